@@ -1,0 +1,1 @@
+"""Spin-adapted FCIQMC."""

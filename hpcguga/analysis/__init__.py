@@ -1,0 +1,1 @@
+"""Internal. Statistics of the time series that a walk leaves."""

@@ -1,0 +1,1 @@
+"""Internal. CSFs and matrix elements between them: no MPI and no files."""

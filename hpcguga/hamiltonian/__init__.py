@@ -1,0 +1,1 @@
+"""Internal. Integrals and where they come from."""

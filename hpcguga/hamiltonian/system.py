@@ -1,0 +1,25 @@
+"""Integrals together with what their source says about the electrons and the symmetry labels."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.hamiltonian.integrals import Integrals
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """What a FCIDUMP, a molecule or a lattice provides. Electron counts include the frozen ones, as NELEC does."""
+
+    integrals: Integrals
+    name: str  # the source, for messages
+    electrons: int | None  # None if the source does not say
+    two_s: int  # the default for twice the spin
+    irrep: int | None  # the default irrep, counted from 0; None if the source is ambiguous
+    label_base: int = 1  # the source's label for the totally symmetric irrep
+    irrep_note: str = ""  # what to tell a user who relies on `irrep`; if that is None, why
+    notices: tuple[str, ...] = ()  # what to tell every user of this source
+    orbital_energies: NDArray[np.float64] | None = None
+    frozen: int = 0  # doubly occupied orbitals that were folded out of `integrals`
+    irrep_names: dict[str, int] = field(default_factory=dict)  # name to irrep from 0, if the point group is known

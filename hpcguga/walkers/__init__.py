@@ -1,0 +1,1 @@
+"""Internal. Amplitudes on CSFs, spread over the ranks."""

@@ -1,0 +1,101 @@
+"""The ranks of a run, and the few ways in which they act together. Importing this module starts MPI."""
+
+import os
+import shutil
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import DTypeLike, NDArray
+
+from hpcguga.errors import InputError, RunError
+
+T = TypeVar("T")
+_SHARED_MEMORY = "/dev/shm"
+_CACHE_LINE = 64
+
+
+class World:
+    """A communicator with helpers. Every method is collective: all ranks call it, in the same order."""
+
+    def __init__(self, comm: MPI.Intracomm | None = None) -> None:
+        self.comm = MPI.COMM_WORLD if comm is None else comm
+        self.rank: int = self.comm.rank
+        self.size: int = self.comm.size
+        self.node = MPI.Intracomm(self.comm.Split_type(MPI.COMM_TYPE_SHARED))
+        self._windows: list[MPI.Win] = []
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Run `action` on rank 0 alone. All ranks get its result, or its InputError, RunError or OSError."""
+        result, error = self.comm.bcast(_attempt(action) if self.rank == 0 else None)
+        if error is not None:
+            raise error
+        return result
+
+    def together(self, action: Callable[[], T]) -> T:
+        """Run `action` on every rank. If any raises InputError, RunError or OSError, all raise the first of these."""
+        result, error = _attempt(action)
+        first = self.comm.allreduce(self.size if error is None else self.rank, MPI.MIN)
+        if first < self.size:
+            raise self.comm.bcast(error, root=first)
+        return result
+
+    def sum(self, values: Any) -> NDArray[np.int64]:
+        """The sum of integers over the ranks."""
+        total = np.array(values, np.int64)
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total
+
+    def on_node(self, action: Callable[[], T]) -> T:
+        """Run `action` on the first rank of each node; all ranks of the node get its result, which must be small."""
+        return self.node.bcast(self.together(lambda: action() if self.node.rank == 0 else None))
+
+    def shared(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        """An array of zeros that exists once per node, until `close`. It starts on a cache line."""
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        self.on_node(lambda: _check_shared_memory(size) if self.node.size > 1 else None)
+        if self.node.size == 1:
+            memory = np.zeros(size + _CACHE_LINE, np.uint8)
+        else:
+            window = MPI.Win.Allocate_shared(size + _CACHE_LINE if self.node.rank == 0 else 0, 1, comm=self.node)
+            self._windows.append(window)
+            memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)
+            if self.node.rank == 0:
+                memory[:] = 0
+            self.node.Barrier()
+        start = -memory.ctypes.data % _CACHE_LINE
+        return memory[start : start + size].view(dtype).reshape(shape)
+
+    def share(self, array: NDArray[Any] | None) -> NDArray[Any]:
+        """The array that the first rank of each node passes, in one copy per node."""
+        shape, dtype = self.node.bcast(None if array is None else (array.shape, array.dtype))
+        if self.comm.allreduce(self.node.size, MPI.MAX) == 1 and array is not None:
+            return array
+        copy = self.shared(shape, dtype)
+        if self.node.rank == 0:
+            copy[...] = array
+        self.node.Barrier()
+        return copy
+
+    def close(self) -> None:
+        """Free the shared arrays; they must not be touched afterwards."""
+        while self._windows:
+            self._windows.pop().Free()
+        self.node.Free()
+
+
+def _attempt(action: Callable[[], Any]) -> tuple[Any, Exception | None]:
+    try:
+        return action(), None
+    except (InputError, RunError, OSError) as error:
+        return None, error
+
+
+def _check_shared_memory(size: int) -> None:
+    """A window that outgrows its file system would end the run with a bus error."""
+    if os.path.isdir(_SHARED_MEMORY) and size > (free := shutil.disk_usage(_SHARED_MEMORY).free):
+        raise InputError(
+            f"The ranks of a node share {size / 1e6:.0f} MB of integrals, but {_SHARED_MEMORY} has {free / 1e6:.0f} MB "
+            "free. Enlarge it (for Docker, --shm-size), or run one rank a node."
+        )

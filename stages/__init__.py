@@ -1,0 +1,1 @@
+"""Internal. The built-in stages of the pipeline; no stage imports another."""

@@ -1,0 +1,1 @@
+"""The tests; `tests.oracle` is the brute-force judge of matrix elements."""
