@@ -1,0 +1,75 @@
+"""The output directory of a run. Only rank 0 uses this."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Self
+
+from hpcguga.control.durable import replace_text, sync
+from hpcguga.control.lock import locked
+from hpcguga.errors import InputError
+
+__all__ = ["OutputDirectory", "replace_text"]
+
+_FILES = ("result.json", "checkpoint*.h5", "statistics.csv", "run.log", "config.resolved.toml", "rdm.h5", "STOP")
+_FOLDERS = ("integrals", "plots", "molcas", "molden")
+_MOVING = "old.partial"
+
+
+class OutputDirectory:
+    """A context in which the directory exists, can be written, and belongs to this run alone.
+
+    With `fresh`, the output of the run before goes into a new subfolder `old.N`, which `moved_to` then names. Other
+    files stay, and so does any folder that holds one of the `inputs`. The output is collected in `old.partial` first.
+    If a kill leaves that behind, the next run finishes the move, with or without `fresh`, so two runs never mix.
+    """
+
+    def __init__(self, path: Path, fresh: bool, inputs: Iterable[Path] = ()) -> None:
+        self.path = Path(path)
+        self.moved_to: Path | None = None
+        self._fresh = fresh
+        self._inputs = [Path(form(source)) for source in inputs for form in (os.path.abspath, os.path.realpath)]
+        self._stack = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locked(self.path))
+                if (self.path / _MOVING).is_dir() or (self._fresh and self._output()):
+                    self.moved_to = self._move_aside()
+            except OSError as error:
+                reason = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
+                raise InputError(
+                    f"{self.path} cannot be the output directory: {reason}. "
+                    "Make it a directory that you can write to, or choose another [output] directory."
+                ) from None
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def _output(self) -> list[Path]:
+        files = [path for pattern in _FILES for path in self.path.glob(pattern)]
+        folders = [self.path / name for name in _FOLDERS]
+        return files + [folder for folder in folders if folder.is_dir() and not self._holds_input(folder)]
+
+    def _holds_input(self, folder: Path) -> bool:
+        forms = (os.path.abspath(folder), os.path.realpath(folder))
+        return any(source.is_relative_to(form) for source in self._inputs for form in forms)
+
+    def _move_aside(self) -> Path:
+        moving = self.path / _MOVING
+        moving.mkdir(exist_ok=True)
+        sync(self.path)
+        for path in self._output():
+            path.rename(moving / path.name)
+        sync(moving)
+        sync(self.path)
+        taken = [int(found[1]) for name in os.listdir(self.path) if (found := re.fullmatch(r"old\.(\d+)", name))]
+        target = moving.rename(self.path / f"old.{max(taken, default=0) + 1}")
+        sync(self.path)
+        return target
