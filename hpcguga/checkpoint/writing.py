@@ -42,7 +42,8 @@ def write(world: World, directory: Path, tree: Tree) -> None:
     """
     nodes = list(layout.nodes(tree))
     mine = {keys: content for keys, kind, content in nodes if kind == "rows"}
-    parts = world.comm.allgather({keys: Table(*rows.array.shape, rows.checksum()) for keys, rows in mine.items()})
+    part = {keys: Table(len(rows.array), rows.array.shape[1], rows.checksum()) for keys, rows in mine.items()}
+    parts = world.comm.allgather(part)
     tables, path = _join(parts), directory / rotation.NEW
 
     def begin() -> dict[Keys, int]:
@@ -86,10 +87,11 @@ def _fill(world: World, path: Path, blocks: Iterator[_Block]) -> None:
         # A rank that cannot reach the file says so here, before the collective open. Each rank also syncs by this
         # descriptor, because some MPI libraries sync on one node only.
         stream = world.together(lambda: stack.enter_context(open(path, "r+b", buffering=0)))
+        name = world.together(lambda: stack.enter_context(_name_for_mpi(path)))
 
         def attempt() -> None:
             try:
-                writer(world, path, blocks)
+                writer(world, name, blocks)
             except (OSError, RuntimeError) as error:  # MPI.Exception is a RuntimeError, and so are some of h5py's
                 reason = " ".join(str(error).split())
                 raise OSError(errno.EIO, f"Rank {world.rank} could not write ({reason})", str(path)) from None
@@ -110,19 +112,18 @@ def _name_for_mpi(path: Path) -> Iterator[str]:
             yield path.name
 
 
-def _write_with_h5py(world: World, path: Path, blocks: Iterator[_Block]) -> None:
-    with _name_for_mpi(path) as name, h5py.File(name, "r+", "mpio", comm=world.comm, libver=layout.LIBVER) as file:
+def _write_with_h5py(world: World, name: str, blocks: Iterator[_Block]) -> None:
+    with h5py.File(name, "r+", "mpio", comm=world.comm, libver=layout.LIBVER) as file:
         for block in blocks:
             file[layout.hdf5_name(block.keys)][block.first_row : block.first_row + len(block.array)] = block.array
 
 
-def _write_at_offsets(world: World, path: Path, blocks: Iterator[_Block]) -> None:
-    with _name_for_mpi(path) as name:
-        file, status = MPI.File.Open(world.comm, name, MPI.MODE_WRONLY), MPI.Status()
-        try:
-            for block in blocks:
-                file.Write_at(block.offset, [block.array, MPI.INT64_T], status)
-                if status.Get_count(MPI.INT64_T) != block.array.size:  # all that Open MPI says of a full disk
-                    raise OSError("the write was cut short; the disk may be full")
-        finally:
-            file.Close()
+def _write_at_offsets(world: World, name: str, blocks: Iterator[_Block]) -> None:
+    file, status = MPI.File.Open(world.comm, name, MPI.MODE_WRONLY), MPI.Status()
+    try:
+        for block in blocks:
+            file.Write_at(block.offset, [block.array, MPI.INT64_T], status)
+            if status.Get_count(MPI.INT64_T) != block.array.size:  # all that Open MPI says of a full disk
+                raise OSError("the write was cut short; the disk may be full")
+    finally:
+        file.Close()

@@ -39,7 +39,7 @@ def check_launcher(world_size: int) -> None:
     if _number(size) > world_size:
         raise LauncherError(
             f"{name} started {_number(size)} processes ({size}), but MPI sees a job of {world_size}: the launcher does "
-            "not belong to the MPI library that mpi4py loaded (`python -m mpi4py --mpi-lib-version` names it). Use that "
-            "library's own mpiexec, give srun its --mpi=pmi2 or --mpi=pmix, or choose the library with MPI4PY_LIBMPI.",
+            "not belong to the MPI library that mpi4py loaded (`python -m mpi4py --mpi-lib-version` names it). Use "
+            "that library's mpiexec, give srun --mpi=pmi2 or --mpi=pmix, or choose the library with MPI4PY_LIBMPI.",
             first=_number(rank) == 0,
         )

@@ -105,7 +105,7 @@ def _beat(owner: Path, done: threading.Event) -> None:
 
 def _resign(owner: Path, me: str) -> None:
     with contextlib.suppress(OSError):
-        if _look(owner)[0] in (me, ""):
+        if me.startswith(_look(owner)[0]):  # a full disk may have cut the name short
             owner.unlink()
 
 

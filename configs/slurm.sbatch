@@ -1,0 +1,65 @@
+#!/bin/bash
+# Runs hpcguga under Slurm, and submits itself again for as long as the wall time is what ends the run:
+#
+#     sbatch slurm.sbatch config.toml
+#
+# The run knows when the job ends and writes its checkpoint in time, so it needs neither `walltime` nor --signal.
+# To end the chain, create a file STOP in the output directory, or scancel the job. Nodes, tasks, time, partition,
+# account and QOS pass on to the next job even if they came from the command line; put any other option here.
+#
+#SBATCH --job-name=hpcguga
+#SBATCH --ntasks=2
+#SBATCH --time=24:00:00
+
+# Load modules or activate the environment here.
+
+# With the MPICH of pip or conda-forge, use "mpiexec"; the cluster's MPI may need "srun --mpi=pmix".
+launcher=${HPCGUGA_LAUNCHER:-srun}
+export OMP_NUM_THREADS=1
+
+if [[ $# -ne 1 || $1 == -* ]]; then
+    echo "usage: sbatch slurm.sbatch CONFIG. There is no --fresh, since a requeued job would start over too." >&2
+    exit 2
+fi
+config=$1
+
+# Prints the status, the stop reason and the work done so far. Launchers mangle exit statuses; result.json is exact.
+outcome() {
+    python - "$config" <<'PYTHON'
+import json, os, pathlib, sys, tomllib
+
+config = pathlib.Path(sys.argv[1]).expanduser()
+try:
+    output = tomllib.loads(config.read_text(encoding="utf-8-sig")).get("output", {})
+    directory = config.parent / os.path.expanduser(output.get("directory", config.name.removesuffix(".toml") + ".run"))
+    result = json.loads((directory / "result.json").read_bytes())
+    print(result["status"], result["stop_reason"], round(result["timing"]["walker_steps"] or 0))
+except (OSError, ValueError, LookupError, TypeError, AttributeError):
+    print("None None 0")
+PYTHON
+}
+
+trap 'cancelled=yes' TERM USR1  # outlive a scancel, or Slurm would kill the ranks in the middle of their checkpoint
+cancelled=
+
+read -r _ _ before < <(outcome)
+$launcher python -m hpcguga "$config"
+exit_status=$?
+read -r status reason after < <(outcome)
+
+if [[ $status != stopped || $reason != walltime || $cancelled ]]; then
+    exit $exit_status
+fi
+if ! python -c "raise SystemExit(not $after > $before)"; then  # the counts can outgrow the shell's integers
+    echo "This job made no progress, so it is not resubmitted. See above for an error, or give it more time." >&2
+    exit $((exit_status ? exit_status : 1))
+fi
+
+limit=$(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%l | head -n 1)
+sbatch ${limit:+"--time=$limit"} \
+    ${SLURM_JOB_NUM_NODES:+"--nodes=$SLURM_JOB_NUM_NODES"} \
+    ${SLURM_NTASKS:+"--ntasks=$SLURM_NTASKS"} \
+    ${SLURM_JOB_PARTITION:+"--partition=$SLURM_JOB_PARTITION"} \
+    ${SLURM_JOB_ACCOUNT:+"--account=$SLURM_JOB_ACCOUNT"} \
+    ${SLURM_JOB_QOS:+"--qos=$SLURM_JOB_QOS"} \
+    "$0" "$config"

@@ -1,0 +1,21 @@
+# hpcguga on conda-forge's MPICH and parallel HDF5, with which checkpoints go through h5py's mpio driver:
+#
+#     micromamba create -f environment.yml     # or conda env create -f environment.yml
+#     micromamba run -n hpcguga pip install --no-deps .
+name: hpcguga
+channels:
+  - conda-forge
+dependencies:
+  - python=3.11
+  - h5py>=3.11=mpi_mpich*
+  - mpi4py>=4.0
+  - numba>=0.62
+  - numpy>=2.0
+  - scipy>=1.13
+  - threadpoolctl>=3.5
+  - toml>=0.10.2
+  - pip
+  # For the tests:
+  - hypothesis
+  - pytest
+  - pytest-mpi

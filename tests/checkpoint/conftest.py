@@ -1,0 +1,11 @@
+import pytest
+from mpi4py import MPI
+
+from hpcguga.world import World
+
+
+@pytest.fixture(scope="module")
+def alone():
+    world = World(MPI.COMM_SELF)
+    yield world
+    world.close()

@@ -1,0 +1,130 @@
+import contextlib
+import errno
+import fcntl
+import os
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from hpcguga.control import lock
+from hpcguga.control.directory import OutputDirectory, replace_text
+from hpcguga.errors import InputError
+
+OUTPUT = {"result.json", "checkpoint.h5", "checkpoint.previous.h5", "run.log", "STOP", "plots/a.png", "integrals/x.h5"}
+USERS = {"n2.toml", "n2.fcidump", "notes/result.json", "old.1/result.json"}
+
+# Holds a directory until it is killed. Its child lives on, until standard input closes.
+HOLDER = """
+import os, pathlib, socket, sys
+from hpcguga.control import directory, lock
+lock._BEAT_SECONDS = 0.005
+if sys.argv[2] == "another node":
+    socket.gethostname = lambda: "elsewhere"
+with directory.OutputDirectory(pathlib.Path(sys.argv[1]), False):
+    if os.fork():
+        print("held", flush=True)
+    sys.stdin.read()
+    os._exit(0)
+"""
+
+
+def populate(directory, names):
+    for name in names:
+        (directory / name).parent.mkdir(parents=True, exist_ok=True)
+        (directory / name).write_text(name)
+
+
+def files(directory):
+    return {str(path.relative_to(directory)) for path in directory.rglob("[!.]*") if path.is_file()}
+
+
+@pytest.mark.parametrize("place", ["this node", "another node"])
+@pytest.mark.parametrize("locks", ["shared", "node-local", "none"])
+def test_live_run_blocks_and_killed_run_does_not(tmp_path, monkeypatch, locks, place):
+    def lockf(*_):
+        if locks == "none":
+            raise OSError(errno.ENOSYS, "no locks")
+
+    if locks == "none" or (locks, place) == ("node-local", "another node"):
+        monkeypatch.setattr(fcntl, "lockf", lockf)
+    monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.02)
+    populate(tmp_path, OUTPUT)
+    command = [sys.executable, "-c", HOLDER, tmp_path, place]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        assert holder.stdout.readline() == b"held\n"
+        with monkeypatch.context() as patient, pytest.raises(InputError, match=f"in use.*process {holder.pid} on"):
+            patient.setattr(lock, "_WATCHED_BEATS", 500)
+            OutputDirectory(tmp_path, fresh=True).__enter__()
+        holder.kill()
+        holder.wait()
+        with OutputDirectory(tmp_path, fresh=False):
+            assert files(tmp_path) == OUTPUT
+
+
+def test_second_run_in_one_process_is_refused_until_the_first_ends(tmp_path):
+    (tmp_path / "link").symlink_to("a/b")
+    with OutputDirectory(tmp_path / "a/b", fresh=True), pytest.raises(InputError, match="in use"):
+        OutputDirectory(tmp_path / "link", fresh=False).__enter__()
+    with OutputDirectory(tmp_path / "link", fresh=True) as directory:
+        assert directory.moved_to is None
+    assert os.listdir(tmp_path / "a/b") == [".lock"]
+
+
+@pytest.mark.parametrize("name", ["file", "file/below", "x" * 300])
+def test_impossible_directory(tmp_path, name):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="cannot be the output directory"):
+        OutputDirectory(tmp_path / name, fresh=False).__enter__()
+
+
+def test_fresh_moves_only_the_output(tmp_path):
+    populate(tmp_path, OUTPUT | USERS | {"molcas/FCIDUMP"})
+    with OutputDirectory(tmp_path, fresh=True, inputs=[tmp_path / "molcas/FCIDUMP"]) as directory:
+        assert directory.moved_to == tmp_path / "old.2"
+    assert files(tmp_path) == USERS | {"molcas/FCIDUMP"} | {f"old.2/{name}" for name in OUTPUT}
+
+
+@pytest.mark.parametrize("fresh", [False, True])
+@pytest.mark.parametrize("renames", [0, 3, 7])
+def test_interrupted_move_is_finished_by_the_next_run(tmp_path, monkeypatch, renames, fresh):
+    populate(tmp_path, OUTPUT | USERS)
+    rename, allowed = Path.rename, iter(range(renames))
+
+    def dying_rename(source, target):
+        if next(allowed, None) is None:
+            raise KeyboardInterrupt
+        return rename(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "rename", dying_rename)
+        OutputDirectory(tmp_path, fresh=True).__enter__()
+    with OutputDirectory(tmp_path, fresh):
+        assert files(tmp_path) == USERS | {f"old.2/{name}" for name in OUTPUT}
+
+
+@contextlib.contextmanager
+def full_disk():
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def test_full_disk_is_refused_and_leaves_no_lock(tmp_path):
+    with pytest.raises(InputError, match="cannot be the output directory"), full_disk():
+        OutputDirectory(tmp_path, fresh=False).__enter__()
+    assert os.listdir(tmp_path) == [".lock"]
+
+
+def test_replace_text_is_all_or_nothing(tmp_path):
+    path = tmp_path / "result.json"
+    replace_text(path, "first")
+    replace_text(path, "Σ\n")
+    with pytest.raises(OSError), full_disk():
+        replace_text(path, "more than fits")
+    assert path.read_bytes() == "Σ\n".encode() and os.listdir(tmp_path) == ["result.json"]

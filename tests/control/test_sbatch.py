@@ -1,0 +1,74 @@
+"""The logic of configs/slurm.sbatch, with stand-ins for Slurm's commands and the program."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+SCRIPT = Path(__file__).parents[2] / "configs/slurm.sbatch"
+CONFIG = "my n2.toml"
+
+
+def result(status, reason, steps):
+    return json.dumps({"status": status, "stop_reason": reason, "timing": {"walker_steps": steps}})
+
+
+def job(folder, before, after, *, config="", output="my n2.run", arguments=(CONFIG,), then="exit 9"):
+    """Run the script, and return its exit status and the arguments that it gave to sbatch."""
+    (folder / CONFIG).write_text(config, encoding="utf-8")
+    (folder / output).mkdir(parents=True)
+    if before:
+        (folder / output / "result.json").write_text(before)
+    update = f"echo '{after}' > '{output}/result.json'" if after else ""
+    commands = {
+        "python": f'exec "{sys.executable}" -S "$@"',
+        "srun": f'[ "$*" = "python -m hpcguga {CONFIG}" ] || exit 99\n{update}\n{then}',
+        "squeue": "echo 1-00:00:00",
+        "sbatch": 'printf "%s\\n" "$@" > submitted',
+    }
+    for name, body in commands.items():
+        (folder / name).write_text(f"#!/bin/sh\n{body}\n")
+        (folder / name).chmod(0o755)
+    environment = {"PATH": f"{folder}:{os.environ['PATH']}", "HOME": str(folder / "home"), "SLURM_NTASKS": "64"}
+    status = subprocess.run(["bash", SCRIPT, *arguments], cwd=folder, env=environment, timeout=60).returncode
+    return status, (folder / "submitted").read_text().splitlines() if (folder / "submitted").exists() else None
+
+
+@pytest.mark.parametrize(
+    ("before", "config", "output"),
+    [
+        (None, "", "my n2.run"),
+        (result("stopped", "walltime", 9e18), "\ufeff[output]\r\ndirectory = '~/a b'\r\n", "home/a b"),
+    ],
+)
+def test_resubmits_after_progress_until_the_wall_time(tmp_path, before, config, output):
+    outcome = job(tmp_path, before, result("stopped", "walltime", 2e19), config=config, output=output)
+    assert outcome == (0, ["--time=1-00:00:00", "--ntasks=64", str(SCRIPT), CONFIG])
+
+
+@pytest.mark.parametrize(
+    "after",
+    [
+        result("finished", "target_error", 200),
+        result("stopped", "signal", 200),
+        result("stopped", "stop_file", 200),
+        result("running", None, 200),
+        result("stopped", "walltime", 100),
+        None,  # the program fails before it writes anything
+        "{",
+    ],
+)
+def test_otherwise_the_chain_ends(tmp_path, after):
+    assert job(tmp_path, result("stopped", "walltime", 100), after) == (9, None)
+
+
+def test_cancelled_job_is_not_resubmitted(tmp_path):
+    assert job(tmp_path, None, result("stopped", "walltime", 1), then="kill -TERM $PPID; exit 75") == (75, None)
+
+
+@pytest.mark.parametrize("arguments", [(), ("--fresh",), (CONFIG, "--fresh")])
+def test_fresh_is_refused(tmp_path, arguments):
+    assert job(tmp_path, None, result("stopped", "walltime", 1), arguments=arguments) == (2, None)
