@@ -1,13 +1,14 @@
 """A value, its error bar and a verdict on both, from the series of independent replicas."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import fdtrc
 
-from hpcguga.analysis.equilibration import transient_length
-from hpcguga.analysis.reblocking import block_means, reblock_mean, with_replicas
+from hpcguga.analysis.equilibration import BATCHES, transient_length
+from hpcguga.analysis.reblocking import block_means, with_replicas
 
 TOO_SHORT = "too short for an honest error bar"
 DRIFTING = "still drifting"
@@ -15,11 +16,18 @@ REPLICAS_DISAGREE = "the replicas disagree"
 DENOMINATOR_LOST = "the denominator is lost"
 NOT_FINITE = "the series is not finite"
 
-FEWEST_BINS = 32  # for any error bar
-FEWEST_SAMPLES = 50  # independent ones in each replica, for a reliable one
-BLOCKS = 16
-FALSE_ALARM = 0.002  # the chance that one test fails on a healthy series
+BLOCKS = 32  # in each replica; also the fewest bins that give an error bar
+FEWEST_SAMPLES = 50  # independent ones in each replica, for a reliable error bar
+FALSE_ALARM = 0.001  # the chance that a healthy series fails the test for drift, or that for disagreement
 SLOWEST_DECAY = 4096  # in bins, of a series without noise
+
+# What a slow mode may be, before the data are seen. These are calibrated: after a change, measure the honesty again.
+NO_SLOW_MODE = 0.4  # its probability; the rest is spread evenly over the times and shares
+NO_SLOW_MODE_ALONE = 0.5  # for one replica, whose data rule out so little that its error bars would be too wide
+SLOW_TIMES = 2.0 ** np.arange(-6, -1)  # correlation times, as fractions of the kept series
+SLOW_SHARES = 2.0 ** np.arange(-1, 7)  # additions to the squared error of an endless run, relative to the fast noise
+UNRESOLVED_TIME = 1 / 16  # a series is too short if a mode this slow ...
+UNRESOLVED_PROBABILITY = 0.9  # ... is this probable
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,7 @@ class Estimate:
     reliable: bool
     problems: tuple[str, ...]  # why it is not reliable, in phrases for the log
     replicas: int = 1
+    noiseless: bool = False  # all that is left of the noise lies far below the least error
 
 
 def estimate_mean(values: ArrayLike, start: int | None = None, floor: float = 1e-9) -> Estimate:
@@ -53,8 +62,10 @@ def estimate_ratio(
     if a.shape != b.shape or a.ndim != 2 or (start is not None and start < 0):
         raise ValueError(f"need two series of one shape (bins, replicas) and start >= 0: {a.shape}, {b.shape}, {start}")
     replicas = a.shape[1]
+    unsettled = False
     if start is None:
-        start = _start(a, b)
+        transient, half = _transient(a, b), len(a) // 2
+        start, unsettled = min(max(-(-len(a) // 4), transient), half), transient > half
     a, b = a[start:], b[start:]
 
     def without_error(value: float | None, problem: str) -> Estimate:
@@ -67,24 +78,32 @@ def estimate_ratio(
     if _is_lost(b):
         return without_error(None, DENOMINATOR_LOST)
     value, residual = _linearised(a, b)
-    if len(a) < FEWEST_BINS:
+    if len(a) < BLOCKS:
         return without_error(value, TOO_SHORT)
     if np.ptp(residual) <= floor * min(1.0, len(a) / SLOWEST_DECAY):
-        return Estimate(value, floor, start, float(a.size), True, (), replicas)
+        return Estimate(value, floor, start, float(a.size), True, (), replicas, noiseless=True)
 
-    error = _error(residual)
+    error, unresolved = _error(residual)
     samples = min(float(residual.var()) / error**2, float(a.size)) if error > 0 else float(a.size)
-    failed = {TOO_SHORT: samples < FEWEST_SAMPLES * replicas, **_tests(residual)}
-    problems = tuple(problem for problem, found in failed.items() if found)
-    return Estimate(value, max(error, floor), start, samples, not problems, problems, replicas)
+    sloping, apart = _slope_and_offsets(residual)
+    failed = {
+        TOO_SHORT: start + len(a) < BATCHES or samples < FEWEST_SAMPLES * replicas or unresolved,
+        DRIFTING: unsettled or sloping,
+        REPLICAS_DISAGREE: apart,
+    }
+    # Rounding may hold replicas apart for ever, by amounts that the least error covers.
+    noiseless = len(a) >= SLOWEST_DECAY // 4 and bool(np.ptp(block_means(residual, BLOCKS)) <= floor / 4)
+    problems = () if noiseless else tuple(problem for problem, found in failed.items() if found)
+    return Estimate(value, max(error, floor), start, samples, not problems, problems, replicas, noiseless)
 
 
-def _start(a: NDArray[np.float64], b: NDArray[np.float64]) -> int:
-    """Twice the transient, since its tail hides in the noise, within a quarter to a half of the series."""
-    quarter, half = -(-len(a) // 4), len(a) // 2
-    if len(a) < FEWEST_BINS or not (np.isfinite(a).all() and np.isfinite(b).all()) or _is_lost(b[quarter:]):
-        return min(quarter, half) if len(a) < FEWEST_BINS else half
-    return min(max(quarter, 2 * transient_length(_linearised(a, b)[1])), half)
+def _transient(a: NDArray[np.float64], b: NDArray[np.float64]) -> int:
+    """The length of the ratio's transient; half the series if its earlier part has no ratio."""
+    if len(a) < BLOCKS:
+        return 0
+    if not (np.isfinite(a).all() and np.isfinite(b).all()) or _is_lost(b[len(b) // 4 :]):
+        return len(a) // 2
+    return transient_length(_linearised(a, b, len(a) // 2)[1])
 
 
 def _is_lost(denominator: NDArray[np.float64]) -> bool:
@@ -95,28 +114,67 @@ def _is_lost(denominator: NDArray[np.float64]) -> bool:
     return bool(np.any(blocks * np.sign(mean) <= 0) or np.any(abs(mean) <= 4 * error))
 
 
-def _linearised(a: NDArray[np.float64], b: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
-    """The ratio r, and the series (a - r b) / mean(b), whose mean has the same error."""
-    sign = np.sign(b.sum(axis=0))
+def _linearised(a: NDArray[np.float64], b: NDArray[np.float64], start: int = 0) -> tuple[float, NDArray[np.float64]]:
+    """The ratio r from `start` on, and the whole series (a - r b) / mean(b), whose mean has the error of r."""
+    sign = np.sign(b[start:].sum(axis=0))
     a, b = a * sign, b * sign
-    value = float(a.sum() / b.sum())
-    return value, (a - value * b) / b.mean()
+    value = float(a[start:].sum() / b[start:].sum())
+    return value, (a - value * b) / b[start:].mean()
 
 
-def _error(residual: NDArray[np.float64]) -> float:
-    curve = reblock_mean(block_means(residual, FEWEST_BINS))
-    return float(curve.error[curve.blocks >= BLOCKS].max())
+def _error(residual: NDArray[np.float64]) -> tuple[float, bool]:
+    """The error of the mean of a centred series, and whether it has a mode too slow for its length.
 
-
-def _tests(residual: NDArray[np.float64]) -> dict[str, bool]:
-    """Analysis of variance of the block means: a common slope, and the offsets of the replicas, against the rest."""
+    One level of a reblocking curve is either too short to see a weak slow mode or too noisy to trust. So all scales
+    are weighed at once. The cosine coefficients c_k of each replica's block means are nearly independent, with
+    variances s λ_k, where λ_k = 1 without a slow mode. The squared error is s λ_0 / blocks. It is averaged over s
+    (with the prior 1 / s) and over the candidates for λ, each weighted by its prior and by its likelihood
+    Π λ_k^(-1/2) (Σ c_k² / λ_k)^(-ν/2), for ν degrees of freedom.
+    """
+    cosines, spectra, prior, times = _candidates(NO_SLOW_MODE if residual.shape[1] > 1 else NO_SLOW_MODE_ALONE)
     blocks = block_means(residual, BLOCKS)
+    power = np.square((cosines[:, :, None] * (blocks - blocks.mean())).sum(axis=1)).sum(axis=1)
+    if not power.any():
+        return 0.0, False
+    freedom = np.full(BLOCKS, blocks.shape[1])
+    freedom[0] -= 1  # the pooled mean is spent; the differences of the replicas remain
+    squares = (power / spectra).sum(axis=1)
+    likelihood = -((freedom * np.log(spectra)).sum(axis=1) + freedom.sum() * np.log(squares)) / 2
+    weight = prior * np.exp(likelihood - likelihood.max())
+    weight /= weight.sum()
+    variance = (weight * squares * spectra[:, 0]).sum() / (freedom.sum() - 2) / blocks.size
+    return float(np.sqrt(variance)), bool(weight[times >= UNRESOLVED_TIME].sum() > UNRESOLVED_PROBABILITY)
+
+
+@cache
+def _candidates(no_slow_mode: float) -> tuple[NDArray[np.float64], ...]:
+    """The orthonormal cosines (k, block); and for each candidate its λ_k, prior and correlation time."""
+    index = np.arange(BLOCKS)
+    cosines = np.cos(np.pi * index[:, None] * (index + 0.5) / BLOCKS)
+    cosines /= np.sqrt(np.square(cosines).sum(axis=1, keepdims=True))
+    lag = abs(index[:, None] - index)
+    spectra, times = [np.ones(BLOCKS)], [0.0]
+    for time in SLOW_TIMES:
+        # The covariance of the block means of an exponentially correlated mode, whose spectrum starts at 1.
+        rate = 1 / (time * BLOCKS)
+        covariance = np.where(lag, np.exp(-rate * lag) * (np.cosh(rate) - 1) / rate, 1 + np.expm1(-rate) / rate)
+        spectrum = np.einsum("ki,ij,kj->k", cosines, covariance, cosines)
+        spectra += [1 + share * spectrum for share in SLOW_SHARES]
+        times += [time] * len(SLOW_SHARES)
+    prior = np.where(np.array(times) > 0, (1 - no_slow_mode) / (len(times) - 1), no_slow_mode)
+    return cosines, np.array(spectra), prior, np.array(times)
+
+
+def _slope_and_offsets(residual: NDArray[np.float64]) -> tuple[bool, bool]:
+    """Whether a common slope, and the offsets of the replicas, stand out from the other variance of long blocks."""
+    count = BLOCKS // 2
+    blocks = block_means(residual, count)
     replicas = blocks.shape[1]
-    time = np.arange(BLOCKS)[:, None] - (BLOCKS - 1) / 2
+    time = np.arange(count)[:, None] - (count - 1) / 2
     offsets = blocks.mean(axis=0)
     trend = time * (time * blocks).mean() / np.square(time).mean()
     freedom = blocks.size - replicas - 1
     noise = max(np.square(blocks - offsets - trend).sum() / freedom, 1e-200)
     slope = fdtrc(1, freedom, replicas * np.square(trend).sum() / noise)
-    apart = fdtrc(replicas - 1, freedom, BLOCKS * offsets.var(ddof=1) / noise) if replicas > 1 else 1.0
-    return {DRIFTING: slope < FALSE_ALARM, REPLICAS_DISAGREE: apart < FALSE_ALARM}
+    apart = fdtrc(replicas - 1, freedom, count * offsets.var(ddof=1) / noise) if replicas > 1 else 1.0
+    return bool(slope < FALSE_ALARM), bool(apart < FALSE_ALARM)

@@ -1,7 +1,8 @@
 """When to stop a walk on its error bar.
 
 An error bar is itself noisy, so a run that stops as soon as it meets the target stops when it happens to be too
-small. Here the target must be met at two checks that lie well apart.
+small. Here the target must be met at two checks. And no analysis can find a weak mode that is about as slow as the
+run is long, so a run has a least length.
 """
 
 import math
@@ -15,14 +16,15 @@ import numpy as np
 from hpcguga.analysis.estimate import FEWEST_SAMPLES, Estimate
 
 CHECKS = tuple(accumulate(range(170), lambda steps, _: steps + steps // 4, initial=64))  # up to 2e18 steps
-CONFIRMATION = 1.9  # three checks later
+LEAST_STEPS = 16_000  # eight correlation times of the slowest mode that must not be missed
 _DUE = frozenset(CHECKS)
 
 
 class StoppingRule:
     """The rule for one average. It records errors, not verdicts, so the target may change at any time."""
 
-    def __init__(self) -> None:
+    def __init__(self, least_steps: int = LEAST_STEPS) -> None:
+        self.least_steps = least_steps  # may change at any time too
         self._errors: dict[int, float] = {}  # of the checks that were reliable, by sampled steps
 
     def due(self, sampled_steps: int) -> bool:
@@ -37,8 +39,8 @@ class StoppingRule:
         if not (self.due(sampled_steps) and estimate.reliable and estimate.error is not None):
             return False
         self._errors[sampled_steps] = estimate.error
-        first = self._first_met(target_error)
-        return 0 < target_error >= estimate.error and sampled_steps >= CONFIRMATION * first
+        long_enough = estimate.noiseless or sampled_steps >= self.least_steps
+        return 0 < target_error >= estimate.error and long_enough and self._first_met(target_error) < sampled_steps
 
     def expected_steps(self, sampled_steps: int, estimate: Estimate, target_error: float) -> float | None:
         """The total of sampled steps at which the run should stop, if the error falls as 1/√steps; None if unknown."""
@@ -46,20 +48,22 @@ class StoppingRule:
             return None
         excess = min(estimate.error / target_error, 1e9) ** 2
         shortfall = FEWEST_SAMPLES * estimate.replicas / max(estimate.independent_samples, 1.0)
-        ready = _next_check(sampled_steps * max(1.0, excess, shortfall))
-        return _next_check(max(ready, CONFIRMATION * min(ready, self._first_met(target_error))))
+        ready = _next_check(sampled_steps * (1.0 if estimate.noiseless else max(1.0, excess, shortfall)))
+        least = 0 if estimate.noiseless else self.least_steps
+        return _next_check(max(ready, least, min(ready, self._first_met(target_error)) + 1))
 
     def _first_met(self, target_error: float) -> float:
         return min((steps for steps, error in self._errors.items() if error <= target_error), default=math.inf)
 
     def save(self) -> dict[str, Any]:
         """The state, as arrays for `restored`."""
-        return {"steps": np.array(list(self._errors), dtype=np.int64), "errors": np.array(list(self._errors.values()))}
+        steps, errors = np.array(list(self._errors), dtype=np.int64), np.array(list(self._errors.values()))
+        return {"steps": steps, "errors": errors, "least_steps": self.least_steps}
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any]) -> Self:
         """The rule that `save` described."""
-        rule = cls()
+        rule = cls(int(saved["least_steps"]))
         rule._errors = {int(steps): float(error) for steps, error in zip(saved["steps"], saved["errors"], strict=True)}
         return rule
 
