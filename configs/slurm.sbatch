@@ -13,7 +13,7 @@
 
 # Load modules or activate the environment here.
 
-# With the MPICH of pip or conda-forge, use "mpiexec"; the cluster's MPI may need "srun --mpi=pmix".
+# The MPICH of pip needs "mpiexec" or "srun --mpi=pmi2"; another MPI may need "srun --mpi=pmix".
 launcher=${HPCGUGA_LAUNCHER:-srun}
 export OMP_NUM_THREADS=1
 

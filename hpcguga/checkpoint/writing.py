@@ -93,12 +93,20 @@ def _fill(world: World, path: Path, blocks: Iterator[_Block]) -> None:
             try:
                 writer(world, name, blocks)
             except (OSError, RuntimeError) as error:  # MPI.Exception is a RuntimeError, and so are some of h5py's
-                reason = " ".join(str(error).split())
-                raise OSError(errno.EIO, f"Rank {world.rank} could not write ({reason})", str(path)) from None
+                raise _plain_error(error, path) from None
             os.fsync(stream.fileno())
             stream.close()
 
         world.together(attempt)
+
+
+def _plain_error(error: Exception, path: Path) -> OSError:
+    """MPI and HDF5 bury the system's reason in a stack of their own calls."""
+    text = " ".join(str(error).split())
+    for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if os.strerror(code) in text:
+            return OSError(code, os.strerror(code), str(path))
+    return OSError(errno.EIO, text, str(path))
 
 
 @contextlib.contextmanager
@@ -124,6 +132,6 @@ def _write_at_offsets(world: World, name: str, blocks: Iterator[_Block]) -> None
         for block in blocks:
             file.Write_at(block.offset, [block.array, MPI.INT64_T], status)
             if status.Get_count(MPI.INT64_T) != block.array.size:  # all that Open MPI says of a full disk
-                raise OSError("the write was cut short; the disk may be full")
+                raise OSError("A write was cut short; the disk may be full")
     finally:
         file.Close()
