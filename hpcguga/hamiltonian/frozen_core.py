@@ -85,8 +85,9 @@ def _check_lowest(system: System, count: int) -> tuple[str, ...]:
 def fock_diagonal(integrals: Integrals, electrons: int, two_s: int) -> NDArray[np.float64]:
     """f_p = h_pp + Σ_q n_q [(pp|qq) − ½ (pq|qp)] for a self-consistent high-spin occupation n.
 
-    The orbitals are filled in their order. Until that obeys the aufbau rule, the two that gain most by trading their
-    occupations do so. The determinant's energy falls with each trade, so this ends where plain iterations oscillate.
+    The orbitals are filled in their order. If f then ascends, they are canonical and that occupation is their own (on
+    a stretched bond a lower one may break the symmetry). If not, the two orbitals that gain most by trading their
+    occupations do so, until none gain: the energy falls each time, so this ends where aufbau iterations oscillate.
     """
     p, q = np.ogrid[: integrals.orbitals, : integrals.orbitals]
     coulomb, exchange = integrals.two_body(p, p, q, q), integrals.two_body(p, q, q, p)
@@ -100,8 +101,7 @@ def fock_diagonal(integrals: Integrals, electrons: int, two_s: int) -> NDArray[n
         change += moved[0] * moved[1] * pair_move
         best = np.array(np.unravel_index(np.argmin(change), change.shape))
         levels = fock.mean(0)
-        aufbau = not ((moved.sum(0) > 0) & (levels[p] > levels[q])).any()
-        if aufbau or not change.min() < -1e-10 * np.abs(fock).max():
+        if (np.diff(levels) > -NEAR_DEGENERATE).all() or not change.min() < -1e-10 * np.abs(fock).max():
             return levels
         occupied[:, best] = occupied[:, best[::-1]]
 
@@ -115,6 +115,6 @@ def _folded(integrals: Integrals, frozen: NDArray[np.bool_]) -> Integrals:
     core = integrals.core + float((integrals.one_body + fock).diagonal()[frozen].sum())
     active = ~frozen
     kept = np.logical_and.reduce([active[index] for index in key_indices(integrals.keys)])
-    renumbered = (np.cumsum(active) - active).astype(np.uint16)  # keeps the order of the orbitals, and so of the keys
+    renumbered = (active.cumsum() - 1).astype(np.uint16)  # keeps the order of the orbitals, and so of the keys
     keys = integral_keys(*(renumbered[index] for index in key_indices(integrals.keys[kept])))
     return Integrals(core, fock[np.ix_(active, active)], keys, integrals.values[kept], integrals.irreps[active])

@@ -106,7 +106,7 @@ def scan(
     Record n goes to values[n] and indices[:, n], and its line, counted from 0, to lines[n]; the arrays need room for
     one record more than there are. Returns the numbers of records, lines and bytes that were read.
     """
-    records = line = start = np.int64(0)
+    records = line = start = 0
     while start < len(text):
         at, fields = start, 0
         while True:
