@@ -51,9 +51,11 @@ def test_short_series_are_too_short(bins):
 
 
 def test_a_long_transient_is_discarded():
-    estimate = estimate_ratio(*Model(fast=4, slow=200, transient=500).series(0, 4000, 2))
-    assert estimate.reliable and estimate.start > 1000
-    assert abs(estimate.value - ENERGY) < 3 * estimate.error
+    model = Model(fast=4, slow=200, transient=500)  # it matters for a third of the series
+    estimates = [estimate_ratio(*model.series(seed, 5000, 2)) for seed in range(200)]
+    misses = [(estimate.value - ENERGY) / estimate.error for estimate in estimates if estimate.reliable]
+    assert len(misses) > 180 and 0.8 < np.sqrt(np.mean(np.square(misses))) < 1.25
+    assert np.median([estimate.start for estimate in estimates]) > 1500
 
 
 def test_problems_are_named():
