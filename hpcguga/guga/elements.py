@@ -1,0 +1,140 @@
+"""Diagonal elements, and the element between two given CSFs. Phases are Shavitt's."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.bits import below, count, has, lowest, without_lowest
+from hpcguga.guga.chain import Sites, follow, index
+from hpcguga.guga.csf import bare, carriers, hi_of, lo_of, occupation, phase_parity, width_of
+from hpcguga.guga.excitations import double_chain, single_chain
+from hpcguga.guga.native import Bits
+from hpcguga.guga.spin_flips import Shells, flip_chain, spin_energy
+from hpcguga.guga.tables import Tables, pair_index
+from hpcguga.guga.workspace import workspace
+from hpcguga.jit import inline, kernel, routine
+
+
+@routine
+def diagonal(tables: Tables, shells: Shells, lo: Bits, hi: Bits) -> float:
+    """⟨m|H|m⟩ = core + Σ n_p h_pp + Σ_{n_p=2} (pp|pp) + Σ_{p<q} n_p n_q [(pp|qq) − ½ (pq|qp)] + the spin energy."""
+    orbitals = len(tables.exchange)
+    first, second, holes = carriers(lo, hi, orbitals)
+    energy, left = 0.0, first | second
+    while left:
+        p, left = lowest(left), without_lowest(left)
+        field, later = tables.orbital_energy[index(holes), index(p)], left
+        while later:
+            q, later = lowest(later), without_lowest(later)
+            field += occupation(first, second, q) * tables.repulsion[index(p), index(q)]
+        energy += occupation(first, second, p) * field + has(first & second, p) * tables.repulsion[index(p), index(p)]
+    energy += spin_energy(tables.segments, tables.exchange, shells, lo, hi)
+    return energy + tables.orbital_energy[index(holes), orbitals]
+
+
+@inline
+def _surplus(lo: Bits, hi: Bits, other_lo: Bits, other_hi: Bits) -> tuple[Bits, Bits]:
+    """The orbitals with a first electron that the other CSF lacks, and those with a second."""
+    return (lo | hi) & ~(other_lo | other_hi), lo & hi & ~(other_lo & other_hi)
+
+
+@inline
+def electrons_moved(bra_lo: Bits, bra_hi: Bits, lo: Bits, hi: Bits) -> int:
+    first, second = _surplus(lo, hi, bra_lo, bra_hi)
+    return count(first) + count(second)
+
+
+@inline
+def _orbital_pair(first: Bits, second: Bits) -> tuple[int, int]:
+    """The one or two orbitals of a surplus, the higher first."""
+    both = first | second
+    return lowest(without_lowest(both) if without_lowest(both) else both), lowest(both)
+
+
+@inline
+def _find_double(tables: Tables, i: int, j: int, a: int, b: int) -> int:
+    """The place of a, b in the list of i, j, or −1."""
+    low, end = np.int64(tables.double_start[pair_index(i, j)]), np.int64(tables.double_start[pair_index(i, j) + 1])
+    high = end
+    while low < high:
+        middle = (low + high) >> 1
+        if np.int64(tables.doubles[middle].r) << 16 | tables.doubles[middle].s < a << 16 | b:
+            low = middle + 1
+        else:
+            high = middle
+    return low if low < end and tables.doubles[low].r == a and tables.doubles[low].s == b else -1
+
+
+@routine
+def element(tables: Tables, sites: Sites, shells: Shells, bra_lo: Bits, bra_hi: Bits, lo: Bits, hi: Bits) -> float:
+    """⟨bra|H|ket⟩ for two CSFs with the same electrons and spin."""
+    moved = electrons_moved(bra_lo, bra_hi, lo, hi)
+    if moved > 2:
+        return 0.0
+    if moved == 0:
+        if lo == bra_lo:
+            return diagonal(tables, shells, lo, hi)
+        first = count((lo ^ hi) & below(lo, lowest(lo ^ bra_lo)))
+        chain = flip_chain(tables.segments, tables.exchange, shells, sites, lo, hi, first)
+    else:
+        i, j = _orbital_pair(*_surplus(lo, hi, bra_lo, bra_hi))
+        a, b = _orbital_pair(*_surplus(bra_lo, bra_hi, lo, hi))
+        if moved == 2:
+            place = _find_double(tables, i, j, a, b)
+            if place < 0:
+                return 0.0
+            chain = double_chain(sites, tables.doubles[place], lo, hi, i, j, a, b)
+        else:
+            place, end = np.int64(tables.single_start[i]), np.int64(tables.single_start[i + 1])
+            while place < end and tables.singles[place].partner != a:
+                place += 1
+            if place == end:
+                return 0.0
+            chain = single_chain(sites, tables.singles[place], tables.single_terms, lo, hi, i, a)
+    sign = 1 - 2 * (phase_parity(lo, hi) ^ phase_parity(bra_lo, bra_hi))
+    return sign * follow(tables.segments, sites, chain, bra_lo, bra_hi)
+
+
+@kernel
+def _diagonals(tables: Tables, shells: Shells, csfs: NDArray[Any], found: NDArray[np.float64]) -> None:
+    for n in range(len(csfs)):
+        found[n] = diagonal(tables, shells, lo_of(csfs[n]), hi_of(csfs[n]))
+
+
+def diagonals(tables: Tables, csfs: NDArray[Any]) -> NDArray[np.float64]:
+    """The diagonal element of each CSF."""
+    found = np.empty(len(csfs))
+    _diagonals(tables, workspace(width_of(csfs)).shells, bare(csfs), found)
+    return found
+
+
+@kernel
+def _triangle(
+    tables: Tables, sites: Sites, shells: Shells, csfs: NDArray[Any], kets: NDArray[np.int64], found: NDArray[Any]
+) -> tuple[int, int]:
+    """Fill `found` for as many whole kets as surely fit; returns the numbers of kets and of entries."""
+    n = 0
+    for done in range(len(kets)):
+        ket = kets[done]
+        if n + ket + 1 > len(found):
+            return done, n
+        lo, hi = lo_of(csfs[ket]), hi_of(csfs[ket])
+        for bra in range(ket + 1):
+            if electrons_moved(lo_of(csfs[bra]), hi_of(csfs[bra]), lo, hi) <= 2:
+                found[n].value = element(tables, sites, shells, lo_of(csfs[bra]), hi_of(csfs[bra]), lo, hi)
+                found[n].bra, found[n].ket = bra, ket
+                n += found[n].value != 0.0
+    return len(kets), n
+
+
+def triangle(tables: Tables, csfs: NDArray[Any], kets: NDArray[np.int64]) -> NDArray[Any]:
+    """The non-zero elements with bra ≤ ket, as records of `bra`, `ket` (places in `csfs`) and `value`."""
+    work, csfs, kets = workspace(width_of(csfs)), bare(csfs), np.ascontiguousarray(kets)
+    room = np.empty(len(csfs) + (1 << 16), [("bra", "i4"), ("ket", "i4"), ("value", "f8")])
+    parts = [room[:0]]
+    while len(kets):
+        done, entries = _triangle(tables, work.sites, work.shells, csfs, kets, room)
+        parts.append(room[:entries].copy())
+        kets = kets[done:]
+    return np.concatenate(parts)

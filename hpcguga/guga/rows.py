@@ -1,0 +1,116 @@
+"""Whole rows of H: every CSF that a given one is connected to, each once, with its element."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga import memo
+from hpcguga.guga.bits import bit, count, has, lowest, up_to, without_lowest
+from hpcguga.guga.chain import Chain, Segments, Sites, index, next_bra, start_search, without_residue
+from hpcguga.guga.csf import carriers, hi_of, lo_of, phase_parity, put_csf, recast, record_dtype, width_of
+from hpcguga.guga.excitations import double_chain, double_ends, double_weights, moved, single_chain
+from hpcguga.guga.native import Bits
+from hpcguga.guga.spin_flips import flip_chain
+from hpcguga.guga.tables import Tables, pair_index
+from hpcguga.guga.workspace import Workspace, workspace
+from hpcguga.jit import inline, kernel, routine
+
+Row = NDArray[Any]
+
+
+def row_dtype(width: int) -> np.dtype[Any]:
+    return record_dtype(width, ("value", "f8"))
+
+
+@inline
+def has_room(first: Bits, second: Bits, r: int, s: int) -> bool:
+    """Whether orbitals r and s can take a carrier each, given the carriers' planes."""
+    return (has(first & second, r) | has(first & second, s) | (r == s) & has(first | second, r)) == 0
+
+
+@inline
+def directed(holes: bool, p: int, q: int, r: int, s: int) -> tuple[int, int, int, int]:
+    """The electrons' move i, j → a, b, if carriers go from p, q to r, s."""
+    return (r, s, p, q) if holes else (p, q, r, s)
+
+
+@routine
+def _add_chain(segments: Segments, sites: Sites, chain: Chain, row: Row, n: int) -> int:
+    start_search(segments, sites, chain)
+    end = sites[chain.length]
+    while n < len(row) and next_bra(segments, sites, chain.length):
+        put_csf(row[n], lo_of(end), hi_of(end))
+        row[n].value = without_residue(end.a, end.b)
+        n += row[n].value != 0.0
+    return n
+
+
+@inline
+def _add_doubles(tables: Tables, work: Workspace, lo: Bits, hi: Bits, p: int, q: int, row: Row, n: int) -> int:
+    """Add the doubles that move carriers out of p ≥ q."""
+    first, second, holes = carriers(lo, hi, len(tables.exchange))
+    for place in range(tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]):
+        double = tables.doubles[place]
+        if not has_room(first, second, double.r, double.s):
+            continue
+        i, j, a, b = directed(holes, p, q, np.int64(double.r), np.int64(double.s))
+        ends, active, spin = double_ends(lo, hi, i, j, a, b)
+        if count(active) > memo.LONGEST:
+            n = _add_chain(tables.segments, work.sites, double_chain(work.sites, double, lo, hi, i, j, a, b), row, n)
+            continue
+        memo.make_room(work.memo, 1)
+        pattern = memo.pattern_of(lo, hi, ends, active, spin)
+        slot = memo.find_slot(work.memo, pattern)
+        if work.memo.slots[slot].pattern == 0:
+            memo.remember(work.memo, slot, pattern, tables.segments, work.sites, lo)
+        singlet, triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
+        bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b))
+        for k in range(work.memo.slots[slot].count):
+            if n == len(row):
+                return n
+            bra = work.memo.bras[index(work.memo.slots[slot].start + k)]
+            put_csf(row[index(n)], *memo.recoupled(bra_lo, bra_hi, active, active & (lo ^ hi ^ ends), bra.downs))
+            row[index(n)].value = without_residue(singlet * bra.a, triplet * bra.b)
+            n += row[index(n)].value != 0.0
+    return n
+
+
+@routine
+def fill_row(tables: Tables, work: Workspace, lo: Bits, hi: Bits, row: Row) -> int:
+    """Write the off-diagonal elements; returns their number. If that is len(row), the row is cut short and useless."""
+    n = 0
+    for flipped in range(count(lo ^ hi) - 1):
+        chain = flip_chain(tables.segments, tables.exchange, work.shells, work.sites, lo, hi, flipped)
+        n = _add_chain(tables.segments, work.sites, chain, row, n)
+    first, second, holes = carriers(lo, hi, len(tables.exchange))
+    left = first | second
+    while left and n < len(row):
+        p, left = lowest(left), without_lowest(left)
+        for place in range(tables.single_start[p], tables.single_start[p + 1]):
+            r = np.int64(tables.singles[place].partner)
+            if not has(first & second, r):
+                i, _, a, _ = directed(holes, p, p, r, r)
+                chain = single_chain(work.sites, tables.singles[place], tables.single_terms, lo, hi, i, a)
+                n = _add_chain(tables.segments, work.sites, chain, row, n)
+        lower = (first | second) & up_to(lo, p) & ~(bit(lo, p) & (first ^ second))
+        while lower:
+            q, lower = lowest(lower), without_lowest(lower)
+            n = _add_doubles(tables, work, lo, hi, p, q, row, n)
+    parity = phase_parity(lo, hi)
+    for k in range(n):
+        row[k].value *= 1 - 2 * (parity ^ phase_parity(lo_of(row[k]), hi_of(row[k])))
+    return n
+
+
+@kernel
+def fill_row_of(tables: Tables, work: Workspace, csfs: Row, place: int, row: Row) -> int:
+    """`fill_row` for csfs[place]."""
+    return fill_row(tables, work, lo_of(csfs[place]), hi_of(csfs[place]), row)
+
+
+def whole_row(tables: Tables, csf: NDArray[Any], longest: int) -> Row | None:
+    """The off-diagonal row of csf[0], or None if it has more than `longest` entries."""
+    row = np.empty(longest + 1, row_dtype(width_of(csf)))
+    length = fill_row_of(tables, workspace(width_of(csf)), recast(csf, row.dtype), 0, row)
+    return row[:length] if length <= longest else None

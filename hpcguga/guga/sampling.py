@@ -1,0 +1,40 @@
+"""Draws for Python callers: the plain way in to `draws`, for calibration, benchmarks and tests."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.csf import bare, hi_of, lo_of, put_csf, record_dtype, width_of
+from hpcguga.guga.draws import BATCH, Batch, draw_batch, make_batch
+from hpcguga.guga.random import random_bits
+from hpcguga.guga.tables import Tables
+from hpcguga.guga.weights import Weights, sum_weights
+from hpcguga.guga.workspace import Workspace, workspace
+from hpcguga.jit import kernel
+
+
+@kernel
+def _sample(
+    tables: Tables, weights: Weights, work: Workspace, batch: Batch, kets: NDArray, key: np.uint64, found: NDArray
+) -> None:
+    for start in range(0, len(kets), BATCH):
+        size = min(BATCH, len(kets) - start)
+        for n in range(size):
+            lo, hi = lo_of(kets[start + n]), hi_of(kets[start + n])
+            put_csf(batch.draws[n], lo, hi)
+            sum_weights(weights, lo, hi, batch.draws[n])
+            batch.draws[n].key = random_bits(key, start + n)
+        draw_batch(tables, weights, work, batch, size)
+        for n in range(size):
+            drawn = batch.draws[n]
+            put_csf(found[start + n], lo_of(drawn), hi_of(drawn))
+            found[start + n].value, found[start + n].chance = drawn.value, drawn.chance
+
+
+def sample(tables: Tables, weights: Weights, kets: NDArray[Any], key: np.uint64) -> NDArray[Any]:
+    """One draw from each ket: the bra with its `value` and `chance`. A draw that failed has the value 0."""
+    width = width_of(kets)
+    found = np.empty(len(kets), record_dtype(width, ("value", "f8"), ("chance", "f8")))
+    _sample(tables, weights, workspace(width), make_batch(width), bare(kets), key, found)
+    return found

@@ -1,0 +1,101 @@
+"""The part of H that moves no electron: −2 Σ_{p<q} (pq|qp) S_p·S_q over the open shells.
+
+A sweep up the open shells keeps, for each higher shell q, the amplitude that awaits the measurement of S_q. If the
+bra follows the ket throughout, that gives the diagonal element. Otherwise there is a first flipped shell, and above
+it an ordinary chain in which B has measured the second spin and A has not.
+"""
+
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.bits import bit, has, lowest, without_lowest
+from hpcguga.guga.chain import Chain, Segments, Sites, index
+from hpcguga.guga.native import Bits
+from hpcguga.guga.segments import LEVEL, NOTHING, PASS, SPIN, block, shelf
+from hpcguga.jit import inline, routine
+
+Shells = NDArray[Any]
+_START, _CARRY, _FINISH, _DONE = block(SPIN, 0, 2), block(PASS, 2, 2), block(SPIN, 2, 0), block(PASS, 0, 0)
+_SCALAR_PRODUCT = 2 * sqrt(3)  # −2 S_p·S_q in terms of the two spins coupled to rank 0
+
+
+def make_shells(orbitals: int) -> Shells:
+    """Room for a list of open shells. `flip_weight` is about the sum of |element| if this shell flips first."""
+    fields = [("orbital", "u4"), ("shelf", "u4"), ("down", "i8"), ("awaiting", "f8"), ("flip_weight", "f8")]
+    return np.zeros(orbitals + 1, fields)
+
+
+@inline
+def list_shells(shells: Shells, lo: Bits, hi: Bits) -> int:
+    """List the open shells, with nothing awaiting them; returns their number."""
+    n, b, left = 0, 0, lo ^ hi
+    while left:
+        orbital, left = lowest(left), without_lowest(left)
+        shell, down = shells[index(n)], has(hi, orbital)
+        shell.orbital, shell.shelf, shell.down, shell.awaiting = orbital, shelf(b, down), down, 0.0
+        n, b = n + 1, b + 1 - 2 * down
+    return n
+
+
+@inline
+def _factors(segments: Segments, shells: Shells, p: int, flip: int) -> tuple[float, float]:
+    """What shell p multiplies the awaiting amplitudes by, and the integrals that it adds to them."""
+    entry = shells[p].shelf + 2 * LEVEL + (shells[p].down ^ flip)
+    return segments[index(entry + _CARRY)], segments[index(entry + _START)] * _SCALAR_PRODUCT
+
+
+@inline
+def _sweep_past(segments: Segments, exchange: np.ndarray, shells: Shells, n: int, p: int, flip: int) -> None:
+    carry, start = _factors(segments, shells, p, flip)
+    orbital = shells[p].orbital
+    for q in range(p + 1, n):
+        shell = shells[index(q)]
+        shell.awaiting = carry * shell.awaiting + start * exchange[orbital, shell.orbital]
+
+
+@inline
+def spin_energy(segments: Segments, exchange: np.ndarray, shells: Shells, lo: Bits, hi: Bits) -> float:
+    """The diagonal element."""
+    n, energy = list_shells(shells, lo, hi), 0.0
+    for p in range(n):
+        energy += shells[p].awaiting * segments[index(shells[p].shelf + _FINISH + 2 * LEVEL + shells[p].down)]
+        _sweep_past(segments, exchange, shells, n, p, 0)
+    return energy
+
+
+@routine
+def weigh_flips(segments: Segments, exchange: np.ndarray, shells: Shells, lo: Bits, hi: Bits) -> int:
+    """List the open shells with their `flip_weight`; returns their number."""
+    n = list_shells(shells, lo, hi)
+    for p in range(n):
+        carry, start = _factors(segments, shells, p, 1)
+        weight, orbital = 0.0, shells[p].orbital
+        for q in range(p + 1, n):
+            weight += abs(carry * shells[index(q)].awaiting + start * exchange[orbital, shells[index(q)].orbital])
+        shells[p].flip_weight = weight
+        _sweep_past(segments, exchange, shells, n, p, 0)
+    return n
+
+
+@routine
+def flip_chain(
+    segments: Segments, exchange: np.ndarray, shells: Shells, sites: Sites, lo: Bits, hi: Bits, first: int
+) -> Chain:
+    """The chain of the bras whose first flipped shell is number `first` among the open ones."""
+    n = list_shells(shells, lo, hi)
+    for p in range(first + 1):
+        _sweep_past(segments, exchange, shells, n, p, int(p == first))
+    length = 0
+    for q in range(first + 1, n):
+        shell, site = shells[index(q)], sites[index(q - first - 1)]
+        site.orbital, site.bra_open, site.rise, site.coupling = shell.orbital, True, -2 * shell.down, shell.awaiting
+        site.aa, site.ab, site.bb = shell.shelf + _CARRY, shell.shelf + _FINISH, shell.shelf + _DONE
+        if shell.awaiting != 0.0:
+            length = q - first
+    if length:
+        sites[length - 1].aa = NOTHING  # the second spin must be measured by now
+    flipped = bit(lo, shells[first].orbital)
+    return Chain(length, LEVEL + 2 - 4 * shells[first].down, 1.0 * (length > 0), 0.0, lo ^ flipped, hi ^ flipped)
