@@ -4,7 +4,8 @@
 
 Cheap runs from random starts look for the lowest state of the irrep and give its natural orbitals. In these the
 state is converged at the largest bond dimension and then cut back to each smaller one, and the energy is
-extrapolated linearly to a discarded weight of zero. The uncertainty is a fifth of the distance extrapolated.
+extrapolated linearly to a discarded weight of zero. The uncertainty is a fifth of the distance extrapolated; it
+does not cover a false minimum.
 
 A stretched homonuclear dimer in D2h is far cheaper with `--dimer`, which puts each atom's orbitals on one half of the
 chain. That gives up inversion: the state found is the lower of the g and u states that C2v does not tell apart.
@@ -22,9 +23,11 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 PILOT_BOND_DIMENSION = 100
+MAX_SWEEPS = 10
+SETTLED = 1e-5  # hartree a sweep
 GUESS_TEMPERATURE = 0.2  # hartree
 B1U = 4  # irreps count from 0 here, so that a product is an XOR
-CHAIN = (0, 4, 1, 5, 2, 6, 3, 7)  # bonding and antibonding irreps are neighbours
+CHAIN = (1, 5, 0, 4, 3, 7, 2, 6)  # bonding and antibonding irreps are neighbours
 
 Group = tuple[int, NDArray, int]  # an irrep, orbitals that may mix, and 1 or -1 for rising or falling occupation
 
@@ -43,7 +46,7 @@ def atom_groups(irreps: NDArray, two_body: NDArray) -> list[Group]:
     side = np.zeros((len(irreps),) * 2)
     side[pairs] = np.linalg.eigh(two_body[pairs][:, pairs[0], pairs[1]])[1][:, -1]
     left, right = [], []
-    for irrep in (3, 2, 1, 0):
+    for irrep in (2, 1, 3, 0):  # a δ orbital at the end of the chain stays empty, a false minimum
         members = np.eye(len(irreps))[:, irreps % B1U == irrep]
         signs, vectors = np.linalg.eigh(members.T @ side @ members)
         left.append((irrep, members @ vectors[:, signs < 0], 1))
@@ -73,6 +76,17 @@ def sweep(driver: Any, mpo: Any, mps: Any, bond_dimensions: list[int], noise: fl
     return float(driver.get_dmrg_results()[2][-1][0])
 
 
+def converge(driver: Any, mpo: Any, mps: Any, bond_dimension: int) -> float:
+    """Sweep without noise until the energy settles."""
+    energy = sweep(driver, mpo, mps, [bond_dimension], 0, 1e-8)
+    for _ in range(MAX_SWEEPS):
+        previous, energy = energy, sweep(driver, mpo, mps, [bond_dimension], 0, 1e-8)
+        if abs(energy - previous) < SETTLED:
+            return energy
+    print(f"warning: the last sweep still changed the energy by {energy - previous:.1e}")
+    return energy
+
+
 def solve(arguments: argparse.Namespace, scratch: str) -> NDArray:
     """Rows of bond dimension, discarded weight and energy, from the largest bond dimension down."""
     driver = DMRGDriver(int(arguments.memory * 2**30), scratch, n_threads=1, symm_type=SymmetryTypes.SU2)
@@ -92,9 +106,9 @@ def solve(arguments: argparse.Namespace, scratch: str) -> NDArray:
         h = rotation.T @ one_body @ rotation
         g = np.einsum("pqrs,pi,qj,rk,sl->ijkl", two_body, *[rotation] * 4, optimize=True).copy()
         mpo = driver.get_qc_mpo(h, g, core, algo_type=MPOAlgorithmTypes.Conventional, iprint=0)
-        occupations = np.diag(rotation.T @ density @ rotation).clip(0.02, 1.98).tolist()
+        occupations = np.diag(rotation.T @ density @ rotation).clip(0.1, 1.9).tolist()
         states = [driver.get_random_mps(f"start{n}", PILOT_BOND_DIMENSION, occs=occupations) for n in range(starts)]
-        energies = [sweep(driver, mpo, mps, [PILOT_BOND_DIMENSION] * 6, 1e-4, 1e-5) for mps in states]
+        energies = [sweep(driver, mpo, mps, [PILOT_BOND_DIMENSION] * 6, 1e-3, 1e-5) for mps in states]
         print(f"M = {PILOT_BOND_DIMENSION:5d}  from random starts:", *(f"{e:.6f}" for e in energies), flush=True)
         return rotation, mpo, states[np.argmin(energies)]
 
@@ -103,10 +117,10 @@ def solve(arguments: argparse.Namespace, scratch: str) -> NDArray:
     rotation, mpo, mps = rough_state(density, 1)
     print("occupations:", *(f"{n:.3f}" for n in np.diag(rotation.T @ density @ rotation)), flush=True)
     dimensions = sorted(arguments.bond_dimensions, reverse=True)
-    sweep(driver, mpo, mps, [dimensions[-1]] * 2 + dimensions[1::-1], 1e-5, 1e-6)
+    sweep(driver, mpo, mps, [dimensions[-1]] * 2 + dimensions[1::-1], 1e-5, 1e-7)
     rows = []
     for dimension in dimensions:
-        energy = sweep(driver, mpo, mps, [dimension] * 2, 0, 1e-7)
+        energy = converge(driver, mpo, mps, dimension)
         rows.append((dimension, driver.get_dmrg_results()[1][-1], energy))
         print("M = {:5d}  discarded weight {:.3e}  energy {:.7f}".format(*rows[-1]), flush=True)
     return np.array(rows)
@@ -126,6 +140,8 @@ def main() -> None:
         parser.error("give two or more bond dimensions")
     with tempfile.TemporaryDirectory() as scratch:
         _, weights, energies = solve(arguments, scratch).T
+    if np.any(np.diff(energies) < -1e-7):
+        print("warning: a smaller bond dimension gave a lower energy, so the largest had not converged")
     limit = np.polyfit(weights, energies, 1)[1] if np.ptp(weights) > 1e-12 else energies[0]
     print(f"extrapolated {limit:.6f} +- {abs(energies[0] - limit) / 5:.6f}  in {time.process_time():.0f} core-seconds")
 
