@@ -1,7 +1,5 @@
 """The options of `[system.molecule]` and `[state.molecule]`."""
 
-# ruff: noqa: RUF009  (`option` and `subtable` return dataclass fields)
-
 import re
 from dataclasses import dataclass
 from typing import Any
