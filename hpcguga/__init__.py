@@ -1,1 +1,12 @@
-"""Spin-adapted FCIQMC."""
+"""Spin-adapted full configuration interaction quantum Monte Carlo (GUGA-FCIQMC).
+
+The public names are those below and those of `hpcguga.plugin`; every other module is internal and may change.
+Importing the package starts neither MPI nor Numba.
+"""
+
+from hpcguga._version import VERSION as __version__
+from hpcguga.api import run
+from hpcguga.errors import InputError, RunError
+from hpcguga.results import Difference, Gap, Result, StateResult
+
+__all__ = ["Difference", "Gap", "InputError", "Result", "RunError", "StateResult", "__version__", "run"]

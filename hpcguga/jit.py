@@ -12,6 +12,7 @@ import functools
 import hashlib
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -57,7 +58,7 @@ def cache_folder() -> Path | None:
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for base in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", user_cache)):
         with contextlib.suppress(OSError):
-            folder = Path(base) / "hpcguga-kernels"
+            folder = Path(str(base)) / "hpcguga-kernels"
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 return folder
@@ -84,11 +85,13 @@ class _SharedCache(FunctionCache):
 
     @classmethod
     @contextlib.contextmanager
-    def unlocking(cls) -> Iterator[None]:
-        """Release, on leaving, a lock that was taken inside."""
+    def compiling(cls) -> Iterator[None]:
+        """The context of a compilation: it releases, on leaving, a lock that was taken inside."""
         outermost = cls.lock is None
         try:
-            yield
+            with warnings.catch_warnings():  # Numba remarks on records that start with the same fields
+                warnings.simplefilter("ignore", numba.NumbaExperimentalFeatureWarning)
+                yield
         finally:
             if outermost and cls.lock is not None:
                 os.close(cls.lock)
@@ -98,13 +101,13 @@ class _SharedCache(FunctionCache):
 def _cached(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     source, folder = Path(function.__code__.co_filename), cache_folder()
-    if folder is not None and source.is_file() and not numba.config.DISABLE_JIT:
+    if folder is not None and source.is_file():
         before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder / f"{source.stem}-{source_digest(source)}")
         try:
             dispatcher._cache = _SharedCache(function)
         finally:
             numba.config.CACHE_DIR = before
-        dispatcher.compile = _SharedCache.unlocking()(dispatcher.compile)
+    dispatcher.compile = _SharedCache.compiling()(dispatcher.compile)
     return cast(Function, dispatcher)
 
 

@@ -14,17 +14,17 @@ _CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
 _CGROUP_V2 = ("memory.max", "memory.current", "")
 
 
-def available_bytes() -> int:
+def available_bytes(sharers: int = 1) -> int:
     """The least of what the machine, the control groups and the process's own limits leave.
 
-    Other processes draw on the first two as well, the other ranks of a node among them.
+    The first two are divided among `sharers`, such as the ranks of a node.
     """
-    return max(0, min(_machine_room(), *_cgroup_rooms(), *_limit_rooms(), 2**62))
+    return max(0, min(min(_machine_room(), *_cgroup_rooms(), 2**62) // sharers, *_limit_rooms(), 2**62))
 
 
-def require(size: float, what: str, remedy: str) -> None:
+def require(size: float, what: str, remedy: str, sharers: int = 1) -> None:
     """Raise InputError, "<what> needs 3.2 GB of memory, but ... <remedy>", unless `size` more bytes are available."""
-    if size > (room := available_bytes()):
+    if size > (room := available_bytes(sharers)):
         raise InputError(f"{what} needs {_amount(size)} of memory, but only {_amount(room)} is available. {remedy}")
 
 

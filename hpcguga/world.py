@@ -1,14 +1,17 @@
 """The ranks of a run, and the few ways in which they act together. Importing this module starts MPI."""
 
+import contextlib
 import os
+import pickle
 import shutil
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
+from hpcguga.control.launcher import check_launcher
 from hpcguga.errors import InputError, RunError
 
 T = TypeVar("T")
@@ -47,36 +50,28 @@ class World:
         self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
-    def on_node(self, action: Callable[[], T]) -> T:
-        """Run `action` on the first rank of each node; all ranks of the node get its result, which must be small."""
-        return self.node.bcast(self.together(lambda: action() if self.node.rank == 0 else None))
-
-    def shared(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-        """An array of zeros that exists once per node, until `close`. It starts on a cache line."""
-        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-        self.on_node(lambda: _check_shared_memory(size) if self.node.size > 1 else None)
-        if self.node.size == 1:
-            memory = np.zeros(size + _CACHE_LINE, np.uint8)
-        else:
-            window = MPI.Win.Allocate_shared(size + _CACHE_LINE if self.node.rank == 0 else 0, 1, comm=self.node)
-            self._windows.append(window)
-            memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)
-            if self.node.rank == 0:
-                memory[:] = 0
-            self.node.Barrier()
-        start = -memory.ctypes.data % _CACHE_LINE
-        return memory[start : start + size].view(dtype).reshape(shape)
-
-    def share(self, array: NDArray[Any] | None) -> NDArray[Any]:
-        """The array that the first rank of each node passes, in one copy per node."""
-        shape, dtype = self.node.bcast(None if array is None else (array.shape, array.dtype))
-        if self.comm.allreduce(self.node.size, MPI.MAX) == 1 and array is not None:
-            return array
-        copy = self.shared(shape, dtype)
-        if self.node.rank == 0:
-            copy[...] = array
+    def once_per_node(self, action: Callable[[], T]) -> T:
+        """Run `action` on the first rank of each node. The arrays in its result exist once a node, until `close`."""
+        result = self.together(lambda: action() if self.node.rank == 0 else None)
+        if self.comm.allreduce(self.node.size, MPI.MAX) == 1:
+            return cast(T, result)
+        buffers: list[pickle.PickleBuffer] = []
+        outline = pickle.dumps(result, 5, buffer_callback=buffers.append)
+        outline, sizes = self.node.bcast((outline, [len(buffer.raw()) for buffer in buffers]))
+        starts = np.cumsum([0] + [size + -size % _CACHE_LINE for size in sizes])
+        memory = self._shared_memory(int(starts[-1]))
+        parts = [memory[start : start + size] for start, size in zip(starts, sizes, strict=False)]
+        for part, buffer in zip(parts, buffers, strict=False):
+            part[:] = np.frombuffer(buffer.raw(), np.uint8)
         self.node.Barrier()
-        return copy
+        return cast(T, pickle.loads(outline, buffers=parts))
+
+    def _shared_memory(self, size: int) -> NDArray[np.uint8]:
+        self.together(lambda: _check_shared_memory(size))
+        window = MPI.Win.Allocate_shared(size + _CACHE_LINE if self.node.rank == 0 else 0, 1, comm=self.node)
+        self._windows.append(window)
+        memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)  # type: ignore[call-overload]
+        return memory[-memory.ctypes.data % _CACHE_LINE :]
 
     def close(self) -> None:
         """Free the shared arrays; they must not be touched afterwards."""
@@ -99,3 +94,16 @@ def _check_shared_memory(size: int) -> None:
             f"The ranks of a node share {size / 1e6:.0f} MB of integrals, but {_SHARED_MEMORY} has {free / 1e6:.0f} MB "
             "free. Enlarge it (for Docker, --shm-size), or run one rank a node."
         )
+
+
+@contextlib.contextmanager
+def opened_world(comm: MPI.Intracomm | None = None) -> Iterator[World]:
+    """A World that is closed on leaving, unless by an exception that the other ranks may not have."""
+    check_launcher(MPI.COMM_WORLD.size)
+    world = World(comm)
+    try:
+        yield world
+    except (InputError, RunError):
+        world.close()
+        raise
+    world.close()

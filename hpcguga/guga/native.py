@@ -77,6 +77,7 @@ _define(operator.invert, 1, None, ir.IRBuilder.not_)
 _define(operator.eq, 2, types.boolean, lambda builder, x, y: builder.icmp_unsigned("==", x, y))
 _define(operator.ne, 2, types.boolean, lambda builder, x, y: builder.icmp_unsigned("!=", x, y))
 _define(bool, 1, types.boolean, lambda builder, x: builder.icmp_unsigned("!=", x, x.type(0)))
+_define(operator.not_, 1, types.boolean, lambda builder, x: builder.icmp_unsigned("==", x, x.type(0)))
 
 
 def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -87,7 +88,9 @@ def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 def address(builder: Any, argument: int, array: Any, index: Any) -> Any:
     """Emit the address of array[index], for the array that is argument number `argument`."""
-    return builder.gep(builder.context.make_array(builder.types[argument])(builder.context, builder, array).data, [index])
+    return builder.gep(
+        builder.context.make_array(builder.types[argument])(builder.context, builder, array).data, [index]
+    )
 
 
 @native(types.void, None, types.int64)

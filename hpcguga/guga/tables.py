@@ -114,7 +114,7 @@ def _double_tables(orbitals: int, indices: NDArray[np.uint16], values: NDArray[n
 
 @kernel
 def _name_quartets(indices: NDArray[np.uint16], quartets: NDArray[np.int64]) -> None:
-    """Name each integral by its orbitals w ≥ x ≥ y ≥ z and, in the last two bits, by which of x, y, z it pairs with w."""
+    """Name each integral by its orbitals w ≥ x ≥ y ≥ z and, in the last two bits, by the partner of w."""
     for n in range(len(quartets)):
         w, mate, r, s = np.int64(indices[n, 0]), np.int64(indices[n, 1]), indices[n, 2], indices[n, 3]
         x, z = max(mate, r), min(mate, s)

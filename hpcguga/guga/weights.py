@@ -14,7 +14,7 @@ from hpcguga.jit import allocating_kernel, inline
 
 GENERATORS = ("heat-bath", "cauchy-schwarz", "vanilla")
 
-# Walker's alias method: keep this entry if 32 random bits are below `threshold`, or else take entry `other` of the list.
+# Walker's alias method: keep this entry if 32 random bits are below `threshold`, or else entry `other` of the list.
 ALIAS = np.dtype([("threshold", "u4"), ("other", "u4"), ("own_chance", "f4"), ("other_chance", "f4")])
 # Of one CSF: the sums of the weights of each class of moves, and the largest weight of a pair.
 TOTALS = (("doubles", "f4"), ("singles", "f4"), ("flips", "f4"), ("heaviest_pair", "f4"))

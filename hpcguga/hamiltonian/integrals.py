@@ -70,6 +70,11 @@ class Integrals:
     def digest(self) -> str:
         """A name for exactly these numbers and labels. Checkpoints hold it, so its recipe cannot change."""
         found = hashlib.sha256(np.array(self.core + 0.0, "<f8").tobytes())
-        for array, dtype in ((self.one_body + 0.0, "<f8"), (self.keys, "<i8"), (self.values, "<f8"), (self.irreps, "u1")):
+        for array, dtype in (
+            (self.one_body + 0.0, "<f8"),
+            (self.keys, "<i8"),
+            (self.values, "<f8"),
+            (self.irreps, "u1"),
+        ):
             found.update(np.ascontiguousarray(array, dtype).data)
         return found.hexdigest()[:16]

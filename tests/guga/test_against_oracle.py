@@ -76,7 +76,10 @@ def all_sectors(integrals, places=None):
     n = integrals.orbitals
     tables = tables_of(integrals if places is None else spread(integrals, places, places[-1] + 1))
     for (electrons, two_s), steps in oracle.sectors(n).items():
-        yield electrons, Sector(tables, oracle.hamiltonian(integrals, electrons, two_s), steps, places or list(range(n)))
+        yield (
+            electrons,
+            Sector(tables, oracle.hamiltonian(integrals, electrons, two_s), steps, places or list(range(n))),
+        )
 
 
 def check_all_routes(integrals, places=None):

@@ -1,0 +1,34 @@
+"""Sums of the energies of independent states: gaps and differences, also rung by rung of a ladder."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+Entry = Mapping[str, Any]  # with "energy", "error", "reliable", and perhaps a "ladder" of such with "walkers"
+_AGREEMENT = 2.0  # joint error bars
+
+
+def combine(terms: list[tuple[float, Entry]], key: str) -> dict[str, Any]:
+    """Σ factor × energy, under `key`, with its error. Ladders, if all terms have one, match from the bottom."""
+    energies, errors = ([entry[name] for _, entry in terms] for name in ("energy", "error"))
+    factors = [factor for factor, _ in terms]
+    combined = {
+        key: None if None in energies else math.fsum(map(float.__mul__, factors, energies)),
+        "error": None if None in errors else math.hypot(*map(float.__mul__, factors, errors)),
+        "reliable": all(entry["reliable"] for _, entry in terms),
+    }
+    if all("ladder" in entry for _, entry in terms):
+        combined["ladder"] = [
+            {"walkers": min(rung["walkers"] for rung in rungs), **combine(list(zip(factors, rungs, strict=True)), key)}
+            for rungs in zip(*(entry["ladder"] for _, entry in terms), strict=False)
+        ]
+        combined["converged"] = converged(combined["ladder"], key)
+    return combined
+
+
+def converged(ladder: list[Any], key: str) -> bool | None:
+    """Whether the top two rungs agree within their errors; None if there are not two yet."""
+    if len(ladder) < 2:
+        return None
+    lower, upper = ladder[-2:]
+    return bool(abs(upper[key] - lower[key]) <= _AGREEMENT * math.hypot(upper["error"], lower["error"]) + 1e-9)

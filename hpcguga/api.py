@@ -1,0 +1,64 @@
+"""Internal. `hpcguga.run`, and the default pipeline: the one place that names stages."""
+
+import os
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hpcguga.results import Result
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from hpcguga.pipeline.config import Config
+    from hpcguga.pipeline.stage import Stage
+    from hpcguga.world import World
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def default_stages() -> "list[type[Stage]]":
+    from hpcguga.stages import annihilation, drt, energy, gaps, integrals, spawning, tau
+
+    return [
+        integrals.IntegralLoading,
+        drt.DrtBuild,
+        tau.TimeStepControl,
+        spawning.InitiatorSpawning,
+        annihilation.Annihilation,
+        energy.EnergyEstimators,
+        gaps.ReplicaSpinGaps,
+    ]
+
+
+def load_config(world: "World", source: Source) -> "Config":
+    """Collective."""
+    from hpcguga.pipeline.config import make_config, read_toml
+
+    path = None if isinstance(source, Mapping) else Path(os.path.expanduser(source))
+    tables = source if isinstance(source, Mapping) else world.on_root(lambda: read_toml(path or ""))
+    return world.together(lambda: make_config(tables, path, default_stages()))
+
+
+def run(config: Source, comm: "MPI.Intracomm | None" = None, *, fresh: bool = False, quiet: bool = False) -> Result:
+    """Run a config, given as a path or as a dict of the same shape, and return the results on every rank.
+
+    All ranks of `comm`, by default MPI_COMM_WORLD, must call it. It goes on from a checkpoint in the output directory,
+    unless `fresh` moves that aside. `quiet` keeps the log off standard output. A run that was interrupted returns with
+    the status "stopped". Bad input raises InputError, and a walk that fails raises RunError.
+    """
+    return run_since(time.monotonic(), config, comm, fresh, quiet)
+
+
+def run_since(started: float, config: Source, comm: "MPI.Intracomm | None", fresh: bool, quiet: bool) -> Result:
+    """`run`, with the wall time counted from `started`."""
+    from hpcguga.errors import RunError
+    from hpcguga.pipeline.runner import run_config
+    from hpcguga.world import opened_world
+
+    with opened_world(comm) as world:
+        result = run_config(world, load_config(world, config), fresh, not quiet, started)
+    if result["status"] == "failed":
+        raise RunError(result["failure"])
+    return Result.from_json(result)

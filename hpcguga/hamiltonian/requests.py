@@ -1,0 +1,73 @@
+"""The config's `[system]` and `[[state]]` tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hpcguga.hamiltonian.molecule.options import MoleculeOptions
+from hpcguga.options import Kind, either, flag, integer, list_of, option, path, subtable, text
+
+
+def _name(value: Any) -> str:
+    if not (text.convert(value).isprintable() and len(value) <= 100):
+        raise ValueError
+    return str(value)
+
+
+def _ladder(value: Any) -> tuple[int, ...]:
+    rungs: tuple[int, ...] = list_of(_POPULATION).convert(value)
+    if not rungs or list(rungs) != sorted(set(rungs)):
+        raise ValueError
+    return rungs
+
+
+_POPULATION = integer(1, 1e10)  # with room to overshoot, every sum over a population stays within 64 bits
+WALKERS = either(_POPULATION, Kind("a rising list of such numbers", _ladder))
+NAME = Kind("printable text of at most 100 characters", _name)
+_FROZEN = either(integer(0), list_of(integer(1)))
+
+
+@dataclass(frozen=True)
+class SystemOptions:
+    """Where the integrals come from. Changing the Hamiltonian on a restart is refused."""
+
+    fcidump: str | None = option(None, path, "A FCIDUMP file: text, gzip, or OpenMolcas's HDF5.", changes_walk=False)
+    molecule: MoleculeOptions | None = subtable(MoleculeOptions, "A molecule, in place of `fcidump`.")
+    frozen_core: int | tuple[int, ...] = option(
+        0, _FROZEN, "Orbitals to keep doubly occupied: a list, or a count of the first.", changes_walk=False
+    )
+    symmetry: bool = option(True, flag, "Use the FCIDUMP's symmetry labels.", changes_walk=False)
+
+    def __post_init__(self) -> None:
+        if self.fcidump is not None and self.molecule is not None:
+            raise ValueError("give `fcidump` or `molecule`, not both.")
+
+
+@dataclass(frozen=True)
+class StateOptions:
+    """One state. With none given, the run has the state that the FCIDUMP's header names."""
+
+    name: str | None = option(None, NAME, 'What results and restarts know it by. Default: "singlet" and so on.')
+    multiplicity: int | None = option(None, integer(1), "2S + 1. Default: that of the reference, or of the system.")
+    irrep: int | str | None = option(
+        None, either(integer(0), text), "In the file's own labels, or by name for a molecule. Default: the lowest."
+    )
+    electrons: int | None = option(
+        None, integer(0), "Counted as NELEC is, with the frozen ones. Default: the system's."
+    )
+    reference: str | None = option(
+        None, text, 'A CSF to start from and project on, such as "22uud", over the unfrozen orbitals. Default: found.'
+    )
+    excitation: int = option(0, integer(0, 50), "1 is the first excited state of this spin and irrep.")
+    walkers: int | tuple[int, ...] | None = option(None, WALKERS, "In place of `[run] walkers`.")
+    fcidump: str | None = option(None, path, "In place of the system's integrals.")
+    molecule: MoleculeOptions | None = subtable(MoleculeOptions, "In place of the system's integrals.")
+    frozen_core: int | tuple[int, ...] | None = option(None, _FROZEN, "In place of `[system] frozen_core`.")
+
+    def __post_init__(self) -> None:
+        SystemOptions(self.fcidump, self.molecule)
+
+    def system(self, shared: SystemOptions) -> SystemOptions:
+        """The system of this state."""
+        source = shared if self.fcidump is None and self.molecule is None else self
+        frozen = shared.frozen_core if self.frozen_core is None else self.frozen_core
+        return SystemOptions(source.fcidump, source.molecule, frozen, shared.symmetry)

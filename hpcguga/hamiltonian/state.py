@@ -1,0 +1,142 @@
+"""A state to be found: what the user asks for, and what that means for a given system."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga import options
+from hpcguga.errors import InputError
+from hpcguga.guga.csf import LETTERS, from_steps, irreps_of
+from hpcguga.guga.tables import Tables
+from hpcguga.hamiltonian.requests import StateOptions
+from hpcguga.hamiltonian.system import System
+
+_SPIN_NAMES = "singlet doublet triplet quartet quintet sextet septet octet nonet decet".split()  # noqa: SIM905
+_FOLDED = (
+    "the Abelian group cannot tell it from a lower irrep (a linear molecule's Δ falls onto Σ, for one). "
+    "Give the Abelian irrep, and reach the state with `excitation`."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Electrons and orbitals are those that are not frozen. Irreps count from 0."""
+
+    name: str
+    system: System
+    hamiltonian: str  # the digest of the integrals
+    tables: Tables
+    width: int  # in words of a bit plane; the same for all states of a run
+    electrons: int
+    two_s: int
+    irrep: int | None  # None: the one with the lowest energy
+    excitation: int
+    reference: NDArray[Any] | None
+    request: StateOptions
+
+    @property
+    def orbitals(self) -> int:
+        return self.system.integrals.orbitals
+
+    def label(self, irrep: int) -> str:
+        """An irrep as the user knows it."""
+        names = [name for name, number in self.system.irrep_names.items() if number == irrep]
+        return f"{irrep + self.system.label_base}" + (f" ({names[0]})" if names else "")
+
+    def changed(self, what: str, before: Any, now: Any, directory: Path) -> InputError:
+        """The refusal to go on from a checkpoint of something else."""
+        return InputError(
+            f"state '{self.name}': its {what} is {now}, but the checkpoint in {directory} has {before}. "
+            "Undo the change, or start over with --fresh, which moves the old output aside. "
+            "If only the integrals differ, "
+            f'[run] start_from = "{directory / "checkpoint.h5"}" then keeps the walkers.'
+        )
+
+
+def resolve(request: StateOptions, system: System, digest: str, tables: Tables, width: int, listed: bool) -> State:
+    """Fill in what the request leaves to the system. A state that is not `listed` takes the system's irrep too."""
+    where = f"state '{request.name}'" if request.name else "[[state]]" if listed else f"The header of {system.name}"
+    total, orbitals = system.electrons if request.electrons is None else request.electrons, system.integrals.orbitals
+    if total is None:
+        raise InputError(f"{system.name} has no NELEC. Give `electrons` in a [[state]].")
+    if not 0 <= (electrons := total - 2 * system.frozen) <= 2 * orbitals:
+        least = 2 * system.frozen
+        raise InputError(
+            f"{where}: {total} electrons do not fit. Give `electrons` from {least} to {least + 2 * orbitals}."
+        )
+
+    steps = None if request.reference is None else _reference_steps(where, request.reference, orbitals, electrons)
+    two_s = system.two_s if steps is None else steps.count(1) - steps.count(2)
+    if request.multiplicity is not None:
+        if steps is not None and request.multiplicity != two_s + 1:
+            raise InputError(
+                f"{where}: reference '{request.reference}' has multiplicity {two_s + 1}, not {request.multiplicity}. "
+                f"It needs {request.multiplicity - 1} more u than d."
+            )
+        two_s = request.multiplicity - 1
+    possible = range(electrons % 2 + 1, min(electrons, 2 * orbitals - electrons) + 2, 2)
+    if two_s + 1 not in possible:
+        listing = (
+            ", ".join(map(str, possible)) if len(possible) < 9 else f"{possible[0]}, {possible[1]}, …, {possible[-1]}"
+        )
+        raise InputError(
+            f"{where}: {electrons} active electrons in {orbitals} orbitals cannot have multiplicity {two_s + 1}. "
+            f"Give `multiplicity` in a [[state]], one of {listing}."
+        )
+
+    irrep = _irrep(where, request.irrep, system) if listed else system.irrep
+    if irrep is None and not listed:
+        raise InputError(f"{system.irrep_note} Add a [[state]], with `irrep` or without it to find the lowest.")
+    reference = None if steps is None else from_steps([steps], width)
+    if reference is not None:
+        own = int(irreps_of(reference, system.integrals.irreps)[0])
+        if irrep not in (None, own):
+            raise InputError(
+                f"{where}: reference '{request.reference}' has irrep {own + system.label_base}, not {request.irrep}. "
+                "Change one of them, or leave the reference out."
+            )
+        irrep = own
+    name = request.name or (_SPIN_NAMES[two_s] if two_s < len(_SPIN_NAMES) else f"multiplicity {two_s + 1}")
+    name += f" {request.excitation}" if request.excitation and not request.name else ""
+    return State(name, system, digest, tables, width, electrons, two_s, irrep, request.excitation, reference, request)
+
+
+def _irrep(where: str, given: int | str | None, system: System) -> int | None:
+    if given is None:
+        return None
+    if isinstance(given, str):
+        names = {name.lower(): irrep for name, irrep in system.irrep_names.items()}
+        if (word := given.strip().lower()) in names:
+            return names[word]
+        if word.startswith(("delta", "phi", "δ", "φ", "e2", "e3")):
+            raise InputError(f"{where}: irrep '{given}' is not possible: {_FOLDED}")
+        if not names:
+            raise InputError(
+                f"{where}: {system.name} does not name its irreps. Give `irrep` as a number of its ORBSYM."
+            )
+        raise InputError(f"{where}: there is no irrep '{given}'. {options.suggestion('', system.irrep_names)}")
+    if system.label_base == 0 and given >= 10:
+        raise InputError(f"{where}: irrep {given} is not possible: {_FOLDED} That irrep is {given % 10}.")
+    if not 0 <= given - system.label_base < 8:
+        base = system.label_base
+        raise InputError(
+            f"{where}: there is no irrep {given}. The labels of {system.name} run from {base} to {base + 7}."
+        )
+    return given - system.label_base
+
+
+def _reference_steps(where: str, text: str, orbitals: int, electrons: int) -> list[int]:
+    letters, where = "".join(text.lower().split()).rstrip("0"), f"{where}: reference '{text}'"
+    if strange := set(letters) - set(LETTERS):
+        raise InputError(f"{where} has '{min(strange)}'. Write 0, u, d or 2 for each orbital that is not frozen.")
+    if len(letters) > orbitals:
+        raise InputError(f"{where} has {len(letters)} orbitals. Write only the {orbitals} that are not frozen.")
+    steps = [LETTERS.index(letter) for letter in letters]
+    if (held := sum((step + 1) // 2 for step in steps)) != electrons:
+        raise InputError(f"{where} has {held} electrons. It needs the {electrons} that are not frozen.")
+    if (spins := np.cumsum([0, *((0, 1, -1, 0)[step] for step in steps)])).min() < 0:
+        raise InputError(f"{where} has more d than u up to orbital {np.argmax(spins < 0)}. Put a u before each d.")
+    return steps

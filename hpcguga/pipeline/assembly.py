@@ -1,0 +1,101 @@
+"""From the names of stages to a connected pipeline."""
+
+import dataclasses
+import importlib
+import importlib.util
+import inspect
+import os
+import sys
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from hpcguga.errors import InputError
+from hpcguga.options import suggestion
+from hpcguga.pipeline.settings import PipelineOptions
+from hpcguga.pipeline.stage import Stage
+
+
+def stage_classes(
+    defaults: Sequence[type[Stage]], options: PipelineOptions, folder: str, config: str, reserved: Collection[str]
+) -> tuple[list[type[Stage]], PipelineOptions]:
+    """The stages in order, and the options with absolute paths."""
+    where, stages = f"{config}: [pipeline]", list(defaults)
+
+    def place(name: str) -> int:
+        names = [stage.name for stage in stages]
+        if name not in names:
+            raise InputError(f"{where}: there is no stage '{name}'. {suggestion(name, names)}")
+        return names.index(name)
+
+    replace = {name: _absolute(address, folder) for name, address in (options.replace or {}).items()}
+    add = tuple(_absolute(address, folder) for address in options.add)
+    for name, address in replace.items():
+        stages[place(name)] = _load(address, where)
+    for stage in (_load(address, where) for address in add):
+        stages.insert(len(stages) if stage.after is None else place(stage.after) + 1, stage)
+    names = [*reserved, *(stage.name for stage in stages)]
+    if taken := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{where}: the name '{taken[0]}' is taken. Rename the stage, or put it under `replace`.")
+    return stages, PipelineOptions(add, replace or None)
+
+
+def _absolute(address: str, folder: str) -> str:
+    module, colon, name = address.rpartition(":")
+    return os.path.join(folder, os.path.expanduser(module)) + colon + name if module.endswith(".py") else address
+
+
+def _load(address: str, where: str) -> type[Stage]:
+    module_name, _, name = address.rpartition(":")
+    try:
+        if module_name.endswith(".py"):
+            spec = importlib.util.spec_from_file_location(f"_stage_{os.path.basename(module_name)[:-3]}", module_name)
+            assert spec and spec.loader
+            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+        else:
+            module = importlib.import_module(module_name)
+        stage = getattr(module, name)
+    except Exception as error:  # whatever the user's module does when it is imported
+        raise InputError(
+            f"{where}: '{address}' cannot be loaded ({type(error).__name__}: {error}). "
+            'Write "module:Class" for an installed module, or "file.py:Class".'
+        ) from error
+    if not (isinstance(stage, type) and issubclass(stage, Stage) and isinstance(getattr(stage, "name", None), str)):
+        raise InputError(
+            f"{where}: '{address}' is not a stage. Derive it from hpcguga.plugin.Stage and give it a `name`."
+        )
+    if not all("kind" in field.metadata for field in dataclasses.fields(stage.Options)):
+        raise InputError(f"{where}: make each field of the Options of '{address}' with hpcguga.plugin.option.")
+    return stage
+
+
+def assemble(
+    classes: Sequence[type[Stage]], products: Mapping[str, Any], own: Callable[[str], Mapping[str, Any]]
+) -> list[Stage]:
+    """Make and connect the stages. `products` are the run's; `own(name)` has those that differ for each stage."""
+    products, stages = dict(products), []
+    for stage_class in classes:
+        stages.append(_call(stage_class, {**products, **own(stage_class.name)}, stage_class.name))
+        for name in stage_class.provides:
+            if name in products:
+                raise InputError(f"Stage '{stage_class.name}' provides '{name}', which exists. Replace its provider.")
+            products[name] = getattr(stages[-1], name)
+    for stage in stages:
+        _call(stage.connect, {**products, **own(stage.name)}, stage.name)
+    return stages
+
+
+def _call(function: Callable[..., Any], products: Mapping[str, Any], stage: str) -> Any:
+    arguments = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if name in products:
+            arguments[name] = products[name]
+        elif parameter.default is parameter.empty and parameter.kind not in (
+            parameter.VAR_POSITIONAL,
+            parameter.VAR_KEYWORD,
+        ):
+            raise InputError(
+                f"Stage '{stage}' needs '{name}', which nothing provides by then. {suggestion(name, products)} "
+                "The products of later stages are parameters of `connect`."
+            )
+    return function(**arguments)

@@ -1,0 +1,154 @@
+"""Reading a config, and writing it back with every default filled in."""
+
+import dataclasses
+import json
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import toml
+
+from hpcguga.errors import InputError
+from hpcguga.hamiltonian.requests import StateOptions
+from hpcguga.options import as_table, parse, suggestion
+from hpcguga.pipeline.assembly import stage_classes
+from hpcguga.pipeline.settings import CheckpointOptions, DifferenceOptions, OutputOptions, PipelineOptions, RunOptions
+from hpcguga.pipeline.stage import Stage
+
+TABLES: dict[str, type] = {
+    "run": RunOptions,
+    "output": OutputOptions,
+    "checkpoint": CheckpointOptions,
+    "pipeline": PipelineOptions,
+}
+LISTS: dict[str, type] = {"state": StateOptions, "difference": DifferenceOptions}
+_LARGEST_FILE = 1 << 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """A checked config."""
+
+    name: str  # for messages
+    directory: Path
+    stages: Sequence[type[Stage]]
+    tables: dict[str, Any]  # the options of the run and of each stage
+    lists: dict[str, tuple[Any, ...]]
+    given: frozenset[str]  # "table.key" for all that the user wrote
+
+    @property
+    def run(self) -> RunOptions:
+        return self.tables["run"]  # type: ignore[no-any-return]
+
+    def defaults(self) -> dict[str, Any]:
+        """The values of the options that the user left out, by "table.key"."""
+        values = {
+            f"{name}.{key}": value for name, table in self.tables.items() for key, value in as_table(table).items()
+        }
+        return {key: value for key, value in values.items() if key not in self.given}
+
+    def with_defaults(self, defaults: Mapping[str, Any]) -> "Config":
+        """With the `defaults` of an earlier run for what is left out, so that a new release does not change a walk."""
+        tables = dict(self.tables)
+        for dotted, now in self.defaults().items():
+            if defaults.get(dotted, now) != now:
+                name, key = dotted.rsplit(".", 1)
+                tables[name] = parse(type(tables[name]), as_table(tables[name]) | {key: defaults[dotted]}, self.name)
+        return dataclasses.replace(self, tables=tables)
+
+    def walk_settings(self) -> dict[str, Any]:
+        """The options whose change starts a new average, by "table.key"."""
+        return {
+            f"{name}.{field.name}": as_table(table).get(field.name)
+            for name, table in self.tables.items()
+            for field in dataclasses.fields(table)
+            if field.metadata["changes_walk"]
+        }
+
+    def as_toml(self) -> str:
+        tables = {name: as_table(table) for name, table in self.tables.items()}
+        tables["output"] = {"directory": str(self.directory)}
+        lists = {name: [_encoded(as_table(item)) for item in items] for name, items in self.lists.items() if items}
+        encoder = toml.TomlEncoder()
+        encoder.dump_funcs[_Encoded] = str  # type: ignore[index]
+        return toml.dumps({name: _encoded(table) for name, table in tables.items() if table} | lists, encoder)  # type: ignore[operator]
+
+
+class _Encoded(str):
+    """A value already in TOML. The toml package garbles backslashes and some Unicode, in values and in keys."""
+
+
+def _encoded(table: dict[str, Any]) -> dict[str, Any]:
+    def text(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{text(key)} = {text(item)}" for key, item in value.items()) + "}"
+        if isinstance(value, list):
+            return "[" + ", ".join(map(text, value)) + "]"
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+    return {key: _Encoded(text(value)) for key, value in table.items()}
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The tables of a config file."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Give the path of a TOML config.") from None
+    if len(data) > _LARGEST_FILE or data.lstrip().upper().startswith((b"&FCI", b"$FCI")):
+        raise InputError(f'{path} is not a config. Write a TOML file that names the integrals: [system] fcidump = "…".')
+    try:
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that line; text needs straight quotes.") from None
+
+
+def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Sequence[type[Stage]]) -> Config:
+    """Check the tables of the file at `path`, or of a dict, whose paths start at the working directory."""
+    name, folder = ("the config", os.getcwd()) if path is None else (str(path), os.path.dirname(os.path.abspath(path)))
+    pipeline = parse(PipelineOptions, tables.get("pipeline", {}), f"{name}: [pipeline]", folder)
+    stages, pipeline = stage_classes(default_stages, pipeline, folder, name, reserved={*TABLES, *LISTS})
+    kinds = {stage.name: stage.Options for stage in stages} | TABLES
+    for key in tables:
+        if key not in kinds and key not in LISTS:
+            remedy = _home_of(key, kinds) or suggestion(str(key), [*kinds, *LISTS])
+            raise InputError(f"{name}: unknown table or key '{key}'. {remedy}")
+    parsed, lists = {}, {}
+    for key, kind in kinds.items():
+        _check_placement(tables.get(key), kind, f"{name}: [{key}]", kinds)
+        parsed[key] = pipeline if key == "pipeline" else parse(kind, tables.get(key, {}), f"{name}: [{key}]", folder)
+    for key, kind in LISTS.items():
+        if not isinstance(items := tables.get(key, []), list | tuple):
+            raise InputError(f"{name}: [{key}] needs double brackets: write [[{key}]] above each one.")
+        for n, item in enumerate(items, 1):
+            _check_placement(item, kind, f"{name}: [[{key}]] number {n}", kinds)
+        lists[key] = tuple(
+            parse(kind, item, f"{name}: [[{key}]] number {n}", folder) for n, item in enumerate(items, 1)
+        )
+    stem = "hpcguga" if path is None else path.name.removesuffix(".toml")
+    directory = Path(parsed["output"].directory or os.path.join(folder, stem + ".run"))
+    given = frozenset(f"{key}.{option}" for key in kinds for option in tables.get(key, {}))
+    return Config(name, directory, stages, parsed, lists, given)
+
+
+def _keys(kind: type) -> set[str]:
+    return {field.name for field in dataclasses.fields(kind)}
+
+
+def _home_of(key: str, kinds: dict[str, type]) -> str:
+    homes = [f"[{name}]" for name, kind in kinds.items() if key in _keys(kind)]
+    homes += [f"[[{name}]]" for name, kind in LISTS.items() if key in _keys(kind)]
+    return f"It belongs under {' or '.join(homes)}." if homes else ""
+
+
+def _check_placement(table: Any, kind: type, where: str, kinds: dict[str, type]) -> None:
+    for key in table if isinstance(table, Mapping) else ():
+        if key not in _keys(kind) and (home := _home_of(key, kinds)):
+            raise InputError(f"{where}: unknown key '{key}'. {home}")

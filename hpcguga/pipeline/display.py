@@ -1,0 +1,123 @@
+"""Results as text for a terminal or a batch log. Fields that no stage reported are shown as missing."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from hpcguga.pipeline.schedule import Schedule
+
+UNITS = {"Eh": 1.0, "eV": 27.211386245981, "kcal/mol": 627.5094740629, "cm-1": 219474.63136314}  # CODATA 2022
+_ENDINGS = {
+    "target_error": "Finished: the target error is reached.",
+    "max_steps": "Finished: the step limit is reached.",
+    "walltime": "Stopped at the wall time.",
+    "signal": "Stopped by a signal.",
+    "stop_file": "Stopped by the STOP file.",
+}
+
+
+def with_error(value: float | None, error: float | None, unit: float = 1.0) -> str:
+    """Such as "-54.480112 +- 0.000013": two digits of the error."""
+    if value is None:
+        return "-"
+    if not error:
+        return f"{value * unit:.6f}" if error is None else f"{value * unit:.9f} exact"
+    digits = max(0, 1 - math.floor(math.log10(error * unit)))
+    return f"{value * unit:.{digits}f} +- {error * unit:.{digits}f}"
+
+
+def table(rows: Sequence[Sequence[Any]]) -> str:
+    """Columns flush left."""
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, map(str, row), widths)).rstrip() for row in rows)
+
+
+def _duration(seconds: float) -> str:
+    return (
+        f"{seconds:.0f} s"
+        if seconds < 120
+        else f"{seconds / 60:.0f} min"
+        if seconds < 7200
+        else f"{seconds / 3600:.1f} h"
+    )
+
+
+class Progress:
+    """A line for each state that is still walking, with the time left at the recent speed."""
+
+    def __init__(self) -> None:
+        self._before: tuple[float, dict[str, int]] | None = None
+
+    def lines(self, result: dict[str, Any], schedule: Schedule, elapsed: float, until_deadline: float) -> str:
+        states = [state for state in result["states"] if state["name"] in schedule.active]
+        left = self._time_left(states, schedule, elapsed)
+        outlook = "time left unknown" if left is None else f"about {_duration(left)} left"
+        if until_deadline < (left or math.inf):
+            outlook += f", wall time in {_duration(until_deadline)}"
+        rows = [
+            (
+                f"[{_duration(elapsed):>7}]",
+                state["name"],
+                f"step {state['steps']}",
+                f"{state.get('walkers') or 0:.0f} walkers",
+                f"E = {with_error(state.get('energy'), state.get('error'))}",
+                "; ".join(state.get("problems", [])),
+                outlook if state is states[-1] else "",
+            )
+            for state in states
+        ]
+        return table(rows)
+
+    def _time_left(self, states: list[dict[str, Any]], schedule: Schedule, elapsed: float) -> float | None:
+        before, self._before = self._before, (elapsed, {state["name"]: state["steps"] for state in states})
+        ends = [min(state.get("expected_steps") or math.inf, schedule.max_steps or math.inf) for state in states]
+        if before is None or math.inf in ends:
+            return None
+        done = sum((state["steps"] - before[1].get(state["name"], 0)) * (state.get("walkers") or 1) for state in states)
+        to_do = sum(max(0, end - s["steps"]) * (s.get("walkers") or 1) for s, end in zip(states, ends, strict=True))
+        return float((elapsed - before[0]) * to_do / done) if done else None
+
+
+def _verdict(entry: dict[str, Any]) -> str:
+    return "" if entry.get("reliable") else f"UNRELIABLE {'; '.join(entry.get('problems', []))}"
+
+
+def _differences(title: str, entries: list[tuple[str, float | None, dict[str, Any]]]) -> list[str]:
+    rows = [
+        (name, *(with_error(x, e["error"], unit) for unit in UNITS.values()), _verdict(e)) for name, x, e in entries
+    ]
+    return [table([(title, *UNITS, ""), *rows])] if rows else []
+
+
+def _ladders(result: dict[str, Any]) -> list[str]:
+    named = [(state["name"], "energy", state) for state in result["states"]]
+    named += [(f"{gap['from']} -> {gap['to']}", "gap", gap) for gap in result["gaps"]]
+    named += [(entry["name"], "value", entry) for entry in result["differences"]]
+    verdicts = {True: "converged", False: "NOT converged", None: ""}
+    rows = [
+        (
+            name if rung is entry["ladder"][0] else "",
+            rung["walkers"],
+            with_error(rung[key], rung["error"]),
+            verdicts[entry["converged"]] if rung is entry["ladder"][-1] else "",
+        )
+        for name, key, entry in named
+        for rung in entry.get("ladder", [])
+    ]
+    return [table([("Ladder", "walkers", "Eh", ""), *rows])] if rows else []
+
+
+def summary(result: dict[str, Any]) -> str:
+    """The closing text of a run."""
+    keys = ("name", "multiplicity", "irrep", "steps")
+    states = [(*map(s.get, keys), with_error(s.get("energy"), s.get("error")), _verdict(s)) for s in result["states"]]
+    ending = result["failure"] or _ENDINGS.get(result["stop_reason"], "Still running.")
+    parts = [
+        "\n" + ending + " The same command goes on from the checkpoint." * (result["status"] == "stopped"),
+        table([("State", "2S+1", "irrep", "steps", "energy (Eh)", ""), *states]),
+        *_differences("Gap", [(f"{gap['from']} -> {gap['to']}", gap["gap"], gap) for gap in result["gaps"]]),
+        *_differences("Difference", [(entry["name"], entry["value"], entry) for entry in result["differences"]]),
+        *_ladders(result),
+        *result.get("notes", []),
+    ]
+    return "\n\n".join(parts)

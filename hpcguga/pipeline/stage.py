@@ -1,0 +1,45 @@
+"""What a stage is. Importing this module starts nothing."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    """For a stage without options."""
+
+
+class Stage:
+    """One job in the pipeline. Every rank has an instance, and calls its hooks in the same order.
+
+    A stage names the products that it needs as parameters: of `__init__` for those of the run and of earlier stages,
+    and of `connect` for those of later ones. `options` is its own table of the config, and `saved` is what its `save`
+    returned, by state name. It provides the attributes named in `provides`, set by the end of `__init__`.
+    """
+
+    name: ClassVar[str]  # its table in the config and its place in checkpoints
+    Options: ClassVar[type] = NoOptions  # a dataclass whose fields are made by `option`
+    provides: ClassVar[tuple[str, ...]] = ()
+    columns: ClassVar[tuple[str, ...]] = ()  # what it puts into `statistics` at every step
+    after: ClassVar[str | None] = None  # the stage that it follows when it is added; by default the last
+
+    def connect(self, *products: Any, **named_products: Any) -> None:
+        """Finish the set-up, now that all products exist."""
+
+    def step(self) -> None:
+        """Do this step's work on the states in `schedule.active`, and write this rank's part of its `sums`."""
+
+    def update(self) -> None:
+        """React to the step, now that the sums have been added up over the ranks."""
+
+    def save(self, state: str) -> dict[str, Any]:
+        """What it needs to go on with this state: JSON values, arrays that all ranks share, `Rows`, and dicts."""
+        return {}
+
+    def report(self, state: str) -> dict[str, Any]:
+        """Its fields in the state's entry of result.json. Called on rank 0 alone, at any step."""
+        return {}
+
+    def summary(self) -> dict[str, Any]:
+        """Its fields at the top of result.json. Called on rank 0 alone, at any step."""
+        return {}

@@ -1,0 +1,41 @@
+"""The one reduction of a step. It adds integers, so the totals do not depend on the number of ranks."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from hpcguga.world import World
+
+
+class Slots:
+    """A stage writes `local` in its `step`, where it starts as zeros, and reads `total` in its `update`."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.local: NDArray[np.int64] = np.zeros(shape, np.int64)
+        self.total: NDArray[np.int64] = np.zeros(shape, np.int64)
+
+
+class Sums:
+    """Slots of all stages, side by side in one array."""
+
+    def __init__(self, world: "World") -> None:
+        self._world = world
+        self._slots: list[Slots] = []
+        self._local = self._total = np.zeros(0, np.int64)
+
+    def reserve(self, *shape: int) -> Slots:
+        """Take slots, during the set-up and in the same order on all ranks."""
+        self._slots.append(Slots(shape))
+        self._local, self._total = np.zeros((2, sum(slots.local.size for slots in self._slots)), np.int64)
+        start = 0
+        for slots in self._slots:
+            place, own_shape = slice(start, start + slots.local.size), slots.local.shape
+            slots.local, slots.total = self._local[place].reshape(own_shape), self._total[place].reshape(own_shape)
+            start = place.stop
+        return self._slots[-1]
+
+    def reduce(self) -> None:
+        self._world.comm.Allreduce(self._local, self._total)
+        self._local.fill(0)

@@ -1,0 +1,74 @@
+"""Internal, but for the classes that `hpcguga` exports. The content of result.json as typed objects."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+
+def _fill(cls: Any, entry: dict[str, Any], **more: Any) -> Any:
+    return cls(**{item.name: entry.get(item.name) for item in fields(cls)} | more)
+
+
+@dataclass(frozen=True)
+class StateResult:
+    """Energies are total energies in hartree. A figure that does not exist yet is None."""
+
+    name: str
+    multiplicity: int
+    irrep: int
+    electrons: int
+    hamiltonian: str
+    energy: float | None
+    error: float | None
+    reliable: bool
+    problems: list[str]
+    corrected_energy: float | None
+    corrected_error: float | None
+    correction: str | None
+    steps: int
+    sampled_steps: int
+    tau: float | None
+    walkers: float
+    occupied_csfs: float
+    tau_histogram: float | None
+    tau_worst_case: float | None
+
+
+@dataclass(frozen=True)
+class Gap:
+    """E(to) − E(from_)."""
+
+    from_: str
+    to: str
+    gap: float | None
+    error: float | None
+    reliable: bool
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The value of a `[[difference]]`."""
+
+    name: str
+    value: float | None
+    error: float | None
+    reliable: bool
+
+
+@dataclass(frozen=True)
+class Result:
+    """`json` is all of result.json, with the fields that have no attribute here."""
+
+    status: str
+    stop_reason: str | None
+    states: list[StateResult]
+    gaps: list[Gap]
+    differences: list[Difference]
+    json: dict[str, Any] = field(repr=False)
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> Self:
+        """From the parsed content of a result.json."""
+        states = [_fill(StateResult, state) for state in content["states"]]
+        gaps = [_fill(Gap, gap, from_=gap["from"]) for gap in content["gaps"]]
+        differences = [_fill(Difference, difference) for difference in content["differences"]]
+        return cls(content["status"], content["stop_reason"], states, gaps, differences, content)

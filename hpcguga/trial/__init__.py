@@ -1,0 +1,1 @@
+"""Internal. The trial function: a small selected CI in the basis of CSFs."""

@@ -1,0 +1,103 @@
+"""A state's trial function, reference and first walkers: found by selected CI, or made anew from the walkers."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.csf import bare, from_steps, irreps_of
+from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.hamiltonian.state import State
+from hpcguga.trial.connected import Connected, connect, quantised
+from hpcguga.trial.diagonalise import lowest_states
+from hpcguga.trial.sectors import sector_labels
+from hpcguga.trial.seeds import lowest_csfs
+from hpcguga.trial.selection import Candidate, Selection
+from hpcguga.walkers.largest import largest
+from hpcguga.walkers.store import ONE, Store, as_words, from_words
+
+if TYPE_CHECKING:
+    from hpcguga.world import World
+
+_ADMIXTURE, _MOST_RIVALS = 0.25, 3  # of the states that may yet turn out lower, in the first walkers
+_LEAST_REBUILT = 200
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Vectors are entries as in a store, with a norm of about ONE, and the same on all ranks."""
+
+    irrep: int  # counted from 0
+    estimate: float  # of the energy, with second order
+    spacing: float  # an estimate of the distance to the next state of this symmetry; infinite if none was seen
+    reference: NDArray[Any]  # one CSF
+    vector: NDArray[Any]
+    connected: Connected | None  # None if the rows are too long: the vector is then the reference alone
+    exact: bool
+    start: list[NDArray[Any]] = field(default_factory=list)  # vectors whose sum the walkers start on
+    by_irrep: dict[int, float] = field(default_factory=dict)  # the estimates that the irrep was chosen by
+    close_irreps: tuple[int, ...] = ()  # other irreps that may be lower
+
+    def save(self) -> dict[str, Any]:
+        scalars = {name: getattr(self, name) for name in ("irrep", "estimate", "spacing", "exact")}
+        vectors = {"reference": as_words(self.reference), "vector": as_words(self.vector)}
+        return scalars | vectors | {"connected": self.connected is not None}
+
+
+def restored_trial(world: "World", state: State, saved: dict[str, Any]) -> Trial:
+    """The trial function that `Trial.save` described. Collective."""
+    reference, vector = (from_words(saved[name], state.width) for name in ("reference", "vector"))
+    connected = connect(world, state.tables, vector, np.inf) if saved["connected"] else None
+    scalars = (saved[name] for name in ("irrep", "estimate", "spacing"))
+    return Trial(*scalars, reference, vector, connected, saved["exact"], [vector])  # type: ignore[call-arg]
+
+
+def find_trial(world: "World", state: State, space: DistinctRowTable, size: int, budget: float) -> Trial:
+    """Search for the state. Collective."""
+    selection = Selection(world, state.tables, budget)
+    running, beaten = selection.contest(_pools(world, state, space), state.excitation)
+    winner = running[min(state.excitation, len(running) - 1)]
+    irrep, above = winner.sector & 7, running[state.excitation + 1 :]
+    by_irrep: dict[int, float] = {}
+    for candidate in running + sorted(beaten, key=lambda c: c.estimate):
+        by_irrep.setdefault(candidate.sector & 7, candidate.estimate)
+    rivals = [c for c in above if c.sector & 7 == irrep and c.additions is not None][:_MOST_RIVALS]
+    admixed = [quantised(c.csfs, c.coefficients) for c in rivals]
+    for vector in admixed:
+        vector["amplitude"] = vector["amplitude"] * _ADMIXTURE / np.sqrt(len(admixed))
+    close = tuple(sorted({c.sector & 7 for c in above} - {irrep}))
+    selection.refine(winner, running[: state.excitation], size)
+    trial = _trial_of(world, state, selection, winner, size)
+    exact = trial.exact and all(c.sector == winner.sector for c in rivals)
+    return replace(trial, exact=exact, start=trial.start + admixed, by_irrep=by_irrep, close_irreps=close)
+
+
+def trial_from_walkers(world: "World", state: State, old: Trial, walkers: Store, size: int, budget: float) -> Trial:
+    """The eigenvector among the heaviest CSFs that is most like the walkers. Collective."""
+    csfs, amplitudes = largest(world, walkers.slots, walkers.slots["amplitude"], max(size, _LEAST_REBUILT))
+    energies, vectors = lowest_states(world, state.tables, csfs, state.excitation + 3)
+    overlaps = (vectors * (amplitudes / ONE)[:, None]).sum(axis=0)
+    root = int(np.abs(overlaps).argmax())
+    found = Candidate(old.irrep, root, csfs, vectors[:, root], min(old.estimate, energies[root]), spacing=old.spacing)
+    return replace(_trial_of(world, state, Selection(world, state.tables, budget), found, size), exact=False)
+
+
+def _pools(world: "World", state: State, space: DistinctRowTable) -> dict[int, NDArray[Any]]:
+    labels = world.on_root(lambda: sector_labels(state.system.integrals))
+    if state.reference is not None and state.excitation == 0:
+        return {int(irreps_of(state.reference, labels)[0]): state.reference}
+    starts = from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
+    pools = world.on_root(lambda: lowest_csfs(state.tables, labels, starts))
+    return {sector: bare(pool) for sector, pool in pools.items() if state.irrep in (None, sector & 7)}
+
+
+def _trial_of(world: "World", state: State, selection: Selection, found: Candidate, size: int) -> Trial:
+    whole = quantised(found.csfs, found.coefficients)
+    whole["amplitude"] *= np.sign(whole["amplitude"][0])
+    reference = quantised(whole[:1] if state.reference is None else state.reference, np.ones(1))
+    connected = selection.connected(whole[:size] if size > 1 else reference)
+    vector = reference if connected is None else connected.vector
+    exact = connected is not None and connected.is_exact(world, state.tables)
+    irrep = int(irreps_of(whole[:1], state.system.integrals.irreps)[0])
+    return Trial(irrep, float(found.estimate), float(found.spacing), reference, vector, connected, exact, [whole])

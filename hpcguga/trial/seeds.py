@@ -1,0 +1,119 @@
+"""CSFs with low diagonal elements in each symmetry sector, by a beam search over occupations and spin couplings."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.bits import bit, count, has, lowest, only_if, without_lowest
+from hpcguga.guga.csf import hi_of, lo_of, occupation, put_csf, recast, record_dtype, sort_order, width_of
+from hpcguga.guga.elements import diagonal, diagonals
+from hpcguga.guga.excitations import moved
+from hpcguga.guga.native import Bits
+from hpcguga.guga.spin_flips import Shells
+from hpcguga.guga.tables import Tables
+from hpcguga.guga.workspace import workspace
+from hpcguga.jit import inline, kernel, routine
+
+POOL = 48  # CSFs kept in each sector
+_MOST_SECTORS = 32
+_EFFORT = 2e8  # in terms of diagonal elements; past it, only the lowest CSF of each sector is searched on
+
+
+def lowest_csfs(tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any]) -> dict[int, NDArray[Any]]:
+    """Pools by sector, the one with the lowest CSF first. The sectors of `starts` are searched to the end."""
+    width, orbitals = width_of(starts), len(labels)
+    pool = recast(starts, record_dtype(width, ("sector", "u8"), ("energy", "f8"), ("searched", "i8")))
+    pool["energy"], effort = diagonals(tables, starts), 0.0
+    _label(labels, pool)
+    room = np.zeros(4 * orbitals * orbitals + 8, pool.dtype)
+    while True:
+        pool, places = _best_of(pool)
+        beam = np.flatnonzero((pool["searched"] == 0) & (places < (POOL // 4 if effort < _EFFORT else 1)))
+        beam = beam[np.argsort(pool["energy"][beam], kind="stable")][: 4 * POOL if effort < _EFFORT else 8]
+        if not len(beam):
+            break
+        pool["searched"][beam] = 1
+        full = pool[places == POOL - 1]
+        found = [pool]
+        for csf in beam:
+            near = room[: _neighbours(tables, workspace(width).shells, pool, csf, room)]
+            _label(labels, near)
+            effort += len(near) * int(np.bitwise_count(pool["lo"][csf] | pool["hi"][csf]).sum()) ** 2
+            hopeless = (near["sector"][:, None] == full["sector"]) & (near["energy"][:, None] > full["energy"])
+            found.append(near[~hopeless.any(axis=1)])
+        pool = np.concatenate(found)
+    leaders = pool[places == 0]
+    return {int(s): pool[pool["sector"] == s] for s in leaders["sector"][np.argsort(leaders["energy"], kind="stable")]}
+
+
+def _best_of(csfs: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """The lowest distinct CSFs of the lowest sectors, and of the lowest one of each irrep; and their places in them."""
+    csfs = csfs[np.argsort(-csfs["searched"], kind="stable")]
+    csfs = csfs[sort_order(csfs, csfs["sector"], csfs["energy"])]
+    csfs = csfs[
+        np.append(True, ((csfs["lo"][1:] != csfs["lo"][:-1]) | (csfs["hi"][1:] != csfs["hi"][:-1])).any(axis=1))
+    ]
+    sectors, first, sector_of = np.unique(csfs["sector"], return_index=True, return_inverse=True)
+    by_energy = np.argsort(csfs["energy"][first], kind="stable")
+    wanted = np.zeros(len(sectors), bool)
+    wanted[by_energy[:_MOST_SECTORS]] = True
+    wanted[by_energy[np.unique(sectors[by_energy] & np.uint64(7), return_index=True)[1]]] = True
+    places = np.arange(len(csfs)) - first[sector_of]
+    kept = wanted[sector_of] & (places < POOL)
+    return csfs[kept], places[kept]
+
+
+@kernel
+def _label(labels: NDArray[np.uint64], csfs: NDArray[Any]) -> None:
+    for n in range(len(csfs)):
+        shells, csfs[n].sector = lo_of(csfs[n]) ^ hi_of(csfs[n]), 0
+        while shells:
+            csfs[n].sector ^= labels[lowest(shells)]
+            shells = without_lowest(shells)
+
+
+@routine
+def _coupled(lo: Bits, hi: Bits, shells: Bits, two_s: int, pair_early: bool) -> tuple[Bits, Bits]:
+    """The open `shells` coupled to two_s: each down as early as it can be (udud…uu), or as late (uuu…dd)."""
+    downs, b, lo, hi = (count(shells) - two_s) >> 1, 0, lo | shells, hi & ~shells
+    while shells:
+        down = downs > 0 and (b > 0 if pair_early else downs == count(shells))
+        flip = only_if(bit(lo, lowest(shells)), down)
+        lo, hi, downs, b, shells = lo ^ flip, hi ^ flip, downs - down, b + 1 - 2 * down, without_lowest(shells)
+    return lo, hi
+
+
+@inline
+def _offer(tables: Tables, shells: Shells, lo: Bits, hi: Bits, found: NDArray[Any], n: int) -> int:
+    put_csf(found[n], lo, hi)
+    found[n].energy = diagonal(tables, shells, lo, hi)
+    return n + 1
+
+
+@kernel
+def _neighbours(tables: Tables, shells: Shells, pool: NDArray[Any], place: int, found: NDArray[Any]) -> int:
+    """Move any one electron, whatever the integrals, or swap the steps of two neighbouring open shells."""
+    lo, hi, orbitals, n = lo_of(pool[place]), hi_of(pool[place]), len(tables.exchange), 0
+    two_s = count(lo) - count(hi)
+    for i in range(orbitals):
+        for a in range(orbitals):
+            if i == a or occupation(lo, hi, i) == 0 or occupation(lo, hi, a) == 2:
+                continue
+            new_lo, new_hi = moved(lo, hi, bit(lo, i), bit(lo, a))
+            now_open = lo ^ hi ^ bit(lo, i) ^ bit(lo, a)
+            if count(now_open) >= two_s:
+                for pair_early in (False, True):
+                    coupled_lo, coupled_hi = _coupled(new_lo, new_hi, now_open, two_s, pair_early)
+                    n = _offer(tables, shells, coupled_lo, coupled_hi, found, n)
+    for pair_early in (False, True):
+        coupled_lo, coupled_hi = _coupled(lo, hi, lo ^ hi, two_s, pair_early)
+        n = _offer(tables, shells, coupled_lo, coupled_hi, found, n)
+    left, b = lo ^ hi, 0
+    while count(left) > 1:
+        p, q, left = lowest(left), lowest(without_lowest(left)), without_lowest(left)
+        if has(hi, p) != has(hi, q) and b > 0:
+            swap = bit(lo, p) | bit(lo, q)
+            n = _offer(tables, shells, lo ^ swap, hi ^ swap, found, n)
+        b += 1 - 2 * has(hi, p)
+    return n

@@ -1,0 +1,131 @@
+"""Finding a state before the walk starts.
+
+A walk that starts in the wrong state can look converged for a very long time. So several states of each symmetry
+sector are grown side by side by selected CI and ranked by variational plus second-order energy. Those that are
+clearly higher drop out after each round, and the winner alone is grown to the full size.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.csf import bare, sort_order, width_of
+from hpcguga.guga.tables import Tables
+from hpcguga.trial.connected import Connected, connect, quantised
+from hpcguga.trial.diagonalise import lowest_states
+
+if TYPE_CHECKING:
+    from hpcguga.world import World
+
+_SPARE_ROOTS = 2  # beyond the wanted one, in each sector: symmetries that no label can show may reorder them
+_GROWTH = 3
+_LEAST_SIZE, _CONTEST_SIZE = 140, 1200  # every search grows this far, and a close contest this far
+_DOUBT = 0.25  # of the second-order energy: how far an estimate may be off
+_MOST_ROUNDS = 60
+
+
+@dataclass(eq=False)
+class Candidate:
+    """A state as far as it has been grown. The candidates of a sector share their list of CSFs."""
+
+    sector: int
+    root: int
+    csfs: NDArray[Any]
+    coefficients: NDArray[np.float64]
+    estimate: float  # variational plus second-order energy
+    second_order: float = 0.0
+    additions: NDArray[Any] | None = None  # the CSFs that it would gain most from
+    spacing: float = np.inf  # the distance to the nearest other candidate of its sector
+
+    def close_to(self, other: "Candidate") -> bool:
+        """Whether the estimates leave open which of the two is lower."""
+        return abs(self.estimate - other.estimate) <= _DOUBT * max(-self.second_order, -other.second_order) + 1e-9
+
+
+class Selection:
+    """Selected CI within a budget of terms for one product H T. Every method is collective."""
+
+    def __init__(self, world: "World", tables: Tables, budget: float) -> None:
+        self._world, self._tables, self._budget = world, tables, budget
+        self._row_length = 1.0  # the mean, as last measured
+
+    def _within_budget(self, size: int) -> int:
+        return max(1, min(size, int(0.9 * self._budget / self._row_length)))
+
+    def connected(self, vector: NDArray[Any]) -> Connected | None:
+        """H applied to the leading entries, as many as the budget allows; None if even one is too many."""
+        vector = vector[: self._within_budget(len(vector))]
+        while (found := connect(self._world, self._tables, vector, self._budget)) is None:
+            self._row_length = 2 * self._budget / len(vector)
+            if len(vector) == 1:
+                return None
+            vector = vector[: self._within_budget(len(vector))]
+        self._row_length = found.terms / len(vector)
+        return found
+
+    def contest(self, pools: dict[int, NDArray[Any]], place: int) -> tuple[list[Candidate], list[Candidate]]:
+        """Seek the state with `place` others below it. Returns those still running, lowest first, and the rest."""
+        running: list[Candidate] = []
+        for sector, pool in pools.items():
+            energies, vectors = lowest_states(self._world, self._tables, bare(pool), place + 1 + _SPARE_ROOTS)
+            running += [Candidate(sector, n, bare(pool), vectors[:, n], energies[n]) for n in range(len(energies))]
+        beaten: list[Candidate] = []
+        size = max(48, *map(len, pools.values()))
+        while True:
+            for candidate in running:
+                self._judge(candidate, size, _GROWTH * size)
+            for candidate in running:
+                others = [c.estimate for c in running if c.sector == candidate.sector and c is not candidate]
+                candidate.spacing = min(
+                    (abs(other - candidate.estimate) for other in others), default=candidate.spacing
+                )
+            running.sort(key=lambda candidate: candidate.estimate)
+            beaten += [c for c in running[place + 1 :] if not c.close_to(running[place])]
+            running = [c for c in running if c not in beaten]
+            enough = _LEAST_SIZE if len(running) == 1 else _CONTEST_SIZE
+            if size >= self._within_budget(enough) or all(c.additions is None for c in running):
+                return running, beaten
+            size *= _GROWTH
+            for sector in dict.fromkeys(c.sector for c in running):
+                self._grow([c for c in running if c.sector == sector], self._within_budget(size))
+
+    def refine(self, winner: Candidate, below: list[Candidate], size: int) -> None:
+        """Grow the winner to `size` CSFs, or until nothing is left to add. The states `below` it keep their CSFs."""
+        family = [winner, *(c for c in below if c.sector == winner.sector)]
+        reached = int(np.count_nonzero(winner.coefficients)) // len(family)
+        for _ in range(_MOST_ROUNDS):
+            if winner.additions is None or reached >= (size := self._within_budget(size)):
+                return
+            reached = min(size, reached + 2 * len(winner.additions) // 3 + 1)
+            self._grow(family, reached)
+            if reached < size:
+                self._judge(winner, reached, min(size, 2 * _GROWTH * reached))
+
+    def _judge(self, candidate: Candidate, size: int, next_size: int) -> None:
+        candidate.additions = None
+        if connected := self.connected(quantised(candidate.csfs, candidate.coefficients)[:size]):
+            candidate.second_order, additions = connected.improve(self._world, self._tables, 3 * next_size // 2)
+            candidate.estimate = connected.energy + candidate.second_order
+            candidate.additions = additions if len(additions) else None
+
+    def _grow(self, family: list[Candidate], size: int) -> None:
+        """Solve with everyone's additions, follow each state by its overlap, and keep its `size` leading CSFs."""
+        old, before = family[0].csfs, np.array([c.coefficients for c in family]).T
+        csfs = np.concatenate([old, *(c.additions for c in family if c.additions is not None)])
+        csfs = csfs[np.sort(np.unique(csfs.view(f"V{16 * width_of(csfs)}"), return_index=True)[1])]
+        roots = max(c.root for c in family) + 1
+        vectors = lowest_states(self._world, self._tables, csfs, roots, before)[1]
+        overlaps = np.abs((before[:, :, None] * vectors[: len(old), None, :]).sum(axis=0))
+        kept = np.zeros(len(csfs), bool)
+        for _ in family:
+            member, root = np.unravel_index(overlaps.argmax(), overlaps.shape)
+            family[member].root, overlaps[member], overlaps[:, root] = int(root), -1.0, -1.0
+            kept[sort_order(csfs, -np.abs(vectors[:, root]))[:size]] = True
+        for candidate in family:
+            candidate.csfs, candidate.coefficients, candidate.additions = (
+                csfs[kept],
+                vectors[kept, candidate.root],
+                None,
+            )

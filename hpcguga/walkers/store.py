@@ -1,0 +1,267 @@
+"""This rank's part of a vector of amplitudes: an array of slots with a hash index, which grows by itself.
+
+Amplitudes are integers, so their sums do not depend on the order of the terms, and so not on the number of ranks.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from hpcguga.guga.chain import index
+from hpcguga.guga.csf import Record, csf_hash, hi_of, holds, lo_of, put_csf, recast, record_dtype, width_of
+from hpcguga.guga.native import Bits, prefetch
+from hpcguga.jit import inline, kernel
+
+ONE = 1 << 24  # the amplitude of one walker
+BLOCK = 64  # look-ups whose memory is asked for together
+
+END, FREE, BORN = range(3)
+_LOW, _HALF = np.uint64(0xFFFFFFFF), np.uint64(32)
+_INDEX_PER_SLOT = 2.5
+
+
+def spawn_dtype(width: int) -> np.dtype[Any]:
+    """An amount to add to a CSF. An odd `amplitude` stands for the even one below, and may occupy an empty CSF."""
+    return record_dtype(width, ("amplitude", "i8"))
+
+
+class Table(NamedTuple):
+    """A store as kernels see it."""
+
+    slots: NDArray[Any]  # a CSF, its `amplitude` and the sum of what is `incoming`; both are 0 in a free slot
+    index: NDArray[np.uint64]  # linear probing; an entry is 32 bits of the CSF's hash above its slot + 1
+    free: NDArray[np.uint32]
+    born: NDArray[np.uint32]
+    counts: NDArray[np.int64]  # the END of the slots in use, and the lengths of the FREE and BORN lists
+    hashes: NDArray[np.uint64]  # scratch for one BLOCK
+
+
+class Column:
+    """Values that a stage keeps for each slot. `values` is replaced when the store grows."""
+
+    def __init__(self, values: NDArray[Any]) -> None:
+        self.values = values
+
+
+class Store:
+    """Amplitudes by CSF. A CSF keeps its slot for as long as it is occupied."""
+
+    def __init__(self, width: int, growth: float = 1.25) -> None:
+        self.width, self._growth = width, growth
+        self._columns: list[Column] = []
+        slots = np.zeros(0, record_dtype(width, ("amplitude", "i8"), ("incoming", "i8")))
+        lists = np.zeros((2, 0), np.uint32)
+        hashes = np.zeros(BLOCK, np.uint64)
+        self.table = Table(slots, np.zeros(0, np.uint64), lists[0], lists[1], np.zeros(3, np.int64), hashes)
+        self._grow()
+
+    @property
+    def slots(self) -> NDArray[Any]:
+        """The slots in use, as records with `lo`, `hi` and `amplitude`. Some are free, with amplitude 0."""
+        return self.table.slots[: self.table.counts[END]]
+
+    @property
+    def born(self) -> NDArray[np.uint32]:
+        """The slots that were given to a new CSF by the last `add`."""
+        return self.table.born[: self.table.counts[BORN]]
+
+    def column(self, dtype: DTypeLike) -> Column:
+        """A new column. Its owner fills it for all `slots` at first, and for the `born` ones after every step."""
+        self._columns.append(Column(np.zeros(len(self.table.slots), dtype)))
+        return self._columns[-1]
+
+    def add(self, spawns: NDArray[Any]) -> None:
+        """Add to `incoming`. An even amplitude counts only for a CSF whose `amplitude` is not zero."""
+        done = self.table.counts[BORN] = 0
+        while (done := _add(self.table, spawns, done)) < len(spawns):
+            self._grow()
+
+    def find(self, csfs: NDArray[Any]) -> NDArray[np.int64]:
+        """The slot of each CSF, or −1."""
+        places = np.empty(len(csfs), np.int64)
+        _find(self.table, recast(csfs, spawn_dtype(self.width)), places)
+        return places
+
+    def put(self, entries: NDArray[Any]) -> None:
+        """Set the amplitudes of distinct CSFs, none of which is zero."""
+        claims = recast(entries, spawn_dtype(self.width))
+        claims["amplitude"] = 1
+        self.add(claims)
+        self.table.slots["amplitude"][self.find(claims)] = entries["amplitude"]
+
+    def entries(self) -> NDArray[Any]:
+        """A copy of the occupied CSFs with their amplitudes."""
+        entries = np.empty(len(self.slots), spawn_dtype(self.width))
+        return entries[: _copy_occupied(self.table, entries)]
+
+    def _grow(self) -> None:
+        """One array at a time, and the index not copied but made anew, to keep the peak of memory low."""
+        size = max(1024, int(len(self.table.slots) * self._growth))
+        self.table = self.table._replace(index=self.table.index[:0].copy())
+        for name, used in (("slots", END), ("free", FREE), ("born", BORN)):
+            self.table = self.table._replace(**{name: _grown(getattr(self.table, name), self.table.counts[used], size)})
+        for column in self._columns:
+            column.values = _grown(column.values, len(column.values), size)
+        self.table = self.table._replace(index=np.zeros(int(size * _INDEX_PER_SLOT), np.uint64))
+        _index_all(self.table)
+
+
+def _grown(array: NDArray[Any], used: int, size: int) -> NDArray[Any]:
+    grown = np.zeros(size, array.dtype)
+    grown[:used].view(np.uint8)[:] = array[:used].view(np.uint8)  # as bytes: NumPy copies records field by field
+    return grown
+
+
+def as_words(entries: NDArray[Any]) -> NDArray[np.int64]:
+    """Entries as rows of the words of `lo`, those of `hi`, and the amplitude."""
+    return entries.view(np.int64).reshape(len(entries), 2 * width_of(entries) + 1)
+
+
+def from_words(rows: NDArray[np.int64], width: int) -> NDArray[Any]:
+    """The inverse of `as_words`, at any width that holds the orbitals."""
+    stored = np.ascontiguousarray(rows).reshape(-1).view(spawn_dtype(rows.shape[1] // 2))
+    if width_of(stored) == width:
+        return stored
+    entries = recast(stored, spawn_dtype(width))
+    entries["amplitude"] = stored["amplitude"]
+    return entries
+
+
+@inline
+def _home(table: Table, hashed: np.uint64) -> np.uint64:
+    return (hashed & _LOW) * index(len(table.index)) >> _HALF
+
+
+@inline
+def _next(table: Table, place: np.uint64) -> np.uint64:
+    return place + index(1) if place + index(1) < index(len(table.index)) else index(0)
+
+
+@inline
+def _slot(entry: np.uint64) -> int:
+    return np.int64(entry & _LOW) - 1
+
+
+@inline
+def _probe(table: Table, lo: Bits, hi: Bits, hashed: np.uint64) -> np.uint64:
+    """The place in the index of this CSF, or the empty one where it belongs."""
+    place = _home(table, hashed)
+    while table.index[place]:
+        entry = table.index[place]
+        if entry >> _HALF == hashed & _LOW and holds(table.slots[index(_slot(entry))], lo, hi):
+            break
+        place = _next(table, place)
+    return place
+
+
+@inline
+def announce(table: Table, n: int, csf: Record) -> None:
+    """Start look-up number n of a block."""
+    table.hashes[index(n)] = hashed = csf_hash(lo_of(csf), hi_of(csf))
+    prefetch(table.index, _home(table, hashed))
+
+
+@inline
+def approach(table: Table, size: int) -> None:
+    """Ask for the slots that the announced look-ups will probably end at."""
+    for n in range(size):
+        entry = table.index[_home(table, table.hashes[n])]
+        prefetch(table.slots, _slot(entry) * (entry >> _HALF == table.hashes[n] & _LOW))
+
+
+@inline
+def arrive(table: Table, n: int, csf: Record) -> int:
+    """Finish look-up number n: the slot, or −1."""
+    return _slot(table.index[_probe(table, lo_of(csf), hi_of(csf), table.hashes[index(n)])])
+
+
+@kernel
+def _find(table: Table, csfs: NDArray[Any], places: NDArray[np.int64]) -> None:
+    for start in range(0, len(csfs), BLOCK):
+        size = min(BLOCK, len(csfs) - start)
+        for n in range(size):
+            announce(table, n, csfs[start + n])
+        approach(table, size)
+        for n in range(size):
+            places[start + n] = arrive(table, n, csfs[start + n])
+
+
+@kernel
+def _add(table: Table, spawns: NDArray[Any], done: int) -> int:
+    """Add the spawns from number `done` on; returns where it stopped, which is early if the slots may run out."""
+    counts = table.counts
+    for start in range(done, len(spawns), BLOCK):
+        if counts[END] + max(0, BLOCK - counts[FREE]) >= len(table.slots):  # the lists need one place to spare
+            return start
+        size = min(BLOCK, len(spawns) - start)
+        for n in range(size):
+            announce(table, n, spawns[index(start + n)])
+        approach(table, size)
+        for n in range(size):
+            spawn, hashed = spawns[index(start + n)], table.hashes[n]
+            place = _probe(table, lo_of(spawn), hi_of(spawn), hashed)
+            may_occupy = spawn.amplitude & 1
+            if table.index[place]:
+                target = table.slots[index(_slot(table.index[place]))]
+                target.incoming += (spawn.amplitude - may_occupy) * (may_occupy | (target.amplitude != 0))
+            elif may_occupy:
+                if counts[FREE]:
+                    counts[FREE] -= 1
+                    slot = np.int64(table.free[counts[FREE]])
+                else:
+                    slot = counts[END]
+                    counts[END] += 1
+                put_csf(table.slots[slot], lo_of(spawn), hi_of(spawn))
+                table.slots[slot].incoming = spawn.amplitude - 1
+                table.index[place], table.born[counts[BORN]] = hashed << _HALF | index(slot + 1), slot
+                counts[BORN] += 1
+    return len(spawns)
+
+
+@inline
+def unindex(table: Table, start: int) -> None:
+    """Take the slots that are on the free list from `start` on out of the index."""
+    for first in range(start, table.counts[FREE], BLOCK):
+        size = min(BLOCK, table.counts[FREE] - first)
+        for n in range(size):
+            announce(table, n, table.slots[table.free[first + n]])
+        for n in range(size):
+            gap = _home(table, table.hashes[n])
+            while _slot(table.index[gap]) != table.free[first + n]:
+                gap = _next(table, gap)
+            place = _next(table, gap)
+            while table.index[place]:  # move back the entries that had to pass the gap
+                entry = table.index[place]
+                if place - _home(table, entry >> _HALF) >= place - gap:  # unsigned, so right across the wrap too
+                    table.index[gap], gap = entry, place
+                place = _next(table, place)
+            table.index[gap] = 0
+
+
+@kernel
+def _index_all(table: Table) -> None:
+    for n in range(table.counts[FREE]):
+        table.slots[table.free[n]].incoming = 1  # odd, as no sum of spawns is: marks the free slots
+    for start in range(0, table.counts[END], BLOCK):
+        size = min(BLOCK, table.counts[END] - start)
+        for n in range(size):
+            announce(table, n, table.slots[start + n])
+        for n in range(size):
+            if table.slots[start + n].incoming == 1:
+                table.slots[start + n].incoming = 0
+                continue
+            place = _home(table, table.hashes[n])
+            while table.index[place]:
+                place = _next(table, place)
+            table.index[place] = table.hashes[n] << _HALF | index(start + n + 1)
+
+
+@kernel
+def _copy_occupied(table: Table, entries: NDArray[Any]) -> int:
+    n = 0
+    for slot in range(table.counts[END]):
+        put_csf(entries[n], lo_of(table.slots[slot]), hi_of(table.slots[slot]))
+        entries[n].amplitude = table.slots[slot].amplitude
+        n += entries[n].amplitude != 0
+    return n

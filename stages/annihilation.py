@@ -1,0 +1,161 @@
+"""Stage 5: send the spawns home, annihilate, apply the diagonal of H, and steer the population by the shift.
+
+    S ← S − (ζ/τ) ln(N / N_previous) − (ζ²/4τ) ln(N / N_target)
+
+is critically damped (Yang, Pahl and Brand, J. Chem. Phys. 153, 174103). An epoch starts with strong damping ζ, which
+brings the population to its target in some tens of steps. Every CSF is treated alike: there is no deterministic space.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcguga.errors import RunError
+from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.guga.random import stream
+from hpcguga.hamiltonian.state import State
+from hpcguga.options import number, option
+from hpcguga.pipeline.output import Log, Statistics
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.settings import RunOptions
+from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.sums import Sums
+from hpcguga.trial import population
+from hpcguga.trial.function import Trial
+from hpcguga.walkers.mail import Mail
+from hpcguga.walkers.settle import Settler
+from hpcguga.walkers.store import ONE, Store
+from hpcguga.world import World
+
+_FIRST_DAMPING, _DAMPING_STEPS = 0.5, 20
+_LEAST_EQUILIBRATION, _MOST_EQUILIBRATION, _NEAR_TARGET = 200, 2000, 0.1
+_RUNAWAY = 10  # times the target, or the population that the epoch began with
+
+
+@dataclass(frozen=True)
+class AnnihilationOptions:
+    """The control of the population."""
+
+    shift_damping: float = option(0.05, number(1e-4, 0.5), "ζ: how hard the shift answers a change of population.")
+
+
+@dataclass
+class Control:
+    """One state's numbers, the same on all ranks. The lists are by replica."""
+
+    shifts: list[float]
+    populations: list[float]
+    occupied: list[int]
+    ceiling: float = 0.0
+    walker_steps: float = 0.0
+
+
+class Annihilation(Stage):
+    """Provides `walkers`, a store for each replica of each state, and `controls`, with shifts and populations."""
+
+    name = "annihilation"
+    Options = AnnihilationOptions
+    provides = ("walkers", "controls")
+    columns = ("walkers", "occupied_csfs", "shift")
+
+    def __init__(
+        self,
+        options: AnnihilationOptions,
+        run: RunOptions,
+        states: dict[str, State],
+        spaces: dict[str, DistinctRowTable],
+        time_steps: dict[str, float],
+        mail: Mail,
+        world: World,
+        schedule: Schedule,
+        sums: Sums,
+        statistics: Statistics,
+    ) -> None:
+        self._damping, self._run, self._states, self._time_steps = options.shift_damping, run, states, time_steps
+        self._mail, self._world, self._schedule, self._statistics = mail, world, schedule, statistics
+        population.check_memory(world, run, states, spaces)
+        self.walkers = {name: [Store(state.width) for _ in range(run.replicas)] for name, state in states.items()}
+        self.controls: dict[str, Control] = {}
+        self._sums = {name: sums.reserve(run.replicas, 2) for name in states}
+
+    def connect(self, trials: dict[str, Trial], saved: dict[str, Any], inherited: dict[str, Any], log: Log) -> None:
+        self._trials, self._settlers = trials, {}
+        self._left_out_steps = sum(
+            part["control"]["walker_steps"] for n, part in saved.items() if n not in self._states
+        )
+        heirs = population.match_inherited(self._run, self._states, trials, inherited, log)
+        for name, state in self._states.items():
+            stores, clock = self.walkers[name], self._schedule.clocks[name]
+            if source := saved.get(name) or heirs.get(name):
+                population.restore(self._world, state, trials[name], source, stores)
+            else:
+                population.start(self._world, trials[name], clock.walkers, stores, (self._run.seed, name))
+            self._settlers[name] = [Settler(state.tables, store) for store in stores]
+            sizes = self._world.sum([population.measure(store) for store in stores])
+            control = Control([trials[name].estimate] * len(stores), (sizes[:, 0] / ONE).tolist(), sizes[:, 1].tolist())
+            if name in saved:
+                before = Control(**saved[name]["control"])
+                control.shifts = [before.shifts[replica % len(before.shifts)] for replica in range(len(stores))]
+                control.ceiling, control.walker_steps = before.ceiling, before.walker_steps
+            self.controls[name] = control
+        # A step on nothing loads the kernels, so that the first real step takes no longer than the others.
+        self._mail.seal()
+        self._mail.seal()
+        Settler(state.tables, Store(state.width)).settle(self._mail.deliver()[0], 0.0, 0.0, 0.0, np.uint64(0))
+
+    def step(self) -> None:
+        parcels = iter(self._mail.deliver())
+        for name in self._schedule.active:
+            tau, energy, step = self._time_steps[name], self._trials[name].estimate, self._schedule.clocks[name].steps
+            for replica, (settler, shift) in enumerate(
+                zip(self._settlers[name], self.controls[name].shifts, strict=True)
+            ):
+                key = stream(self._run.seed, name, replica, step, "settle")
+                self._sums[name].local[replica] = settler.settle(next(parcels), tau, shift, energy, key)
+
+    def update(self) -> None:
+        for name in self._schedule.active:
+            control, clock, tau = self.controls[name], self._schedule.clocks[name], self._time_steps[name]
+            amplitudes, control.occupied = self._sums[name].total.T.tolist()
+            before, control.populations = control.populations, [amplitude / ONE for amplitude in amplitudes]
+            self._statistics.put(
+                name, walkers=control.populations, occupied_csfs=control.occupied, shift=control.shifts
+            )
+            if clock.age == 1:
+                control.ceiling = _RUNAWAY * (max(clock.walkers, *before) + 100)
+            if fault := _fault(control, tau):
+                self._schedule.end(name, "diverged")
+                raise RunError(f"state '{name}', step {clock.steps}: {fault}")
+            damping = max(self._damping, _FIRST_DAMPING * _DAMPING_STEPS / (_DAMPING_STEPS + clock.age))
+            damping = damping if clock.sampling_start is None else self._damping
+            excess = [math.log(now / clock.walkers) for now in control.populations]
+            control.shifts = [
+                shift - damping / tau * (math.log(now / then) + damping / 4 * off)
+                for shift, now, then, off in zip(control.shifts, control.populations, before, excess, strict=True)
+            ]
+            control.walker_steps += sum(control.populations)
+            settled = max(map(abs, excess)) < _NEAR_TARGET or clock.age >= _MOST_EQUILIBRATION
+            if clock.sampling_start is None and clock.age >= _LEAST_EQUILIBRATION and settled:
+                clock.begin_sampling()
+
+    def save(self, state: str) -> dict[str, Any]:
+        saved = population.save(self._states[state], self._trials[state], self.walkers[state])
+        return saved | {"control": vars(self.controls[state])}
+
+    def report(self, state: str) -> dict[str, Any]:
+        control = self.controls[state]
+        return {"walkers": np.mean(control.populations), "occupied_csfs": np.mean(control.occupied)}
+
+    def summary(self) -> dict[str, Any]:
+        steps = math.fsum([self._left_out_steps, *(control.walker_steps for control in self.controls.values())])
+        return {"timing": {"walker_steps": steps}}
+
+
+def _fault(control: Control, tau: float) -> str | None:
+    if 0 in control.populations:
+        return "a population died out. Use more walkers."
+    if not all(0 < size < control.ceiling for size in control.populations):
+        return f"a population ran away, so the time step of {tau:.3g} is unstable. Use a smaller one, under [tau]."
+    return None

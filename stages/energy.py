@@ -1,0 +1,169 @@
+"""Stage 6: the trial function, and the energy by projection on it, on the reference, and from the shift."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from hpcguga.analysis.average import EnergyAverage, Verdict
+from hpcguga.analysis.stopping import CHECKS
+from hpcguga.guga.csf import to_text
+from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.hamiltonian.state import State
+from hpcguga.options import integer, option
+from hpcguga.pipeline.output import Log, Statistics
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.settings import RunOptions
+from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.sums import Sums
+from hpcguga.trial.function import Trial, find_trial, restored_trial, trial_from_walkers
+from hpcguga.trial.projection import SUMS, Projector
+from hpcguga.walkers.store import ONE, Store
+from hpcguga.world import World
+
+_MOST_REBUILDS = 3
+_PATIENCE = 1000  # sampled steps before a trial function is given up
+
+
+@dataclass(frozen=True)
+class EnergyOptions:
+    """The trial function T."""
+
+    trial_size: int = option(2000, integer(1, 100_000), "CSFs in T; 1 projects on the reference alone.")
+    trial_terms: int = option(
+        30_000_000, integer(1), "The most terms in H T. If need be, T is shortened to keep within them."
+    )
+
+
+class EnergyEstimators(Stage):
+    """Provides `trials`, by state, and `verdict(state)`, which gives the energy of the current epoch so far."""
+
+    name = "energy"
+    Options = EnergyOptions
+    provides = ("trials", "verdict")
+    columns = ("trial_origin", *SUMS[:2], "reference_origin", *SUMS[2:])
+
+    def __init__(
+        self,
+        options: EnergyOptions,
+        run: RunOptions,
+        states: dict[str, State],
+        spaces: dict[str, DistinctRowTable],
+        walkers: dict[str, list[Store]],
+        controls: dict[str, Any],
+        world: World,
+        directory: Path,
+        schedule: Schedule,
+        sums: Sums,
+        statistics: Statistics,
+        saved: dict[str, Any],
+        log: Log,
+    ) -> None:
+        self._size = options.trial_size, options.trial_terms
+        self._states, self._walkers, self._controls, self._replicas = states, walkers, controls, run.replicas
+        self._world, self._schedule, self._statistics, self._log = world, schedule, statistics, log
+        self._sums = {name: sums.reserve(run.replicas, len(SUMS)) for name in states}
+        self._averages = {name: EnergyAverage.restored(saved[name]["average"]) for name in states if name in saved}
+        self._rebuilds = {
+            name: 0 if name in schedule.changed else saved.get(name, {}).get("rebuilds", 0) for name in states
+        }
+        self.trials: dict[str, Trial] = {}
+        for name, state in states.items():
+            before = saved.get(name)
+            if before and state.irrep not in (None, irrep := before["trial"]["irrep"]):
+                raise state.changed("irrep", state.label(irrep), state.request.irrep, directory)
+            if before and before["made_with"] == self._made_with(name):
+                self.trials[name] = restored_trial(world, state, before["trial"])
+            else:
+                wanted = replace(state, irrep=before["trial"]["irrep"]) if before else state
+                self.trials[name] = find_trial(world, wanted, spaces[name], *self._size)
+            self._describe(name)
+
+    def _made_with(self, name: str) -> list[Any]:
+        return [*self._size, self._states[name].request.reference]
+
+    def _describe(self, name: str) -> None:
+        state, trial = self._states[name], self.trials[name]
+        if state.irrep is None and len(trial.by_irrep) > 1:
+            listing = ", ".join(
+                f"{state.label(irrep)}: {energy:.5f}" for irrep, energy in sorted(trial.by_irrep.items())
+            )
+            self._log.info(f"{name}: estimates by irrep: {listing}")
+        if trial.close_irreps:
+            others = ", ".join(map(state.label, trial.close_irreps))
+            self._log.warn(f"{name}: irrep {state.label(trial.irrep)} is too close to call against {others}. Run each.")
+        if trial.connected is None:
+            size = "one row alone exceeds `trial_terms`, so the reference is the trial function"
+        else:
+            size = f"trial function of {len(trial.vector)} CSFs with energy {trial.connected.energy:.6f}"
+            size += ", which is exact" if trial.exact else f"; estimate {trial.estimate:.4f}"
+        self._log.info(f"{name}: irrep {state.label(trial.irrep)}, reference {to_text(trial.reference)[0]}, {size}")
+
+    def connect(self) -> None:
+        self._projectors = {
+            name: [Projector(state.tables, store, self.trials[name]) for store in self._walkers[name]]
+            for name, state in self._states.items()
+        }
+
+    def step(self) -> None:
+        for name in self._schedule.active:
+            for projector, sums in zip(self._projectors[name], self._sums[name].local, strict=True):
+                projector.measure(sums)
+
+    def update(self) -> None:
+        for name in self._schedule.active:
+            clock, control, sums = self._schedule.clocks[name], self._controls[name], self._sums[name].total / ONE
+            origins = dict(zip(("trial_origin", "reference_origin"), self._projectors[name][0].origins, strict=True))
+            self._statistics.put(name, **origins, **dict(zip(SUMS, sums.T.tolist(), strict=True)))
+            if clock.sampled:
+                self._average(name).append(sums, control.shifts, control.populations)
+                if clock.sampled >= _PATIENCE and clock.sampled in CHECKS and self.verdict(name).trial_lost:
+                    self._rebuild(name)
+
+    def _average(self, name: str) -> EnergyAverage:
+        epoch = self._schedule.clocks[name].epoch
+        if name not in self._averages or self._averages[name].epoch != epoch:
+            self._averages[name] = EnergyAverage(epoch, self._replicas)
+        return self._averages[name]
+
+    def _rebuild(self, name: str) -> None:
+        """The walkers have left the trial function: for a lower state, or for noise if they are too few."""
+        if self._rebuilds[name] == _MOST_REBUILDS:
+            self._log.warn(
+                f"{name}: no trial function stays with the walkers. Use more walkers, or the initiator rule."
+            )
+            self._schedule.end(name, "failed")
+            return
+        self._log.warn(f"{name}: the walkers have left the trial function. Making a new one, and a new average.")
+        self._rebuilds[name] += 1
+        walkers = self._walkers[name][0]
+        self.trials[name] = trial_from_walkers(self._world, self._states[name], self.trials[name], walkers, *self._size)
+        for projector in self._projectors[name]:
+            projector.aim(self.trials[name])
+        self._schedule.clocks[name].begin_epoch()
+        self._describe(name)
+
+    def verdict(self, state: str) -> Verdict:
+        trial = self.trials[state]
+        if self._schedule.ended.get(state) == "diverged":
+            return Verdict(problems=("the population died out or ran away",))
+        if trial.exact and trial.connected:
+            return Verdict(trial.connected.energy, 0.0)
+        return self._average(state).verdict(*self._projectors[state][0].origins)
+
+    def save(self, state: str) -> dict[str, Any]:
+        trial = {
+            "trial": self.trials[state].save(),
+            "made_with": self._made_with(state),
+            "rebuilds": self._rebuilds[state],
+        }
+        return trial | {"average": self._average(state).save()}
+
+    def report(self, state: str) -> dict[str, Any]:
+        trial, verdict = self.trials[state], self.verdict(state)
+        return {
+            "irrep": trial.irrep + self._states[state].system.label_base,
+            **verdict.fields(),
+            "reference": to_text(trial.reference)[0],
+            "trial_size": len(trial.vector),
+            "trial_energy": self._projectors[state][0].origins[0],
+        }

@@ -1,0 +1,98 @@
+"""Stage 3: spawn along the off-diagonal elements of H, with real amplitudes and the initiator rule."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.random import stream
+from hpcguga.guga.weights import GENERATORS, Weights, make_weights
+from hpcguga.hamiltonian.state import State
+from hpcguga.options import choice, number, option
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.settings import RunOptions
+from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.sums import Sums
+from hpcguga.walkers import ratios
+from hpcguga.walkers.mail import Mail
+from hpcguga.walkers.spawn import HEAVY, Rule, Spawner
+from hpcguga.walkers.store import ONE, Store
+from hpcguga.world import World
+
+_PROBE_DRAWS, _MOST_PROBES = 20_000, 200
+
+
+@dataclass(frozen=True)
+class SpawningOptions:
+    """Amounts are in walkers."""
+
+    initiator_threshold: float = option(
+        3.0, number(0, 1e9), "Only a CSF with more walkers may spawn onto an empty one; 0 gives plain FCIQMC."
+    )
+    cutoff: float = option(0.4, number(0, 1), "A smaller spawn becomes this or nothing, without bias.")
+    generator: str = option("heat-bath", choice(*GENERATORS), "How draws choose; the other two are the paper's.")
+
+
+class InitiatorSpawning(Stage):
+    """Provides `mail`, with a parcel for each active state and replica, and `draws`, the histograms of |H|/p."""
+
+    name = "spawning"
+    Options = SpawningOptions
+    provides = ("mail", "draws")
+
+    def __init__(
+        self,
+        options: SpawningOptions,
+        run: RunOptions,
+        states: dict[str, State],
+        time_steps: dict[str, float],
+        world: World,
+        schedule: Schedule,
+        sums: Sums,
+    ) -> None:
+        self._seed, self._states, self._time_steps = run.seed, states, time_steps
+        self._world, self._schedule = world, schedule
+        self._rule = Rule(
+            0.0, 2.0 * round(options.cutoff * ONE / 2), round(options.initiator_threshold * ONE), HEAVY * ONE
+        )
+        self.mail, self.draws = Mail(world, next(iter(states.values())).width), self
+        self._ratios = {name: sums.reserve(ratios.BINS) for name in states}
+        self._weights: dict[str, Weights] = {}
+        for state in states.values():
+            if state.hamiltonian not in self._weights:
+                # A system's own electrons, not the state's, so that the walk does not depend on the other states.
+                electrons = (
+                    state.orbitals
+                    if state.system.electrons is None
+                    else state.system.electrons - 2 * state.system.frozen
+                )
+                make = partial(make_weights, state.tables, electrons, options.generator)
+                self._weights[state.hamiltonian] = world.once_per_node(make)
+
+    def connect(self, walkers: dict[str, list[Store]]) -> None:
+        self._spawners = {
+            name: [Spawner(state.tables, self._weights[state.hamiltonian], store) for store in walkers[name]]
+            for name, state in self._states.items()
+        }
+        next(iter(self._spawners.values()))[0].rehearse(self._rule, self.mail)
+
+    def step(self) -> None:
+        for name in self._schedule.active:
+            rule, step = self._rule._replace(tau=self._time_steps[name]), self._schedule.clocks[name].steps
+            for replica, spawner in enumerate(self._spawners[name]):
+                spawner.spawn(
+                    rule, stream(self._seed, name, replica, step, "spawn"), self.mail, self._ratios[name].local
+                )
+                self.mail.seal()
+
+    def last_step(self, state: str) -> NDArray[np.int64]:
+        return self._ratios[state].total
+
+    def probe(self, state: str) -> NDArray[np.int64]:
+        """The histogram of draws from the walkers as they are, with nothing spawned. Collective."""
+        rule, counts = self._rule._replace(heavy=2**62), np.zeros(ratios.BINS, np.int64)
+        clock, spawner = self._schedule.clocks[state], self._spawners[state][0]
+        for repeat in range(min(_MOST_PROBES, 1 + _PROBE_DRAWS // clock.walkers)):
+            spawner.spawn(rule, stream(self._seed, state, repeat, clock.steps, "probe"), self.mail, counts)
+        return self._world.sum(counts)
