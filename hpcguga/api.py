@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hpcguga.errors import RunError
 from hpcguga.results import Result
 
 if TYPE_CHECKING:
@@ -16,6 +17,19 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_mpi(start: bool) -> None:
+    """Load the MPI library, which the stages import. A process that does not `start` it now can never run a walk."""
+    import mpi4py
+
+    if not start:
+        mpi4py.rc.initialize = False
+    try:
+        from mpi4py import MPI  # noqa: F401
+    except (RuntimeError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise RunError(f"MPI cannot be loaded ({reason}). Load your cluster's MPI, or run: pip install mpich") from None
 
 
 def default_stages() -> "list[type[Stage]]":
@@ -41,6 +55,15 @@ def load_config(world: "World", source: Source) -> "Config":
     return world.together(lambda: make_config(tables, path, default_stages()))
 
 
+def load_config_alone(path: Path) -> "Config":
+    """As `load_config`, in one process that does not start MPI."""
+    from hpcguga.pipeline.config import make_config, read_toml
+
+    tables = read_toml(path := path.expanduser())
+    load_mpi(start=False)
+    return make_config(tables, path, default_stages())
+
+
 def run(config: Source, comm: "MPI.Intracomm | None" = None, *, fresh: bool = False, quiet: bool = False) -> Result:
     """Run a config, given as a path or as a dict of the same shape, and return the results on every rank.
 
@@ -53,7 +76,6 @@ def run(config: Source, comm: "MPI.Intracomm | None" = None, *, fresh: bool = Fa
 
 def run_since(started: float, config: Source, comm: "MPI.Intracomm | None", fresh: bool, quiet: bool) -> Result:
     """`run`, with the wall time counted from `started`."""
-    from hpcguga.errors import RunError
     from hpcguga.pipeline.runner import run_config
     from hpcguga.world import opened_world
 

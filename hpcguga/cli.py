@@ -1,71 +1,82 @@
 """Internal. The command line, and the exit statuses."""
 
-import argparse
+import importlib
+import io
 import os
 import sys
 import time
 import traceback
 from collections.abc import Sequence
+from typing import Any
 
-from hpcguga._version import VERSION
-from hpcguga.api import run_since
+from hpcguga.api import load_mpi, run_since
+from hpcguga.commands.arguments import parse_arguments
 from hpcguga.control.interrupts import remember_signals
 from hpcguga.control.launcher import LauncherError
 from hpcguga.errors import InputError, RunError
 
 FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")  # innermost launcher first
 
 
-class _Parser(argparse.ArgumentParser):
-    """Speaks on the first rank only, although MPI has not started yet."""
-
-    def _print_message(self, message: str, file: object = None) -> None:
-        if all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES):
-            super()._print_message(message, file)  # type: ignore[arg-type]
+def _job() -> Any:
+    """MPI_COMM_WORLD, if MPI has started."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() else None
 
 
-def _run(arguments: Sequence[str], started: float) -> int:
-    parser = _Parser(
-        prog="hpcguga",
-        description="Spin-adapted FCIQMC. Run a config, with or without mpiexec, or go on from its checkpoint.",
-        epilog="Exit status: 0 finished, 2 bad input, 75 stopped early with a checkpoint, 1 anything else.",
-    )
-    parser.add_argument("config", help="a TOML file")
-    parser.add_argument("--fresh", action="store_true", help="start over, and move the old output aside")
-    parser.add_argument("--version", action="version", version=f"hpcguga {VERSION}")
-    options = parser.parse_args(arguments)
+def _is_first() -> bool:
+    """Whether this process is the one that speaks. Without MPI, the launcher's variables tell."""
+    if (job := _job()) is not None and job.size > 1:
+        return bool(job.rank == 0)
+    return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"
+
+
+def _run(started: float, config: str, fresh: bool) -> int:
     remember_signals()
-    _start_mpi()
-    result = run_since(started, options.config, None, options.fresh, quiet=False)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a pool of threads for every rank would only slow the start
+    load_mpi(start=True)
+    result = run_since(started, config, None, fresh, quiet=False)
     return STOPPED if result.status == "stopped" else FINISHED
 
 
-def _start_mpi() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a pool of threads for every rank would only slow the start
+def _subcommand(name: str, arguments: dict[str, Any]) -> int:
+    """One process does the work, and any others that a launcher started end at once."""
+    if not _is_first():
+        return FINISHED
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from mpi4py import MPI  # noqa: F401
-    except (RuntimeError, ImportError) as error:
-        reason = str(error).splitlines()[0]
-        raise RunError(f"MPI cannot be loaded ({reason}). Load your cluster's MPI, or run: pip install mpich") from None
+        importlib.import_module(f"hpcguga.commands.{name}").execute(**arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        raise InputError(f"{error}. Check the path, its permissions and the free space.") from None
+    except KeyboardInterrupt:
+        return FAILED
+    return FINISHED
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(words: Sequence[str] | None = None) -> int:
     """Run the command; returns the exit status."""
     started = time.monotonic()
     try:
-        return _run(sys.argv[1:] if arguments is None else arguments, started)
+        command, arguments = parse_arguments(sys.argv[1:] if words is None else words, _is_first())
+    except InputError as error:
+        if not _is_first():  # a launcher may end the first as soon as another fails, before it has spoken
+            return FINISHED
+        print(f"hpcguga: {error}", file=sys.stderr, flush=True)
+        return BAD_INPUT
+    try:
+        return _subcommand(command, arguments) if command else _run(started, **arguments)
     except (InputError, RunError) as error:  # all ranks have these
-        mpi = sys.modules.get("mpi4py.MPI")
-        if error.first if isinstance(error, LauncherError) else mpi is None or mpi.COMM_WORLD.rank == 0:
+        if error.first if isinstance(error, LauncherError) else _is_first():
             print(f"hpcguga: {error}", file=sys.stderr, flush=True)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
-    except BaseException as error:
-        mpi = sys.modules.get("mpi4py.MPI")
-        if mpi is None and isinstance(error, SystemExit):  # from the parser
-            raise
+    except BaseException:
         traceback.print_exc()
         sys.stderr.flush()
-        if mpi is not None and mpi.COMM_WORLD.size > 1:
-            mpi.COMM_WORLD.Abort(FAILED)  # the other ranks would wait for ever
+        if (job := _job()) is not None and job.size > 1:
+            job.Abort(FAILED)  # the other ranks would wait for ever
         return FAILED

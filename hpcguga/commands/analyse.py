@@ -1,0 +1,104 @@
+"""`hpcguga analyse`: the energies again from the per-step statistics, and the leading CSFs from the checkpoint."""
+
+from pathlib import Path
+from typing import Any
+
+from hpcguga.analysis.average import Verdict
+from hpcguga.analysis.combination import combine
+from hpcguga.commands.history import Average, Epoch, averages, read_epochs
+from hpcguga.commands.leading import Leading, leading_csfs
+from hpcguga.commands.runs import Run, open_run
+from hpcguga.pipeline.display import UNITS, table, with_error
+
+
+def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> None:
+    opened = open_run(run)
+    epochs = read_epochs(opened)
+    means = averages(opened, epochs, epoch, from_step)
+    saved = opened.saved() if csfs else {}
+    parts, energies = [f"{opened.directory}: {opened.result['status']}"], {}
+    for name, state in opened.states.items():
+        parts.append(f"== {name} ==")
+        if state.get("error") == 0:
+            energies[name] = Verdict(state["energy"], 0.0).fields()
+            parts.append("The trial function is exact, so there is nothing to average.")
+        elif name in means:
+            energies[name] = means[name].verdict.fields()
+            parts += [_epochs(epochs[name], means[name]), *_average(means[name])]
+        else:
+            energies[name] = Verdict(problems=("no steps",)).fields()
+            parts.append("It has no steps" + (" yet." if epoch is None else f" in epoch {epoch}."))
+        if name in saved:
+            parts.append(_leading(leading_csfs(opened.directory, name, saved[name], csfs)))
+        elif csfs:
+            parts.append("There is no checkpoint yet to list CSFs from.")
+    print(*parts, "== Results ==", *_results(opened, energies), sep="\n\n")
+
+
+def _epochs(epochs: list[Epoch], mean: Average) -> str:
+    rows = [
+        (
+            epoch.number,
+            f"{epoch.steps[0]} to {epoch.steps[-1]}",
+            f"{epoch.column('walkers')[len(epoch.steps) // 2 :].mean():.0f}",
+            f"<- {_averaged(mean)}" if epoch is mean.epoch else "",
+        )
+        for epoch in epochs
+    ]
+    return table([("Epoch", "steps", "walkers", ""), *rows])
+
+
+def _averaged(mean: Average) -> str:
+    return f"averaged over steps {mean.steps[0]} to {mean.steps[-1]}" if len(mean.steps) else "no steps to average"
+
+
+def _average(mean: Average) -> list[str]:
+    if not len(mean.steps):
+        return []
+    found, curve = mean.verdict.fields(), mean.reblocking
+    estimators = [
+        ("Estimator", "energy (Eh)"),
+        ("trial function", with_error(found["energy"], found["error"])),
+        ("reference", with_error(found["reference_energy"], found["reference_error"])),
+        ("shift", with_error(found["shift"], found["shift_error"])),
+    ]
+    levels = zip(curve.block_length, curve.blocks, curve.error, curve.error_of_error, strict=True)
+    rows = [
+        (length, blocks, f"{error:.2e}", f"{spread:.1e}", "<- plateau" * int(level == curve.optimal_level))
+        for level, (length, blocks, error, spread) in enumerate(levels)
+    ]
+    return [table(estimators), table([("Block length", "blocks", "error (Eh)", "its error", ""), *rows])]
+
+
+def _leading(leading: Leading) -> str:
+    weights = leading.coefficients**2
+    rows = [
+        (csf, f"{coefficient:+.5f}", f"{weight:.5f}", f"{total:.5f}")
+        for csf, coefficient, weight, total in zip(
+            leading.csfs, leading.coefficients, weights, weights.cumsum(), strict=True
+        )
+    ]
+    return f"Leading CSFs of {leading.source}:\n" + table([("CSF", "coefficient", "weight", "sum"), *rows])
+
+
+def _results(run: Run, energies: dict[str, dict[str, Any]]) -> list[str]:
+    def warning(entry: dict[str, Any]) -> str:
+        return "" if entry["reliable"] else f"UNRELIABLE {'; '.join(entry.get('problems', ()))}"
+
+    def combined(title: str, sums: dict[str, dict[str, float]]) -> list[str]:
+        rows = []
+        for name, terms in sums.items():
+            entry = combine([(float(factor), energies[state]) for state, factor in terms.items()], "value")
+            rows.append(
+                (name, *(with_error(entry["value"], entry["error"], u) for u in UNITS.values()), warning(entry))
+            )
+        return [table([(title, *UNITS, ""), *rows])] if rows else []
+
+    own = {name: with_error(state.get("energy"), state.get("error")) for name, state in run.states.items()}
+    states = [(name, with_error(e["energy"], e["error"]), own[name], warning(e)) for name, e in energies.items()]
+    first, *others = energies
+    return [
+        table([("State", "energy (Eh)", "in result.json", ""), *states]),
+        *combined("Gap", {f"{first} -> {other}": {other: 1, first: -1} for other in others}),
+        *combined("Difference", run.differences()),
+    ]

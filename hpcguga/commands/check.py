@@ -1,0 +1,151 @@
+"""`hpcguga check`: what a config means and what it will need, without a walk and without output files."""
+
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga import memory
+from hpcguga.api import load_config_alone
+from hpcguga.checkpoint.layout import LATEST
+from hpcguga.checkpoint.reading import read_summary
+from hpcguga.commands.systems import load_states
+from hpcguga.errors import InputError
+from hpcguga.guga.csf import bare, from_steps, to_text
+from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.guga.elements import diagonals
+from hpcguga.guga.rows import whole_row
+from hpcguga.guga.tables import make_tables
+from hpcguga.hamiltonian.integrals import Integrals, key_indices
+from hpcguga.hamiltonian.state import State
+from hpcguga.options import suggestion
+from hpcguga.pipeline.config import Config
+from hpcguga.pipeline.display import table
+from hpcguga.trial.population import bytes_needed
+from hpcguga.trial.seeds import lowest_csfs
+
+_PROGRAM_BYTES = 3e8  # Python, NumPy, Numba and the kernels
+_SAMPLED_ROWS, _LONGEST_ROW = 8, 2_000_000
+
+
+def execute(config: Path, ranks: int, nodes: int) -> None:
+    if nodes > ranks:
+        raise InputError(f"{nodes} nodes need at least as many ranks. Give --ranks too.")
+    checked = load_config_alone(config)
+    states = load_states(checked)
+    _check_states(checked, states)
+    continues = (checked.directory / LATEST).exists()
+    if checked.run.start_from and not continues:
+        read_summary(Path(checked.run.start_from))
+    spaces = {name: _space(state) for name, state in states.items()}
+
+    systems = {state.hamiltonian: state.system for state in states.values()}.values()
+    for system in systems:
+        sizes = f"{system.integrals.orbitals} orbitals and {system.frozen} frozen"
+        print(f"{system.name}: {sizes}, {len(system.integrals.keys):,} two-electron integrals")
+        print("".join(f"  {notice}\n" for notice in system.notices))
+    rows: list[Any] = [("State", "electrons", "2S+1", "irrep", "CSFs", "reference", "its energy (Eh)")]
+    connected = 0.0
+    for name, state in states.items():
+        references = _references(state, spaces[name])
+        for irrep, csf in references.items():
+            what = (name, state.electrons + 2 * state.system.frozen, state.two_s + 1, state.label(irrep))
+            energy = f"{diagonals(state.tables, csf)[0]:.6f}"
+            rows.append((*what, _count(spaces[name].counts[irrep]), to_text(csf)[0], energy))
+        irrep, csf = next(iter(references.items()))
+        connected += _connected_bytes(state, csf, spaces[name].counts[irrep], checked.tables["energy"])
+    print(table(rows))
+    if any(state.reference is None for state in states.values()):
+        print("A reference not given is shown as the lowest CSF; the run takes the leading one of its trial function.")
+
+    tables = sum(_table_bytes(system.integrals) for system in systems)
+    walkers = sum(bytes_needed(checked.run, state, spaces[name]) for name, state in states.items())
+    _print_memory(tables, connected, walkers, ranks, nodes)
+    print(f"\n{checked.name} is valid. Its output is in {checked.directory}{', which has a checkpoint' * continues}.")
+
+
+def _check_states(config: Config, states: dict[str, State]) -> None:
+    for difference in config.lists["difference"]:
+        for name in difference.terms.keys() - states.keys():
+            raise InputError(f"difference '{difference.name}': there is no state '{name}'. {suggestion(name, states)}")
+    if not config.run.target_error and any(
+        np.size(s.request.walkers or config.run.walkers) > 1 for s in states.values()
+    ):
+        raise InputError("A ladder of `walkers` climbs when a rung meets `target_error`. Give one above 0.")
+
+
+def _space(state: State) -> DistinctRowTable:
+    space = DistinctRowTable(state.system.integrals.irreps, state.electrons, state.two_s)
+    size = sum(space.counts) if state.irrep is None else space.counts[state.irrep]
+    if size == 0:
+        possible = ", ".join(state.label(irrep) for irrep, count in enumerate(space.counts) if count)
+        raise InputError(f"state '{state.name}': no CSF has its spin and irrep. Give `irrep`, one of {possible}.")
+    if size <= state.excitation:
+        raise InputError(f"state '{state.name}': it has only {size} CSFs. Give an `excitation` below {size}.")
+    return space
+
+
+def _references(state: State, space: DistinctRowTable) -> dict[int, NDArray[Any]]:
+    """The given CSF, or the lowest of each irrep that the state may have, lowest first."""
+    if state.reference is not None and state.irrep is not None:
+        return {state.irrep: state.reference}
+    starts = from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
+    pools = lowest_csfs(state.tables, state.system.integrals.irreps.astype(np.uint64), starts)
+    return {irrep: bare(pool[:1]) for irrep, pool in pools.items() if state.irrep in (None, irrep)}
+
+
+def _table_bytes(integrals: Integrals) -> int:
+    from hpcguga.stages.integrals import BYTES_PER_INTEGRAL  # any sooner than the config, and this would start MPI
+
+    return BYTES_PER_INTEGRAL * len(integrals.keys)
+
+
+def _connected_bytes(state: State, reference: NDArray[Any], size: int, options: Any) -> float:
+    """For H T, if no two of its terms fell on the same CSF: a slot, its index and lists, and room to grow."""
+    budget, length = getattr(options, "trial_terms", 0), _row_length(state, reference)
+    terms = budget if length is None else min(budget, getattr(options, "trial_size", 0) * length)
+    return float(min(terms, size) * (16 * state.width + 64))
+
+
+def _row_length(state: State, reference: NDArray[Any]) -> float | None:
+    """The mean over the CSFs most strongly coupled to the reference; None if this machine cannot tell."""
+    integrals = state.system.integrals
+    if 2 * _table_bytes(integrals) > memory.available_bytes():
+        return None
+    tables = make_tables(integrals.core, integrals.one_body, key_indices(integrals.keys), integrals.values)
+    if (row := whole_row(tables, reference, _LONGEST_ROW)) is None:
+        return None
+    lengths = [len(row)]
+    for place in np.argsort(-np.abs(row["value"]))[:_SAMPLED_ROWS]:
+        if (other := whole_row(tables, row[place : place + 1], _LONGEST_ROW)) is None:
+            return None
+        lengths.append(len(other))
+    return 1 + float(np.mean(lengths))
+
+
+def _print_memory(tables: float, connected: float, walkers: float, ranks: int, nodes: int) -> None:
+    parts = {
+        "program": _PROGRAM_BYTES * ranks,
+        "integral tables": tables * nodes,
+        "trial functions' connected spaces": connected,
+        "walkers": walkers,
+    }
+    parts["total"] = total = sum(parts.values())
+    rows = [(name, _amount(size / ranks), _amount(size / nodes), _amount(size)) for name, size in parts.items()]
+    print(
+        "\n" + table([(f"Memory for {ranks} rank{'s' * (ranks > 1)}, estimated", "a rank", "a node", "in all"), *rows])
+    )
+    room = memory.available_bytes()
+    print(
+        f"This machine has {_amount(room)} available, which is {'enough' if total / nodes <= room else 'too little'}."
+    )
+
+
+def _amount(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
+
+
+def _count(size: int) -> str:
+    return f"{size:,}" if size < 10**12 else format(Decimal(size), ".3e")

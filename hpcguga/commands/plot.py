@@ -1,0 +1,93 @@
+"""`hpcguga plot`: the figures of a run, as PNG files in its plots/ folder."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcguga.analysis import plots
+from hpcguga.commands.history import Average, Epoch, averages, read_epochs
+from hpcguga.commands.runs import Run, open_run
+
+_POINTS = 600  # of a trace
+
+
+def execute(runs: Sequence[Path], epoch: int | None, from_step: int | None) -> None:
+    plots.require_matplotlib()
+    opened = [open_run(path) for path in runs]
+    for run in opened:
+        for name, figure in _figures(run, epoch, from_step):
+            _save(figure, run, name)
+    if len(opened) > 1:
+        names = [run.name for run in opened]
+        labels = names if len(set(names)) == len(names) else [str(run.directory) for run in opened]
+        shared = {
+            f"{label}: {state}": histogram
+            for label, run in zip(labels, opened, strict=True)
+            for state, histogram in histograms(run).items()
+        }
+        _save(plots.time_steps(shared) if shared else "no run has saved draws", opened[0], "time_steps_compared")
+
+
+def _save(figure: Any, run: Run, name: str) -> None:
+    """Text in place of a figure says why there is none."""
+    path = run.directory / "plots" / f"{name}.png"
+    if isinstance(figure, str):
+        print(f"No {path}: {figure}.")
+    else:
+        plots.save(figure, path)
+        print(f"Wrote {path}")
+
+
+def _figures(run: Run, epoch: int | None, from_step: int | None) -> Iterator[tuple[str, Any]]:
+    epochs = read_epochs(run)
+    means = averages(run, epochs, epoch, from_step)
+    traces = {name: _trace(own, means.get(name)) for name, own in epochs.items() if own}
+    yield "traces", plots.traces(traces) if traces else "no step has been taken"
+    curves = {name: (m.reblocking, m.verdict.error) for name, m in means.items() if np.any(m.reblocking.error > 0)}
+    yield "reblocking", plots.reblocking(curves) if curves else "there is no average with noise"
+    found = histograms(run)
+    yield "time_steps", plots.time_steps(found) if found else "no checkpoint holds draws yet"
+    rungs = ladders(run)
+    yield "ladder", plots.ladders(rungs) if rungs else "no rung of a ladder is finished"
+
+
+def _trace(epochs: list[Epoch], mean: Average | None) -> plots.Trace:
+    """Means over runs of steps, none of which spans two epochs. The energy is a ratio of such means."""
+    size = -(-sum(len(epoch.steps) for epoch in epochs) // _POINTS)
+    pieces = []
+    for epoch in epochs:
+        starts = np.arange(0, len(epoch.steps), size)
+        lengths = np.diff(starts, append=len(epoch.steps))[:, None]
+        names = ("trial_numerator", "trial_denominator", "shift", "walkers")
+        numerator, denominator, shift, walkers = (np.add.reduceat(epoch.column(n), starts) / lengths for n in names)
+        with np.errstate(all="ignore"):
+            energy = epoch.origins[0] + numerator / denominator
+        pieces.append(plots.Piece(epoch.steps[starts] + (lengths[:, 0] - 1) / 2, energy, shift, walkers))
+    if mean is None or mean.verdict.energy is None:
+        return plots.Trace(pieces, None)
+    return plots.Trace(pieces, (int(mean.steps[0]), int(mean.steps[-1]), mean.verdict.energy))
+
+
+def histograms(run: Run) -> dict[str, plots.Histogram]:
+    """Of |H|/p, for the states whose checkpoint has successful draws."""
+    found = {}
+    for name, stages in run.saved().items():
+        tau, state = stages.get("tau", {}), run.states[name]
+        if "counts" in tau and tau["counts"][1:].any():
+            steps = state.get("tau_histogram"), state.get("tau_worst_case")
+            found[name] = plots.Histogram(tau["counts"], tau["upper_edges"], *steps)
+    return found
+
+
+def ladders(run: Run) -> dict[str, plots.Ladder]:
+    """The finished rungs of each energy, gap and difference."""
+    named = [(name, "energy", state) for name, state in run.states.items()]
+    named += [(f"gap {gap['from']} → {gap['to']}", "gap", gap) for gap in run.result["gaps"]]
+    named += [(f"difference {entry['name']}", "value", entry) for entry in run.result["differences"]]
+    return {
+        name: plots.Ladder([(rung["walkers"], rung[key], rung["error"]) for rung in entry["ladder"]])
+        for name, key, entry in named
+        if entry.get("ladder")
+    }

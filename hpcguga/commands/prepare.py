@@ -1,0 +1,23 @@
+"""`hpcguga prepare`: a molecule's file appears whole or not at all and is never replaced, so this needs no lock."""
+
+from pathlib import Path
+
+from hpcguga.api import load_config_alone
+from hpcguga.hamiltonian import molecule
+from hpcguga.hamiltonian.requests import StateOptions
+
+
+def execute(config: Path) -> None:
+    checked = load_config_alone(config)
+    folder, paths = checked.directory / "integrals", set()
+    before = set(folder.glob("*.h5"))
+    for n, request in enumerate(checked.lists["state"] or (StateOptions(),), 1):
+        if options := request.system(checked.tables["system"]).molecule:
+            table = f"[[state]] number {n}" if request.molecule else "[system]"
+            if (path := molecule.prepare(options, folder, f"{checked.name}: {table} molecule")) not in paths:
+                paths.add(path)
+                system = molecule.load(path)
+                print(f"{'Kept' if path in before else 'Made'} {path}: {system.integrals.orbitals} orbitals")
+                print(*(f"  {notice}" for notice in system.notices), sep="\n", flush=True)
+    if not paths:
+        print(f"{checked.name} has no molecule, so there is nothing to prepare.")

@@ -1,0 +1,61 @@
+import pytest
+
+from hpcguga import memory
+from hpcguga.guga.drt import weyl_paldus
+from tests.commands.conftest import CONFIGS, cells, snapshot
+
+SYSTEM = f'system.fcidump = "{CONFIGS / "n_atom_vdz.fcidump"}"\n'
+
+
+@pytest.fixture
+def config(tmp_path):
+    def write(text):
+        (tmp_path / "c.toml").write_text(text)
+        return tmp_path / "c.toml"
+
+    return write
+
+
+def test_sizes_and_references_without_output(config, command, tmp_path):
+    out = command("check", config(SYSTEM + "[[state]]\nmultiplicity = 4"))
+    rows = [line.split() for line in out.splitlines() if line.startswith("quartet")]
+    assert rows[0][3::2] == ["8", "22uuu"]
+    assert float(rows[0][6]) == pytest.approx(-54.388414, abs=1e-6)  # the ROHF energy of N in cc-pVDZ
+    assert sum(int(row[4].replace(",", "")) for row in rows) == weyl_paldus(14, 7, 3)
+    assert [path.name for path in tmp_path.iterdir()] == ["c.toml"]
+
+
+def test_it_agrees_with_a_run_and_leaves_that_alone(ladder, command):
+    before = snapshot(ladder)
+    row = cells(command("check", ladder.with_suffix(".toml")), "quartet")
+    assert f"{row[4]} CSFs" in (log := (ladder / "run.log").read_text()) and f"reference {row[5]}," in log
+    assert snapshot(ladder) == before
+
+
+def test_a_job_too_large_for_this_machine(config, command, monkeypatch):
+    path = config(f'system.fcidump = "{CONFIGS / "n2_vdz_r4.2.fcidump"}"\nrun.walkers = [1e4, 1e10]')
+    out = command("check", path, "--ranks", 1000, "--nodes", 10)
+    rank, node, total = (float(cell.split()[0].replace(",", "")) for cell in cells(out, "walkers")[1:])
+    assert total > 2 * 1e10 * 24 / 1e9 and (1000 * rank, 10 * node) == pytest.approx((total, total), rel=0.05)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 10**5)  # not even the tables fit
+    monkeypatch.setattr(memory, "require", lambda *_, **__: None)
+    assert "too little" in command("check", path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "names no integrals"),
+        ('system.fcidump = "missing"', "no such file"),
+        (SYSTEM + "run.walker = 3", "Did you mean 'walkers'"),
+        (SYSTEM + "state = [{multiplicity = 3}]", "cannot have multiplicity 3"),
+        (SYSTEM + "state = [{}, {}]", "Two states"),
+        (SYSTEM + "state = [{electrons = 0, multiplicity = 1, irrep = 2}]", "no CSF"),
+        (SYSTEM + "state = [{electrons = 0, multiplicity = 1, excitation = 1}]", "`excitation` below 1"),
+        (SYSTEM + 'difference = [{name = "d", terms = {quarted = 1}}]', "Did you mean 'quartet'"),
+        (SYSTEM + "run = {walkers = [10, 100], target_error = 0}", "ladder"),
+        (SYSTEM + 'run.start_from = "missing.h5"', "missing.h5"),
+    ],
+)
+def test_bad_input(config, refusal, text, message):
+    assert message in refusal("check", config(text))
