@@ -165,7 +165,7 @@ def ladders(series: Mapping[str, Ladder], columns: int = 3) -> Figure:
     figure, panels = _panels(list(series), columns)
     for panel, ladder in zip(panels, series.values(), strict=True):
         if not ladder.rungs:
-            panel.text(0.5, 0.5, "not run", ha="center", transform=panel.transAxes)
+            panel.text(0.5, 0.5, "not run, or no rung finished", ha="center", transform=panel.transAxes)
             panel.set(xticks=[], yticks=[])
             continue
         walkers, values, errors = zip(*ladder.rungs, strict=True)
