@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import math
+import numbers
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -42,7 +43,8 @@ def number(least: float = -math.inf, most: float = math.inf) -> Kind:
     """A finite number within closed bounds."""
 
     def convert(value: Any) -> float:
-        _require(not isinstance(value, bool | str) and math.isfinite(value) and least <= value <= most)
+        _require(isinstance(value, numbers.Real) and not isinstance(value, bool))
+        _require(math.isfinite(value) and least <= value <= most)
         return float(value)
 
     return Kind(_range("a number", least, most), convert)
@@ -119,7 +121,7 @@ def seconds(duration: str) -> float:
     words = duration.strip().lower()
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", words):
         return float(sum(int(n or 0) * unit for n, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)))
-    part = r"(\d+\.?\d*|\.\d+)\s*(d(?:ays?)?|h(?:ours?|rs?)?|m(?:inutes?|ins?)?|s(?:econds?|ecs?)?)\s*"
+    part = r"(\d+(?:\.\d*)?|\.\d+)\s*(d(?:ays?)?|h(?:ours?|rs?)?|m(?:inutes?|ins?)?|s(?:econds?|ecs?)?)\s*"
     _require(bool(re.fullmatch(f"(?:{part})+", words)))
     return sum(float(n) * {"d": 86400, "h": 3600, "m": 60, "s": 1}[unit[0]] for n, unit in re.findall(part, words))
 
@@ -137,10 +139,17 @@ path = Kind("a path", lambda value: os.path.expanduser(_text(os.fspath(value))))
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest known one, or else all of them."""
-    known = list(known)
-    if nearest := difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.5):
-        return f"Did you mean '{nearest[0]}'?"
-    return f"Known: {', '.join(known)}." if known else "Remove it."
+    names = {name.lower(): name for name in known}
+    if nearest := difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.5):
+        return f"Did you mean '{names[nearest[0]]}'?"
+    return f"Known: {', '.join(names.values())}." if names else "Remove it."
+
+
+def _shown(value: Any) -> str:
+    try:
+        return f"{value!r:.80}"
+    except (ValueError, RecursionError):  # thousands of digits, or of nested tables
+        return "…"
 
 
 def parse(options: type[T], table: Any, where: str, folder: str = ".") -> T:
@@ -165,7 +174,7 @@ def parse(options: type[T], table: Any, where: str, folder: str = ".") -> T:
         try:
             values[key] = kind.convert(value)
         except (ValueError, TypeError, OverflowError):
-            raise InputError(f"{where}: {key} = {value!r:.80} is not possible. Give {kind.description}.") from None
+            raise InputError(f"{where}: {key} = {_shown(value)} is not possible. Give {kind.description}.") from None
         if kind is path:
             values[key] = os.path.abspath(os.path.join(folder, values[key]))
     for key, field in fields.items():
@@ -189,6 +198,8 @@ def as_table(options: Any) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if dataclasses.is_dataclass(value):
             return as_table(value)
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
         return [plain(item) for item in value] if isinstance(value, tuple) else value
 
     return {key: plain(value) for key, value in vars(options).items() if value is not None}

@@ -4,11 +4,13 @@ import contextlib
 import os
 import pickle
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.run import set_abort_status
 from numpy.typing import NDArray
 
 from hpcguga.control.launcher import check_launcher
@@ -17,6 +19,7 @@ from hpcguga.errors import InputError, RunError
 T = TypeVar("T")
 _SHARED_MEMORY = "/dev/shm"
 _CACHE_LINE = 64
+_PATIENCE_SECONDS = 30.0  # for all ranks to have an error that should be common to them
 
 
 class World:
@@ -27,6 +30,8 @@ class World:
         self.rank: int = self.comm.rank
         self.size: int = self.comm.size
         self.node = MPI.Intracomm(self.comm.Split_type(MPI.COMM_TYPE_SHARED))
+        self._exit = self.comm.Dup()  # for `all_failed`, since the other ranks may be inside a call on `comm`
+        self._all_failed: bool | None = None
         self._windows: list[MPI.Win] = []
 
     def on_root(self, action: Callable[[], T]) -> T:
@@ -73,11 +78,22 @@ class World:
         memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)  # type: ignore[call-overload]
         return memory[-memory.ctypes.data % _CACHE_LINE :]
 
+    def all_failed(self, error: BaseException) -> bool:
+        """On an exception: whether all ranks have one. If not, the job must be aborted. Only the first call waits."""
+        if self._all_failed is None:
+            patience = _PATIENCE_SECONDS if isinstance(error, InputError | RunError) else 1.0
+            request, deadline = self._exit.Ibarrier(), time.monotonic() + patience
+            while not (done := request.Test()) and time.monotonic() < deadline:
+                time.sleep(0.001)
+            self._all_failed = done
+        return self._all_failed
+
     def close(self) -> None:
         """Free the shared arrays; they must not be touched afterwards."""
         while self._windows:
             self._windows.pop().Free()
         self.node.Free()
+        self._exit.Free()
 
 
 def _attempt(action: Callable[[], Any]) -> tuple[Any, Exception | None]:
@@ -98,12 +114,19 @@ def _check_shared_memory(size: int) -> None:
 
 @contextlib.contextmanager
 def opened_world(comm: MPI.Intracomm | None = None) -> Iterator[World]:
-    """A World that is closed on leaving, unless by an exception that the other ranks may not have."""
+    """A World that is closed on leaving. An exception that only some ranks have ends the job when they exit."""
     check_launcher(MPI.COMM_WORLD.size)
     world = World(comm)
     try:
         yield world
-    except (InputError, RunError):
+    except (InputError, RunError) as error:
+        if not world.all_failed(error):
+            set_abort_status(1)
+            raise RuntimeError(f"Rank {world.rank} failed, and not all others did: {error}") from error
         world.close()
         raise
+    except BaseException as error:
+        if not world.all_failed(error):
+            set_abort_status(1)
+        raise  # without closing: a debugger or a test report may yet look at the shared arrays
     world.close()

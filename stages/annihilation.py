@@ -120,9 +120,6 @@ class Annihilation(Stage):
             control, clock, tau = self.controls[name], self._schedule.clocks[name], self._time_steps[name]
             amplitudes, control.occupied = self._sums[name].total.T.tolist()
             before, control.populations = control.populations, [amplitude / ONE for amplitude in amplitudes]
-            self._statistics.put(
-                name, walkers=control.populations, occupied_csfs=control.occupied, shift=control.shifts
-            )
             if clock.age == 1:
                 control.ceiling = _RUNAWAY * (max(clock.walkers, *before) + 100)
             if fault := _fault(control, tau):
@@ -136,6 +133,9 @@ class Annihilation(Stage):
                 for shift, now, then, off in zip(control.shifts, control.populations, before, excess, strict=True)
             ]
             control.walker_steps += sum(control.populations)
+            self._statistics.put(
+                name, walkers=control.populations, occupied_csfs=control.occupied, shift=control.shifts
+            )
             settled = max(map(abs, excess)) < _NEAR_TARGET or clock.age >= _MOST_EQUILIBRATION
             if clock.sampling_start is None and clock.age >= _LEAST_EQUILIBRATION and settled:
                 clock.begin_sampling()

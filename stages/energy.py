@@ -63,14 +63,15 @@ class EnergyEstimators(Stage):
         self._world, self._schedule, self._statistics, self._log = world, schedule, statistics, log
         self._sums = {name: sums.reserve(run.replicas, len(SUMS)) for name in states}
         self._averages = {name: EnergyAverage.restored(saved[name]["average"]) for name in states if name in saved}
-        self._rebuilds = {
-            name: 0 if name in schedule.changed else saved.get(name, {}).get("rebuilds", 0) for name in states
+        # How often each state has lost its trial function, by its walkers as text: with more, it may start over.
+        self._losses: dict[str, dict[str, int]] = {
+            name: saved[name]["losses"] if name in saved and name not in schedule.changed else {} for name in states
         }
         self.trials: dict[str, Trial] = {}
         for name, state in states.items():
             before = saved.get(name)
-            if before and state.irrep not in (None, irrep := before["trial"]["irrep"]):
-                raise state.changed("irrep", state.label(irrep), state.request.irrep, directory)
+            if before and state.irrep is not None and state.irrep != (irrep := before["trial"]["irrep"]):
+                raise state.changed("irrep", state.label(irrep), state.label(state.irrep), directory)
             if before and before["made_with"] == self._made_with(name):
                 self.trials[name] = restored_trial(world, state, before["trial"])
             else:
@@ -103,6 +104,8 @@ class EnergyEstimators(Stage):
             name: [Projector(state.tables, store, self.trials[name]) for store in self._walkers[name]]
             for name, state in self._states.items()
         }
+        for name in self._states:
+            self._give_up_if_hopeless(name)
 
     def step(self) -> None:
         for name in self._schedule.active:
@@ -127,14 +130,11 @@ class EnergyEstimators(Stage):
 
     def _rebuild(self, name: str) -> None:
         """The walkers have left the trial function: for a lower state, or for noise if they are too few."""
-        if self._rebuilds[name] == _MOST_REBUILDS:
-            self._log.warn(
-                f"{name}: no trial function stays with the walkers. Use more walkers, or the initiator rule."
-            )
-            self._schedule.end(name, "failed")
+        losses, rung = self._losses[name], str(self._schedule.clocks[name].walkers)
+        losses[rung] = losses.get(rung, 0) + 1
+        if self._give_up_if_hopeless(name):
             return
         self._log.warn(f"{name}: the walkers have left the trial function. Making a new one, and a new average.")
-        self._rebuilds[name] += 1
         walkers = self._walkers[name][0]
         self.trials[name] = trial_from_walkers(self._world, self._states[name], self.trials[name], walkers, *self._size)
         for projector in self._projectors[name]:
@@ -142,21 +142,29 @@ class EnergyEstimators(Stage):
         self._schedule.clocks[name].begin_epoch()
         self._describe(name)
 
+    def _give_up_if_hopeless(self, name: str) -> bool:
+        if hopeless := self._losses[name].get(str(self._schedule.clocks[name].walkers), 0) > _MOST_REBUILDS:
+            self._log.warn(f"{name}: no trial function stays with the walkers. Use more, or the initiator rule.")
+            self._schedule.end(name, "failed")
+        return hopeless
+
     def verdict(self, state: str) -> Verdict:
         trial = self.trials[state]
         if self._schedule.ended.get(state) == "diverged":
             return Verdict(problems=("the population died out or ran away",))
+        if self._schedule.ended.get(state) == "failed":
+            return Verdict(problems=("no trial function stays with the walkers",))
         if trial.exact and trial.connected:
             return Verdict(trial.connected.energy, 0.0)
         return self._average(state).verdict(*self._projectors[state][0].origins)
 
     def save(self, state: str) -> dict[str, Any]:
-        trial = {
+        return {
             "trial": self.trials[state].save(),
             "made_with": self._made_with(state),
-            "rebuilds": self._rebuilds[state],
+            "losses": self._losses[state],
+            "average": self._average(state).save(),
         }
-        return trial | {"average": self._average(state).save()}
 
     def report(self, state: str) -> dict[str, Any]:
         trial, verdict = self.trials[state], self.verdict(state)

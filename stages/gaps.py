@@ -7,20 +7,18 @@ from typing import Any
 
 from hpcguga.analysis.average import Verdict
 from hpcguga.analysis.combination import combine, converged
-from hpcguga.analysis.stopping import StoppingRule
-from hpcguga.errors import InputError
+from hpcguga.analysis.stopping import CHECKS, StoppingRule
 from hpcguga.hamiltonian.state import State
-from hpcguga.options import integer, option, suggestion
+from hpcguga.options import integer, option
+from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import DifferenceOptions, RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.trial.function import Trial
 
-_RELAXATIONS, _LEAST_STEPS = (
-    20,
-    (1000, 30_000),
-)  # an average spans this many decay times of the next state, within bounds
+_RELAXATIONS = 20  # an average spans this many decay times of the next state ...
+_SHORTEST, _LONGEST = 1000, 30_000  # ... but within these steps
 _BIAS_NOTE = (
     "Error bars are statistical: they leave out the initiator bias. To check for it, run a ladder such as\n"
     "walkers = [1e4, 1e5, 1e6] under [run], and see whether the results still move."
@@ -34,6 +32,30 @@ class GapsOptions:
     min_steps: int | None = option(
         None, integer(0), "The fewest sampled steps. Default: by the distance to the next state.", changes_walk=False
     )
+
+
+class Ladder:
+    """The populations that one state is run with, be it only one, and the results of those that are finished."""
+
+    def __init__(self, walkers: int | tuple[int, ...], finished: dict[str, dict[str, Any]]) -> None:
+        self.listed = isinstance(walkers, tuple)
+        self.rungs = walkers if isinstance(walkers, tuple) else (walkers,)
+        self.finished = finished  # by walkers as text: the "fields" of the verdict, and the "limits" that it met
+
+    def reopen_top(self, current: int, target: float, min_steps: int) -> None:
+        """The top rung is the answer, so it counts only under the present limits; a lone one, only while it walks."""
+        if top := self.finished.get(str(self.rungs[-1])):
+            raised = target < top["limits"][0] or min_steps > top["limits"][1]
+            if raised or (not self.listed and current != self.rungs[-1]):
+                del self.finished[str(self.rungs[-1])]
+
+    def next_rung(self, current: int) -> int | None:
+        """The current one if it is unfinished, else the lowest that is."""
+        unfinished = [rung for rung in self.rungs if str(rung) not in self.finished]
+        return current if current in unfinished else min(unfinished, default=None)
+
+    def results(self) -> dict[int, dict[str, Any]]:
+        return {rung: self.finished[str(rung)]["fields"] for rung in self.rungs if str(rung) in self.finished}
 
 
 class ReplicaSpinGaps(Stage):
@@ -56,125 +78,90 @@ class ReplicaSpinGaps(Stage):
         log: Log,
     ) -> None:
         self._min_steps, self._target, self._differences = options.min_steps, run.target_error, differences
-        self._trials, self._time_steps, self._verdict, self._schedule, self._log = (
-            trials,
-            time_steps,
-            verdict,
-            schedule,
-            log,
-        )
+        self._trials, self._time_steps, self._verdict = trials, time_steps, verdict
+        self._schedule, self._log = schedule, log
+        self._ladders: dict[str, Ladder] = {}
+        self._rules: dict[str, tuple[int, StoppingRule]] = {}  # with the epoch that each belongs to
         for difference in differences:
-            for name in difference.terms.keys() - states.keys():
-                raise InputError(
-                    f"difference '{difference.name}': there is no state '{name}'. {suggestion(name, states)}"
-                )
-        self._walkers = {name: state.request.walkers or run.walkers for name, state in states.items()}
-        self._rules = {
-            name: (saved[name]["epoch"], StoppingRule.restored(saved[name]["rule"])) for name in states if name in saved
-        }
-        self._finished: dict[str, dict[str, Any]] = {}  # the rungs, by their walkers as text
-        for name in states:
-            if len(self._ladder(name)) > 1 and not self._target:
-                raise InputError("A ladder of `walkers` climbs when a rung meets `target_error`. Give one above 0.")
-            self._finished[name] = {} if name in schedule.changed else saved.get(name, {}).get("rungs", {})
-            self._resume(name)
-
-    def _ladder(self, name: str) -> tuple[int, ...]:
-        walkers = self._walkers[name]
-        return walkers if isinstance(walkers, tuple) else (walkers,)
-
-    def _resume(self, name: str) -> None:
-        """Go on at the first rung that is not finished. The top one counts as finished only at the current target."""
-        clock, ladder, finished = self._schedule.clocks[name], self._ladder(name), self._finished[name]
-        top = finished.get(str(ladder[-1]))
-        if top and not (top["target"] <= self._target and clock.walkers == ladder[-1]):
-            del finished[str(ladder[-1])]
-        above = max((n + 1 for n, rung in enumerate(ladder) if str(rung) in finished), default=0)
-        walkers = ladder[min(above, len(ladder) - 1)]
-        if clock.walkers in ladder and clock.walkers > walkers:
-            walkers = clock.walkers
-        if not clock.walkers:
-            clock.walkers = walkers
-        elif clock.walkers != walkers:
-            self._log.info(
-                f"{name}: equilibrating again for a new average, since walkers changed: {clock.walkers} -> {walkers}"
+            difference.check(states)
+        for name, state in states.items():
+            before = None if name in schedule.changed else saved.get(name)
+            if before:
+                self._rules[name] = before["epoch"], StoppingRule.restored(before["rule"])
+            ladder = self._ladders[name] = Ladder(
+                state.request.walkers or run.walkers, before["rungs"] if before else {}
             )
-            clock.begin_epoch(walkers)
-        if above == len(ladder) or (self._trials[name].exact and self._target):
+            ladder.reopen_top(schedule.clocks[name].walkers, self._target, self._min_steps or 0)
+            self._climb(name)
+            if trials[name].exact and (self._target or run.max_steps is None):  # else the steps are what is wanted
+                schedule.end(name, "target_error")
+
+    def _climb(self, name: str) -> None:
+        clock = self._schedule.clocks[name]
+        rung = self._ladders[name].next_rung(clock.walkers)
+        if rung is None:
             self._schedule.end(name, "target_error")
+        elif not clock.walkers:
+            clock.walkers = rung
+        elif clock.walkers != rung:
+            self._log.info(f"{name}: equilibrating again for a new average, with walkers: {clock.walkers} -> {rung}")
+            clock.begin_epoch(rung)
 
     def connect(self) -> None:
-        for name in self._walkers:
+        for name in self._ladders:  # the limits may have changed since the checkpoint
             self._check(name)
 
     def update(self) -> None:
         for name in self._schedule.active:
             self._check(name)
 
+    def _check(self, name: str) -> None:
+        clock = self._schedule.clocks[name]
+        if clock.sampled not in CHECKS or name in self._schedule.ended:
+            return
+        verdict = self._verdict(name)
+        estimate = verdict.estimate and replace(verdict.estimate, reliable=not verdict.problems)
+        if estimate and self._rule(name).met(clock.sampled, estimate, self._target):
+            limits = [self._target, self._min_steps or 0]
+            self._ladders[name].finished[str(clock.walkers)] = {"fields": verdict.fields(), "limits": limits}
+            self._log.info(f"{name}: {clock.walkers} walkers give {with_error(verdict.energy, verdict.error)}")
+            self._climb(name)
+
     def _rule(self, name: str) -> StoppingRule:
+        """That of the current epoch."""
         epoch = self._schedule.clocks[name].epoch
         if name not in self._rules or self._rules[name][0] != epoch:
             self._rules[name] = epoch, StoppingRule()
-        return self._rules[name][1]
-
-    def _tuned_rule(self, name: str) -> StoppingRule:
-        rule, rate = self._rule(name), self._trials[name].spacing * self._time_steps[name]
-        natural = (
-            int(min(max(_RELAXATIONS / max(rate, 1e-12), _LEAST_STEPS[0]), _LEAST_STEPS[1]))
-            if math.isfinite(rate)
-            else _LEAST_STEPS[1]
-        )
-        rule.least_steps = natural if self._min_steps is None else self._min_steps
+        rule, rate = self._rules[name][1], self._trials[name].spacing * self._time_steps[name]
+        natural = min(max(_RELAXATIONS / rate, _SHORTEST), _LONGEST) if 0 < rate < math.inf else _LONGEST
+        rule.least_steps = int(natural) if self._min_steps is None else self._min_steps
         return rule
 
-    def _check(self, name: str) -> None:
-        clock = self._schedule.clocks[name]
-        if name in self._schedule.ended or not self._rule(name).due(clock.sampled):
-            return
-        verdict = self._verdict(name)
-        if verdict.estimate is None:
-            return
-        if self._tuned_rule(name).met(
-            clock.sampled, replace(verdict.estimate, reliable=not verdict.problems), self._target
-        ):
-            self._finished[name][str(clock.walkers)] = {
-                "energy": verdict.energy,
-                "error": verdict.error,
-                "target": self._target,
-            }
-            if higher := [rung for rung in self._ladder(name) if rung > clock.walkers]:
-                self._log.info(f"{name}: {clock.walkers} walkers give {verdict.energy:.6f}; going on with {higher[0]}")
-                clock.begin_epoch(higher[0])
-            else:
-                self._schedule.end(name, "target_error")
-
     def save(self, state: str) -> dict[str, Any]:
-        return {
-            "epoch": self._schedule.clocks[state].epoch,
-            "rule": self._rule(state).save(),
-            "rungs": self._finished[state],
-        }
+        epoch = self._schedule.clocks[state].epoch
+        return {"epoch": epoch, "rule": self._rule(state).save(), "rungs": self._ladders[state].finished}
 
     def report(self, state: str) -> dict[str, Any]:
-        clock, verdict = self._schedule.clocks[state], self._verdict(state)
-        expected = verdict.estimate and self._tuned_rule(state).expected_steps(
-            clock.sampled, verdict.estimate, self._target
-        )
+        clock, verdict, ladder = self._schedule.clocks[state], self._verdict(state), self._ladders[state]
+        expected = verdict.estimate and self._rule(state).expected_steps(clock.sampled, verdict.estimate, self._target)
         report: dict[str, Any] = {"expected_steps": expected and clock.steps - clock.sampled + expected}
-        if isinstance(self._walkers[state], tuple):
-            rungs = [(rung, self._finished[state].get(str(rung))) for rung in self._ladder(state)]
-            if self._trials[state].exact:
-                rungs = [(rung, verdict.fields()) for rung, _ in rungs]
-            ladder = [
-                {"walkers": n, "energy": r["energy"], "error": r["error"], "reliable": True} for n, r in rungs if r
-            ]
-            report |= {"ladder": ladder, "converged": converged(ladder, "energy")}
-            if ladder:
-                report |= {key: ladder[-1][key] for key in ("energy", "error", "reliable")} | {"problems": []}
-        return report
+        if not ladder.listed:
+            return report
+        results = dict.fromkeys(ladder.rungs, verdict.fields()) if self._trials[state].exact else ladder.results()
+        rungs = [{"walkers": n} | {key: results[n][key] for key in ("energy", "error", "reliable")} for n in results]
+        report |= {"ladder": rungs, "converged": converged(rungs, "energy")}
+        return report | results[max(results)] if results else report
+
+    def _entry(self, name: str) -> dict[str, Any]:
+        """For `combine`, which pairs rungs from the bottom: so its ladder ends below the first unfinished one."""
+        entry = self._verdict(name).fields() | self.report(name)
+        if "ladder" in entry:
+            pairs = zip(entry["ladder"], self._ladders[name].rungs, strict=False)
+            entry["ladder"] = [result for result, rung in pairs if result["walkers"] == rung]
+        return entry
 
     def summary(self) -> dict[str, Any]:
-        states = {name: self._verdict(name).fields() | self.report(name) for name in self._walkers}
+        states = {name: self._entry(name) for name in self._ladders}
         first, *others = states
         gaps = [
             {"from": first, "to": to, **combine([(1.0, states[to]), (-1.0, states[first])], "gap")} for to in others

@@ -3,26 +3,28 @@
 import contextlib
 import os
 import re
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Self
 
-from hpcguga.control.durable import replace_text, sync
-from hpcguga.control.lock import locked
+from hpcguga.control.durable import sync
+from hpcguga.control.lock import LOCK, locked
 from hpcguga.errors import InputError
 
-__all__ = ["OutputDirectory", "replace_text"]
-
 _FILES = ("result.json", "checkpoint*.h5", "statistics.csv", "run.log", "config.resolved.toml", "rdm.h5", "STOP")
-_FOLDERS = ("integrals", "plots", "molcas", "molden")
+_FOLDERS = ("plots", "molcas", "molden")
+_SHARED = "integrals"  # its files are named by what they were made from, and the new run has already opened its own
 _MOVING = "old.partial"
 
 
 class OutputDirectory:
     """A context in which the directory exists, can be written, and belongs to this run alone.
 
-    With `fresh`, the output of the run before goes into a new subfolder `old.N`, which `moved_to` then names. Other
-    files stay, and so does any folder that holds one of the `inputs`. The output is collected in `old.partial` first.
+    A run that leaves it without having called `begin` was refused, and leaves no trace.
+
+    With `fresh`, `begin` puts the output of the run before into a new subfolder `old.N`, which `moved_to` then names.
+    Other files stay, and so does any folder that holds one of the `inputs`. The output is collected in `old.partial`.
     If a kill leaves that behind, the next run finishes the move, with or without `fresh`, so two runs never mix.
     """
 
@@ -32,25 +34,35 @@ class OutputDirectory:
         self._fresh = fresh
         self._inputs = [Path(form(source)) for source in inputs for form in (os.path.abspath, os.path.realpath)]
         self._stack = contextlib.ExitStack()
+        self._made: list[Path] = []
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
+            made = [path for path in (self.path / LOCK, self.path, *self.path.parents) if not os.path.lexists(path)]
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(locked(self.path))
-                if (self.path / _MOVING).is_dir() or (self._fresh and self._output()):
+                if (self.path / _MOVING).is_dir():
                     self.moved_to = self._move_aside()
             except OSError as error:
+                _remove(made)
                 reason = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
                 raise InputError(
                     f"{self.path} cannot be the output directory: {reason}. "
                     "Make it a directory that you can write to, or choose another [output] directory."
                 ) from None
-            self._stack = stack.pop_all()
+            self._stack, self._made = stack.pop_all(), made
         return self
+
+    def begin(self) -> None:
+        """The input is accepted, and the run is about to write."""
+        self._made = []
+        if self._fresh and self._output():
+            self.moved_to = self._move_aside()
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+        _remove(self._made)
 
     def _output(self) -> list[Path]:
         files = [path for pattern in _FILES for path in self.path.glob(pattern)]
@@ -67,9 +79,19 @@ class OutputDirectory:
         sync(self.path)
         for path in self._output():
             path.rename(moving / path.name)
+        if (self.path / _SHARED).is_dir():
+            with contextlib.suppress(OSError):  # where there are no hard links, the files are still one level up
+                shutil.copytree(self.path / _SHARED, moving / _SHARED, copy_function=os.link, dirs_exist_ok=True)
         sync(moving)
         sync(self.path)
         taken = [int(found[1]) for name in os.listdir(self.path) if (found := re.fullmatch(r"old\.(\d+)", name))]
         target = moving.rename(self.path / f"old.{max(taken, default=0) + 1}")
         sync(self.path)
         return target
+
+
+def _remove(paths: list[Path]) -> None:
+    """Remove files, and folders that are empty by then."""
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.rmdir() if path.is_dir() else path.unlink()

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 
@@ -18,12 +19,15 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def replace_text(path: Path, text: str) -> None:
-    """Give a file new content. At every moment, and after an OSError, it holds all of the old or all of the new."""
-    partial = path.with_name(path.name + ".partial")
+def replace_text(path: Path, text: str | Iterable[str], writer: int = 0) -> None:
+    """Give a file new content. At every moment, and after an OSError, it holds all of the old or all of the new.
+
+    Processes that may do so at the same time each give their own number as `writer`.
+    """
+    partial = path.with_name(f"{path.name}.partial{writer or ''}")
     try:
         with open(partial, "w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
-            stream.write(text)
+            stream.writelines([text] if isinstance(text, str) else text)
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(partial, path)

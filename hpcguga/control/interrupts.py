@@ -75,7 +75,9 @@ class Interrupts:
             return "stop_file"
         return "walltime" if now + reserve_seconds > self.deadline else None
 
-    def remove_stop_file(self) -> None:
-        """Remove the STOP file, if there is one. Rank 0 calls this once the checkpoint is safe."""
+    def remove_stop_file(self) -> bool:
+        """Remove the STOP file, and say whether there was one. Rank 0 calls this once the checkpoint is safe."""
+        present = os.path.lexists(self._stop_file)
         with contextlib.suppress(OSError):
             self._stop_file.unlink()
+        return present

@@ -17,6 +17,7 @@ from pathlib import Path
 
 from hpcguga.errors import InputError
 
+LOCK = ".lock"
 _BEAT_SECONDS = 1.0
 _WATCHED_BEATS = 15
 
@@ -36,7 +37,7 @@ def locked(directory: Path) -> Iterator[None]:
             _held.add(identity)
         stack.callback(_held.remove, identity)
 
-        lock, has_lock = stack.enter_context(open(directory / ".lock", "ab")), True
+        lock, has_lock = stack.enter_context(open(directory / LOCK, "ab")), True
         try:
             fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:

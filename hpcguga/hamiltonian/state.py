@@ -1,6 +1,6 @@
 """A state to be found: what the user asks for, and what that means for a given system."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +45,16 @@ class State:
         """An irrep as the user knows it."""
         names = [name for name, number in self.system.irrep_names.items() if number == irrep]
         return f"{irrep + self.system.label_base}" + (f" ({names[0]})" if names else "")
+
+    def completed_request(self) -> StateOptions:
+        """The request with its defaults filled in. What is left to the search stays open."""
+        return replace(
+            self.request,
+            name=self.name,
+            multiplicity=self.two_s + 1,
+            irrep=None if self.irrep is None else self.irrep + self.system.label_base,
+            electrons=self.electrons + 2 * self.system.frozen,
+        )
 
     def changed(self, what: str, before: Any, now: Any, directory: Path) -> InputError:
         """The refusal to go on from a checkpoint of something else."""

@@ -11,6 +11,7 @@ from typing import Any
 
 from hpcguga.errors import InputError
 from hpcguga.options import suggestion
+from hpcguga.pipeline.output import KEYS
 from hpcguga.pipeline.settings import PipelineOptions
 from hpcguga.pipeline.stage import Stage
 
@@ -36,6 +37,9 @@ def stage_classes(
     names = [*reserved, *(stage.name for stage in stages)]
     if taken := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{where}: the name '{taken[0]}' is taken. Rename the stage, or put it under `replace`.")
+    columns = [*KEYS, *(column for stage in stages for column in stage.columns)]
+    if unfit := [column for column in columns if columns.count(column) > 1 or not column.isidentifier()]:
+        raise InputError(f"{where}: '{unfit[0]}' cannot be a column. Give each one a word that no other has.")
     return stages, PipelineOptions(add, replace or None)
 
 
@@ -64,16 +68,19 @@ def _load(address: str, where: str) -> type[Stage]:
         raise InputError(
             f"{where}: '{address}' is not a stage. Derive it from hpcguga.plugin.Stage and give it a `name`."
         )
-    if not all("kind" in field.metadata for field in dataclasses.fields(stage.Options)):
-        raise InputError(f"{where}: make each field of the Options of '{address}' with hpcguga.plugin.option.")
+    options = stage.Options
+    if not (dataclasses.is_dataclass(options) and all("kind" in f.metadata for f in dataclasses.fields(options))):
+        raise InputError(f"{where}: make the Options of '{address}' a dataclass of hpcguga.plugin.option fields.")
+    if isinstance(stage.columns, str) or isinstance(stage.provides, str):
+        raise InputError(f"{where}: make `columns` and `provides` of '{address}' tuples: one name needs a comma.")
     return stage
 
 
 def assemble(
-    classes: Sequence[type[Stage]], products: Mapping[str, Any], own: Callable[[str], Mapping[str, Any]]
+    classes: Sequence[type[Stage]], products: dict[str, Any], own: Callable[[str], Mapping[str, Any]]
 ) -> list[Stage]:
-    """Make and connect the stages. `products` are the run's; `own(name)` has those that differ for each stage."""
-    products, stages = dict(products), []
+    """Make and connect the stages, and add their products to the run's. `own(name)` has a stage's private ones."""
+    stages = []
     for stage_class in classes:
         stages.append(_call(stage_class, {**products, **own(stage_class.name)}, stage_class.name))
         for name in stage_class.provides:

@@ -40,7 +40,7 @@ class Config:
 
     @property
     def run(self) -> RunOptions:
-        return self.tables["run"]  # type: ignore[no-any-return]
+        return self.tables["run"]
 
     def defaults(self) -> dict[str, Any]:
         """The values of the options that the user left out, by "table.key"."""
@@ -58,9 +58,18 @@ class Config:
                 tables[name] = parse(type(tables[name]), as_table(tables[name]) | {key: defaults[dotted]}, self.name)
         return dataclasses.replace(self, tables=tables)
 
+    def with_states(self, states: Sequence[StateOptions]) -> "Config":
+        return dataclasses.replace(self, lists=self.lists | {"state": tuple(states)})
+
+    def inputs(self) -> list[Path]:
+        """The files of integrals."""
+        sources = (*self.tables.values(), *self.lists["state"])
+        return [Path(path) for source in sources if (path := getattr(source, "fcidump", None))]
+
     def walk_settings(self) -> dict[str, Any]:
         """The options whose change starts a new average, by "table.key"."""
-        return {
+        replaced = sorted((self.tables["pipeline"].replace or {}).items())
+        return {"pipeline.replace": [f"{name} by {address.rpartition(':')[2]}" for name, address in replaced]} | {
             f"{name}.{field.name}": as_table(table).get(field.name)
             for name, table in self.tables.items()
             for field in dataclasses.fields(table)
@@ -72,8 +81,8 @@ class Config:
         tables["output"] = {"directory": str(self.directory)}
         lists = {name: [_encoded(as_table(item)) for item in items] for name, items in self.lists.items() if items}
         encoder = toml.TomlEncoder()
-        encoder.dump_funcs[_Encoded] = str  # type: ignore[index]
-        return toml.dumps({name: _encoded(table) for name, table in tables.items() if table} | lists, encoder)  # type: ignore[operator]
+        encoder.dump_funcs[_Encoded] = str
+        return toml.dumps({name: _encoded(table) for name, table in tables.items() if table} | lists, encoder)
 
 
 class _Encoded(str):
@@ -120,7 +129,8 @@ def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Se
         if key not in kinds and key not in LISTS:
             remedy = _home_of(key, kinds) or suggestion(str(key), [*kinds, *LISTS])
             raise InputError(f"{name}: unknown table or key '{key}'. {remedy}")
-    parsed, lists = {}, {}
+    parsed: dict[str, Any] = {}
+    lists: dict[str, tuple[Any, ...]] = {}
     for key, kind in kinds.items():
         _check_placement(tables.get(key), kind, f"{name}: [{key}]", kinds)
         parsed[key] = pipeline if key == "pipeline" else parse(kind, tables.get(key, {}), f"{name}: [{key}]", folder)
@@ -134,8 +144,27 @@ def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Se
         )
     stem = "hpcguga" if path is None else path.name.removesuffix(".toml")
     directory = Path(parsed["output"].directory or os.path.join(folder, stem + ".run"))
-    given = frozenset(f"{key}.{option}" for key in kinds for option in tables.get(key, {}))
-    return Config(name, directory, stages, parsed, lists, given)
+    given = {f"{key}.{option}" for key in kinds for option, value in tables.get(key, {}).items() if value is not None}
+    _check_agreement(name, parsed["run"], lists["state"], lists["difference"])
+    return Config(name, directory, stages, parsed, lists, frozenset(given))
+
+
+def _check_agreement(
+    name: str, run: RunOptions, states: Sequence[StateOptions], differences: Sequence[DifferenceOptions]
+) -> None:
+    """What the tables say of each other, as far as that is known without the integrals."""
+    for walkers in [state.walkers or run.walkers for state in states] or [run.walkers]:
+        if isinstance(walkers, tuple) and len(walkers) > 1 and not run.target_error:
+            raise InputError(
+                f"{name}: a ladder of `walkers` climbs when a rung meets `target_error`. Give one above 0."
+            )
+    for key, items in (("state", states), ("difference", differences)):
+        names = [item.name for item in items if item.name]
+        if twice := [word for word in names if names.count(word) > 1]:
+            raise InputError(f"{name}: two {key}s are called '{twice[0]}'. Give each [[{key}]] a `name` of its own.")
+    if states and all(state.name for state in states):
+        for difference in differences:
+            difference.check([str(state.name) for state in states], f"{name}: ")
 
 
 def _keys(kind: type) -> set[str]:

@@ -2,23 +2,35 @@
 
 import contextlib
 import csv
+import itertools
 import os
+import re
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from hpcguga.control.durable import replace_text
 from hpcguga.errors import InputError
 
 LOG, STATISTICS = "run.log", "statistics.csv"
-_KEYS = ("step", "state", "replica", "epoch", "sampling")
+KEYS = ("step", "state", "replica", "epoch", "sampling")
+# What a spreadsheet or pandas would take for a formula, a number, a truth value or a missing one.
+_NOT_TEXT = re.compile(
+    r"[=+\-@'].*|[\d.]+(e[+-]?\d+)?|inf(inity)?|true|false|nan?|n/a|null|none|<na>|#n/?a.*|1\.#\w+", re.IGNORECASE
+)
 
 
 class Log:
-    """Lines for the user, on standard output and in the log file. Any rank may call it."""
+    """Lines for the user, on standard output and in the log file. Any rank may call it.
+
+    The file is left alone until `open`, so that a refused run does not touch it.
+    """
 
     def __init__(self, directory: Path | None, show: bool) -> None:
-        self._path, self._show = directory and directory / LOG, show
+        self._path, self._show = directory / LOG if directory else None, show
+        self._held: list[str] = []
+        self._is_open = False
 
     def info(self, text: str) -> None:
         with contextlib.suppress(OSError):
@@ -27,32 +39,43 @@ class Log:
                     print(text, flush=True)
                 except UnicodeEncodeError:
                     print(text.encode("ascii", "backslashreplace").decode(), flush=True)
-        if self._path:
-            stamp = time.strftime("%Y-%m-%d %H:%M:%S")
-            with contextlib.suppress(OSError), open(self._path, "a", encoding="utf-8", errors="replace") as file:
-                file.writelines(f"{stamp}  {line}\n" for line in text.split("\n"))
+        self.note(text)
 
     def warn(self, text: str) -> None:
         self.info(f"Warning: {text}")
 
+    def note(self, text: str) -> None:
+        """For the file alone."""
+        if self._path:
+            self._held += [f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {line}\n" for line in text.split("\n")]
+        if self._is_open:
+            self.open()
+
+    def open(self) -> None:
+        """Write the lines so far, and later ones as they come."""
+        lines, self._held, self._is_open = self._held, [], True
+        if self._path:
+            with contextlib.suppress(OSError), open(self._path, "a", encoding="utf-8", errors="replace") as file:
+                file.writelines(lines)
+
 
 def text_cell(name: str) -> str:
-    """A name as the CSV file has it: with a leading ' if a spreadsheet would take it for a formula."""
-    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@", "'")) else name
+    """A name as the CSV file has it: with a leading ' if a reader would not take it for text."""
+    return "'" + name if _NOT_TEXT.fullmatch(name.strip()) else name
 
 
 class Statistics:
     """One row for each step, state and replica. The checkpoint knows the file's length, so a restart cuts it back."""
 
     def __init__(self, directory: Path | None, columns: Sequence[str], replicas: int) -> None:
-        self._path, self._replicas = directory and directory / STATISTICS, replicas
-        self._header = [*_KEYS, *columns]
+        self._path, self._replicas = directory / STATISTICS if directory else None, replicas
+        self._header = [*KEYS, *columns]
         self._values: dict[str, dict[str, Any]] = {}
         self._lines: list[str] = []
-        self._length = self._rows = 0
+        self._length, self._rows, self._last_row = 0, 0, ""
 
     def put(self, state: str, **values: float | Sequence[float]) -> None:
-        """Set columns for this step: each to one Python number, or to a list with one for each replica."""
+        """Set columns for this step: each to one number, or to a sequence with one for each replica."""
         if self._path:
             self._values.setdefault(state, {}).update(values)
 
@@ -60,68 +83,79 @@ class Statistics:
         if not self._path:
             return
         values, name = self._values.pop(state, {}), text_cell(state).replace('"', '""')
-        cells = [values.get(column, "") for column in self._header[len(_KEYS) :]]
+        cells = [values.pop(column, None) for column in self._header[len(KEYS) :]]
+        if values:
+            raise KeyError(f"a stage puts {list(values)} into the statistics, but does not name them in its `columns`")
         for replica in range(self._replicas):
-            row = ",".join([str(cell[replica] if isinstance(cell, list) else cell) for cell in cells])
-            self._lines.append(f'{step},"{name}",{replica},{epoch},{int(sampling)},{row}\n')
+            own = [cell[replica] if hasattr(cell, "__len__") else cell for cell in cells]
+            row = "".join(["," if cell is None else f",{cell}" for cell in own])
+            self._lines.append(f'{step},"{name}",{replica},{epoch},{int(sampling)}{row}\n')
 
-    def open(self, saved: dict[str, int], log: Log) -> None:
-        """Start the file, or cut it back to what `save` described."""
+    def open(self, saved: Mapping[str, Any], steps: Mapping[str, int], log: Log) -> None:
+        """Start the file, or cut it back to what `save` described, when the states had taken these `steps`."""
         if not self._path:
             return
-        self._rows, self._length = saved.get("rows", 0), saved.get("bytes", 0)
         try:
-            if self._rows and self._path.exists():
-                self._take_over(saved["columns"])
+            if saved.get("rows") and self._path.exists() and self._path.stat().st_size:
+                self._take_over(self._path, saved, steps)
             else:
-                self._replace([])
-        except (OSError, UnicodeError, csv.Error) as error:
+                self._replace(self._path, [])
+        except (ValueError, csv.Error) as error:
             raise InputError(f"{self._path} cannot be continued: {error}. Repair it, or move it away.") from None
         if self._rows < saved.get("rows", 0):
             log.warn(f"{self._path} lacks {saved['rows'] - self._rows} of its rows. The results do not depend on it.")
 
-    def _take_over(self, saved_columns: int) -> None:
-        assert self._path
-        with open(self._path, "rb") as file:
+    def _take_over(self, path: Path, saved: Mapping[str, Any], steps: Mapping[str, int]) -> None:
+        with open(path, "rb") as file:
             header = file.readline().decode("utf-8-sig").rstrip("\r\n").split(",")
-            if tuple(header[: len(_KEYS)]) != _KEYS:
+            if tuple(header[: len(KEYS)]) != KEYS:
                 raise csv.Error("its first line is not the header")
-            file.seek(self._length - 1)
-            whole = file.read(1) == b"\n"
-        # New columns go at the end of the header, and are empty in the rows before.
-        self._header = header + [column for column in self._header if column not in header]
-        if len(header) == len(self._header) == saved_columns and whole:
-            os.truncate(self._path, self._length)
-            return
-        with open(self._path, encoding="utf-8", newline="") as file:
-            lines = (line for _, line in zip(range(self._rows + 1), file, strict=False) if line.endswith("\n"))
-            next(lines, None)
-            self._replace(line[:-1] + "," * (len(self._header) - len(header)) + "\n" for line in lines)
+            file.seek(max(0, saved["bytes"] - len(ending := saved["last_row"].encode())))
+            intact = file.read(len(ending)) == ending
+        added = [column for column in self._header if column not in header]  # they are empty in the rows before
+        self._header = header + added
+        if intact and not added:
+            os.truncate(path, saved["bytes"])
+            self._length, self._rows, self._last_row = saved["bytes"], saved["rows"], saved["last_row"]
+        else:
+            self._replace(path, (line + "," * len(added) + "\n" for line in _rows_up_to(path, steps)))
 
-    def _replace(self, lines: Iterable[str]) -> None:
-        assert self._path
-        partial, rows = self._path.with_suffix(".partial"), 0
-        with open(partial, "w", encoding="utf-8", newline="") as file:
-            file.write(",".join(self._header) + "\n")
-            for line in lines:
-                rows += bool(file.write(line))
-        self._rows, self._length = rows, partial.stat().st_size
-        partial.replace(self._path)
+    def _replace(self, path: Path, lines: Iterable[str]) -> None:
+        def counted(line: str) -> str:
+            self._rows, self._last_row = self._rows + 1, line
+            return line
+
+        replace_text(path, itertools.chain([",".join(self._header) + "\n"], map(counted, lines)))
+        self._length = path.stat().st_size
 
     def flush(self, durably: bool = False) -> None:
         """Append the rows so far. On an OSError they are kept for the next try."""
         if not self._path:
             return
-        data = "".join(self._lines).encode()
         with open(self._path, "ab") as file:
             if file.tell() > self._length:  # part of a write that failed
                 file.truncate(self._length)
-            file.write(data)
+            elif not file.tell():  # someone has removed it
+                file.write(",".join(self._header).encode() + b"\n")
+            file.write("".join(self._lines).encode())
             file.flush()
             if durably:
                 os.fsync(file.fileno())
-            self._length, self._rows, self._lines = file.seek(0, os.SEEK_END), self._rows + len(self._lines), []
+            length = file.seek(0, os.SEEK_END)
+        self._last_row = self._lines[-1] if self._lines else self._last_row
+        self._length, self._rows, self._lines = length, self._rows + len(self._lines), []
 
-    def save(self) -> dict[str, int]:
+    def save(self) -> dict[str, Any]:
         self.flush(durably=True)
-        return {"rows": self._rows, "bytes": self._length, "columns": len(self._header)}
+        return {"rows": self._rows, "bytes": self._length, "last_row": self._last_row}
+
+
+def _rows_up_to(path: Path, steps: Mapping[str, int]) -> Iterator[str]:
+    """The whole rows of a file, without their line ends, up to each state's step."""
+    last = {text_cell(name): step for name, step in steps.items()}
+    with open(path, encoding="utf-8") as file:
+        for line in itertools.islice(file, 1, None):
+            if line.endswith("\n") and line.strip():
+                step, state, *_ = next(csv.reader([line]))
+                if int(step) <= last.get(state, 0):
+                    yield line[:-1]

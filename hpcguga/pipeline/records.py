@@ -1,47 +1,36 @@
 """What a run leaves behind: the checkpoint and result.json, both put together from what the stages give."""
 
 import contextlib
+import dataclasses
 import json
 import math
-from collections.abc import Sequence
+import time
 from typing import Any
 
 from hpcguga._version import VERSION
+from hpcguga.checkpoint.layout import Tree
 from hpcguga.checkpoint.writing import write
-from hpcguga.control.directory import replace_text
-from hpcguga.pipeline.config import Config
-from hpcguga.pipeline.output import Log, Statistics
-from hpcguga.pipeline.schedule import Schedule
-from hpcguga.pipeline.stage import Stage
+from hpcguga.control.durable import replace_text
+from hpcguga.errors import RunError
+from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.products import Pipeline
+from hpcguga.results import StateResult
 from hpcguga.world import World
 
-RESULT, RESULT_FORMAT = "result.json", 1
-
-
-def stage_part(checkpoint: dict[str, Any], stage: str | None) -> dict[str, Any]:
-    """What a stage saved, or with None the schedule, by state name."""
-    states = checkpoint.get("states", {})
-    if stage is None:
-        return {name: state["clock"] for name, state in states.items()}
-    return {name: state["stages"][stage] for name, state in states.items() if stage in state["stages"]}
+RESULT, RESULT_FORMAT, RESOLVED = "result.json", 1, "config.resolved.toml"
+_STATE_FIELDS = dict.fromkeys(field.name for field in dataclasses.fields(StateResult))  # whatever the stages are
 
 
 class Records:
     """Writes the checkpoint and result.json."""
 
-    def __init__(
-        self,
-        world: World,
-        config: Config,
-        schedule: Schedule,
-        stages: Sequence[Stage],
-        statistics: Statistics,
-        saved: dict[str, Any],
-        log: Log,
-    ) -> None:
-        self._world, self._config, self._schedule, self._stages = world, config, schedule, stages
-        self._statistics, self._saved_statistics, self._log = statistics, saved.get("statistics", {}), log
-        self._left_out = {name: state for name, state in saved.get("states", {}).items() if name not in schedule.clocks}
+    def __init__(self, world: World, pipeline: Pipeline, saved: Tree, log: Log) -> None:
+        self._world, self._pipeline, self._log = world, pipeline, log
+        self._directory, states = pipeline.config.directory, saved.get("states", {})
+        self._left_out = {name: state for name, state in states.items() if name not in pipeline.schedule.clocks}
+        self._saved_statistics = saved.get("statistics", {})
+        self._saved_steps = {name: state["clock"]["steps"] for name, state in states.items()}
+        self.has_checkpoint = bool(saved)
         self.timing = {"setup_seconds": 0.0, "propagation_seconds": saved.get("propagation_seconds", 0.0)}
         self.write_seconds: float = saved.get("write_seconds", 0.0)  # of the last checkpoint
         for name in self._left_out:
@@ -49,40 +38,42 @@ class Records:
 
     def open(self) -> None:
         """On rank 0, before the first step."""
-        self._statistics.open(self._saved_statistics, self._log)
+        self._pipeline.statistics.open(self._saved_statistics, self._saved_steps, self._log)
+        replace_text(self._directory / RESOLVED, self._pipeline.config.as_toml())
 
     def checkpoint(self) -> None:
         """Collective. On an OSError, raised on all ranks, the checkpoints before are untouched."""
+        pipeline, start = self._pipeline, time.monotonic()
         states = {
-            name: {
-                "clock": self._schedule.save(name),
-                "stages": {stage.name: stage.save(name) for stage in self._stages},
-            }
-            for name in self._schedule.clocks
+            name: {"clock": vars(clock), "stages": {stage.name: stage.save(name) for stage in pipeline.stages}}
+            for name, clock in pipeline.schedule.clocks.items()
         }
         tree = {
             "version": VERSION,
-            "config": self._config.as_toml(),
-            "defaults": self._config.defaults(),
-            "statistics": self._world.on_root(self._statistics.save),
+            "config": pipeline.config.as_toml(),
+            "defaults": pipeline.config.defaults(),
+            "statistics": self._world.on_root(pipeline.statistics.save),
             "propagation_seconds": self.timing["propagation_seconds"],
             "write_seconds": self.write_seconds,
             "states": states | self._left_out,
         }
-        write(self._world, self._config.directory, tree)
+        write(self._world, self._directory, tree)
+        self.has_checkpoint, self.write_seconds = True, time.monotonic() - start
 
-    def publish(self, status: str, stop_reason: str | None, failure: str | None = None) -> dict[str, Any]:
+    def publish(self, status: str, stop_reason: str | None = None, failure: str | None = None) -> dict[str, Any]:
         """Replace result.json, and return its content. Only rank 0 does anything."""
         if self._world.rank:
             return {}
+        with contextlib.suppress(OSError):  # the rows are kept, and the next checkpoint will warn
+            self._pipeline.statistics.flush()
         result: dict[str, Any] = {"format": RESULT_FORMAT, "version": VERSION, "status": status}
         result |= {"stop_reason": stop_reason, "failure": failure, "states": [], "gaps": [], "differences": []}
-        for name, clock in self._schedule.clocks.items():
-            result["states"].append({"name": name, "steps": clock.steps})
-            for stage in self._stages:
+        for name, clock in self._pipeline.schedule.clocks.items():
+            result["states"].append(_STATE_FIELDS | {"name": name, "steps": clock.steps})
+            for stage in self._pipeline.stages:
                 result["states"][-1] |= stage.report(name)
-        timing = {"ranks": self._world.size, **self.timing}
-        for stage in self._stages:
+        timing = {"ranks": self._world.size, **self.timing, "walker_steps": None}
+        for stage in self._pipeline.stages:
             summary = dict(stage.summary())
             timing |= summary.pop("timing", {})
             result |= summary
@@ -93,14 +84,20 @@ class Records:
             self._log.warn(f"{RESULT} could not be written: {error}")
         return result
 
-    def mark_failed(self, failure: str) -> None:
-        """From any one rank, just before the job is aborted."""
-        with contextlib.suppress(OSError, ValueError):
-            result = json.loads((self._config.directory / RESULT).read_text(encoding="utf-8"))
-            self._write(result | {"status": "failed", "stop_reason": None, "failure": failure})
+    def fail(self, error: BaseException) -> None:
+        """Say in result.json and the log what ended the run. Any rank may call it, and the job may be aborted next."""
+        if isinstance(error, RunError) and self._world.all_failed(error):
+            self._log.note(f"Failed: {error}")
+            self.publish("failed", None, str(error))
+            return
+        self._log.note(f"Failed: {error!r}")
+        with contextlib.suppress(OSError, ValueError):  # the stages are in no state to report: keep the last figures
+            result = json.loads((self._directory / RESULT).read_text(encoding="utf-8"))
+            self._write(result | {"status": "failed", "stop_reason": None, "failure": repr(error)})
 
     def _write(self, result: dict[str, Any]) -> None:
-        replace_text(self._config.directory / RESULT, json.dumps(result, indent=2, allow_nan=False) + "\n")
+        text = json.dumps(result, indent=2, allow_nan=False) + "\n"
+        replace_text(self._directory / RESULT, text, writer=self._world.rank)
 
 
 def _plain(value: Any) -> Any:

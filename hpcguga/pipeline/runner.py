@@ -1,6 +1,10 @@
-"""One invocation of a run: open the directory, restore, assemble the stages, walk, and leave the results."""
+"""One invocation of a run: take the directory, restore, assemble the stages, walk, and leave the results.
+
+All that can refuse the input comes before the first change to the output, so a refusal costs nothing.
+"""
 
 import contextlib
+import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,15 +13,16 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from hpcguga._version import VERSION
+from hpcguga.checkpoint.layout import LATEST, Tree
 from hpcguga.checkpoint.reading import read, read_latest
-from hpcguga.control.directory import OutputDirectory, replace_text
+from hpcguga.control.directory import OutputDirectory
 from hpcguga.control.interrupts import Interrupts
-from hpcguga.errors import RunError
+from hpcguga.errors import InputError, RunError
 from hpcguga.options import seconds
-from hpcguga.pipeline.assembly import assemble
 from hpcguga.pipeline.config import Config
-from hpcguga.pipeline.output import Log, Statistics
-from hpcguga.pipeline.records import Records, stage_part
+from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.products import Pipeline, build
+from hpcguga.pipeline.records import Records
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
@@ -37,92 +42,52 @@ def walk(schedule: Schedule, stages: Sequence[Stage], sums: Sums) -> None:
 
 def run_config(world: World, config: Config, fresh: bool, show: bool, started: float) -> dict[str, Any]:
     """Run until the end or an interruption; returns the content of result.json. Collective."""
-    root, walltime = world.rank == 0, config.run.walltime and seconds(config.run.walltime)
+    root, walltime = world.rank == 0, seconds(config.run.walltime) if config.run.walltime else None
     log = Log(config.directory if root else None, show and root)
+    output = OutputDirectory(config.directory, fresh, config.inputs())
     with contextlib.ExitStack() as stack:
-        interrupts = stack.enter_context(Interrupts(world.rank, config.directory, walltime or None, started))
+        interrupts = stack.enter_context(Interrupts(world.rank, config.directory, walltime, started))
         stack.enter_context(threadpool_limits(1))  # the ranks are the parallelism, and threads would change the bits
-        start_from = config.run.start_from
-        has_checkpoint = world.on_root(lambda: any(config.directory.glob("checkpoint*.h5")))
-        # Read before --fresh moves it aside: it may be this directory's own checkpoint.
-        inherited = read(world, Path(start_from)) if start_from and (fresh or not has_checkpoint) else {}
-        moved = world.on_root(
-            lambda: stack.enter_context(OutputDirectory(config.directory, fresh, _inputs(config))).moved_to
-        )
-        saved, warnings = read_latest(world, config.directory)
-        log.info(
-            f"hpcguga {VERSION} on {world.size} rank{'s' * (world.size > 1)}: "
-            + (f"continuing from the checkpoint in {config.directory}" if saved else f"a new run in {config.directory}")
-        )
-        for warning in warnings:
-            log.warn(warning)
-        if moved:
-            log.info(f"The earlier output is now in {moved}")
-        return _run(
-            world,
-            config.with_defaults((saved or {}).get("defaults", {})),
-            saved or {},
-            inherited,
-            log,
-            interrupts,
-            started,
-        )
+        world.on_root(lambda: stack.enter_context(output).path)
+        pipeline, records = _set_up(world, config, fresh, log)
+        world.on_root(lambda: _begin_output(output, records, log))
+        supervisor = Supervisor(world, pipeline, records, interrupts, log)
+        records.timing["setup_seconds"] = time.monotonic() - started
+        try:
+            supervisor.begin()
+            walk(pipeline.schedule, [*pipeline.stages, supervisor], pipeline.sums)
+            return supervisor.finish()
+        except BaseException as error:
+            records.fail(error)
+            raise
 
 
-def _inputs(config: Config) -> list[Path]:
-    sources = (*config.tables.values(), *config.lists["state"])
-    return [Path(path) for source in sources if (path := getattr(source, "fcidump", None))]
+def _set_up(world: World, config: Config, fresh: bool, log: Log) -> tuple[Pipeline, Records]:
+    """The checkpoints that were read end with this function: the stages have taken what they need."""
+    saved, warnings = (None, []) if fresh else read_latest(world, config.directory)
+    beginning = "continuing from the checkpoint" if saved else "a new run"
+    log.info(f"hpcguga {VERSION} on {world.size} rank{'s' * (world.size > 1)}: {beginning} in {config.directory}")
+    for warning in warnings:
+        log.warn(warning)
+    inherited = _inheritance(world, config.run.start_from) if config.run.start_from and not saved else {}
+    pipeline = build(world, config, saved or {}, inherited, log)
+    return pipeline, Records(world, pipeline, saved or {}, log)
 
 
-def _run(
-    world: World,
-    config: Config,
-    saved: dict[str, Any],
-    inherited: dict[str, Any],
-    log: Log,
-    interrupts: Interrupts,
-    started: float,
-) -> dict[str, Any]:
-    columns = [column for stage in config.stages for column in stage.columns]
-    statistics = Statistics(config.directory if world.rank == 0 else None, columns, config.run.replicas)
-    schedule = Schedule(config.walk_settings(), config.run.max_steps, stage_part(saved, None), log)
-    sums = Sums(world)
-    products = {
-        "world": world,
-        "run": config.run,
-        "requests": config.lists["state"],
-        "differences": config.lists["difference"],
-        "directory": config.directory,
-        "schedule": schedule,
-        "sums": sums,
-        "statistics": statistics,
-        "log": log,
-    }
-
-    def own(stage: str) -> dict[str, Any]:
-        return {
-            "options": config.tables[stage],
-            "saved": stage_part(saved, stage),
-            "inherited": stage_part(inherited, stage),
-        }
-
-    stages = assemble(config.stages, products, own)
-    records = Records(world, config, schedule, stages, statistics, saved, log)
-    saved.clear()  # the stages have taken what they need
-    inherited.clear()
-    world.on_root(records.open)
-    world.on_root(lambda: replace_text(config.directory / "config.resolved.toml", config.as_toml()))
-    supervisor = Supervisor(
-        world, config.tables["checkpoint"].every, schedule, sums, statistics, records, interrupts, log
-    )
-    records.timing["setup_seconds"] = time.monotonic() - started
+def _inheritance(world: World, start_from: str) -> Tree:
+    path = Path(world.on_root(lambda: os.path.join(start_from, LATEST) if os.path.isdir(start_from) else start_from))
     try:
-        supervisor.begin()
-        walk(schedule, [*stages, supervisor], sums)
-        return supervisor.finish()
-    except RunError as error:
-        records.publish("failed", None, str(error))
-        raise
-    except BaseException as error:
-        records.mark_failed(f"{type(error).__name__}: {error}")
-        raise
+        return read(world, path)
+    except InputError as error:
+        raise InputError(f"[run] start_from: {error}") from None
+
+
+def _begin_output(output: OutputDirectory, records: Records, log: Log) -> None:
+    try:
+        output.begin()
+        records.open()
+    except OSError as error:
+        raise RunError(f"{output.path} cannot be written: {error}. Make room, or check the permissions.") from None
+    log.open()
+    if output.moved_to:
+        log.info(f"The earlier output is now in {output.moved_to}")

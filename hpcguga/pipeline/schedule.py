@@ -1,7 +1,7 @@
 """Which states take the next step, and how far each has come."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from hpcguga.pipeline.output import Log
@@ -84,6 +84,3 @@ class Schedule:
             for state in self.active:
                 self.clocks[state].steps += 1
             yield
-
-    def save(self, state: str) -> dict[str, Any]:
-        return asdict(self.clocks[state])

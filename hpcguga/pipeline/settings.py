@@ -1,9 +1,23 @@
 """The tables of the config that belong to the run as a whole, not to a stage."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
+from hpcguga.errors import InputError
 from hpcguga.hamiltonian.requests import NAME, WALKERS
-from hpcguga.options import REQUIRED, duration, either, integer, list_of, number, option, path, table_of, text
+from hpcguga.options import (
+    REQUIRED,
+    duration,
+    either,
+    integer,
+    list_of,
+    number,
+    option,
+    path,
+    suggestion,
+    table_of,
+    text,
+)
 
 
 @dataclass(frozen=True)
@@ -56,8 +70,16 @@ class DifferenceOptions:
     """A sum of the states' energies with factors, reported with its error."""
 
     name: str = option(REQUIRED, NAME, "What the results call it.")
-    terms: dict[str, float] = option(REQUIRED, table_of(number()), "The factor of each state, by its name.")
+    terms: dict[str, float] = option(REQUIRED, table_of(number(-1e9, 1e9)), "The factor of each state, by its name.")
 
     def __post_init__(self) -> None:
         if not self.terms:
             raise ValueError("`terms` is empty. Write, for example, terms = {atom = 2, molecule = -1}.")
+
+    def check(self, states: Collection[str], where: str = "") -> None:
+        """Refuse a term that names none of the `states`."""
+        for name in self.terms:
+            if name not in states:
+                raise InputError(
+                    f"{where}difference '{self.name}': there is no state '{name}'. {suggestion(name, states)}"
+                )

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 from hpcguga.control import lock
-from hpcguga.control.directory import OutputDirectory, replace_text
+from hpcguga.control.directory import OutputDirectory
+from hpcguga.control.durable import replace_text
 from hpcguga.errors import InputError
 
 OUTPUT = {"result.json", "checkpoint.h5", "checkpoint.previous.h5", "run.log", "STOP", "plots/a.png", "integrals/x.h5"}
@@ -66,9 +67,11 @@ def test_live_run_blocks_and_killed_run_does_not(tmp_path, monkeypatch, locks, p
 
 def test_second_run_in_one_process_is_refused_until_the_first_ends(tmp_path):
     (tmp_path / "link").symlink_to("a/b")
+    (tmp_path / "a/b").mkdir(parents=True)
     with OutputDirectory(tmp_path / "a/b", fresh=True), pytest.raises(InputError, match="in use"):
         OutputDirectory(tmp_path / "link", fresh=False).__enter__()
     with OutputDirectory(tmp_path / "link", fresh=True) as directory:
+        directory.begin()
         assert directory.moved_to is None
     assert os.listdir(tmp_path / "a/b") == [".lock"]
 
@@ -83,12 +86,14 @@ def test_impossible_directory(tmp_path, name):
 def test_fresh_moves_only_the_output(tmp_path):
     populate(tmp_path, OUTPUT | USERS | {"molcas/FCIDUMP"})
     with OutputDirectory(tmp_path, fresh=True, inputs=[tmp_path / "molcas/FCIDUMP"]) as directory:
+        assert files(tmp_path) >= OUTPUT
+        directory.begin()
         assert directory.moved_to == tmp_path / "old.2"
-    assert files(tmp_path) == USERS | {"molcas/FCIDUMP"} | {f"old.2/{name}" for name in OUTPUT}
+    assert files(tmp_path) == USERS | {"molcas/FCIDUMP", "integrals/x.h5"} | {f"old.2/{name}" for name in OUTPUT}
 
 
 @pytest.mark.parametrize("fresh", [False, True])
-@pytest.mark.parametrize("renames", [0, 3, 7])
+@pytest.mark.parametrize("renames", [0, 3, 6])
 def test_interrupted_move_is_finished_by_the_next_run(tmp_path, monkeypatch, renames, fresh):
     populate(tmp_path, OUTPUT | USERS)
     rename, allowed = Path.rename, iter(range(renames))
@@ -100,9 +105,11 @@ def test_interrupted_move_is_finished_by_the_next_run(tmp_path, monkeypatch, ren
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Path, "rename", dying_rename)
-        OutputDirectory(tmp_path, fresh=True).__enter__()
-    with OutputDirectory(tmp_path, fresh):
-        assert files(tmp_path) == USERS | {f"old.2/{name}" for name in OUTPUT}
+        with OutputDirectory(tmp_path, fresh=True) as directory:
+            directory.begin()
+    with OutputDirectory(tmp_path, fresh) as directory:
+        directory.begin()
+        assert files(tmp_path) == USERS | {"integrals/x.h5"} | {f"old.2/{name}" for name in OUTPUT}
 
 
 @contextlib.contextmanager
@@ -118,7 +125,7 @@ def full_disk():
 def test_full_disk_is_refused_and_leaves_no_lock(tmp_path):
     with pytest.raises(InputError, match="cannot be the output directory"), full_disk():
         OutputDirectory(tmp_path, fresh=False).__enter__()
-    assert os.listdir(tmp_path) == [".lock"]
+    assert os.listdir(tmp_path) == []
 
 
 def test_replace_text_is_all_or_nothing(tmp_path):

@@ -1,0 +1,57 @@
+"""The products that the run itself gives to the stages, and the pipeline that is built from them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hpcguga.checkpoint.layout import Tree
+from hpcguga.pipeline.assembly import assemble
+from hpcguga.pipeline.config import Config
+from hpcguga.pipeline.output import Log, Statistics
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.sums import Sums
+from hpcguga.world import World
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """Stages that are ready to step. No stage sees this."""
+
+    config: Config  # with the checkpoint's defaults, and those of the states
+    stages: list[Stage]
+    schedule: Schedule
+    sums: Sums
+    statistics: Statistics
+
+
+def build(world: World, config: Config, saved: Tree, inherited: Tree, log: Log) -> Pipeline:
+    """`saved` is the checkpoint to go on from, and `inherited` that of `start_from`; either may be {}. Collective."""
+    config = config.with_defaults(saved.get("defaults", {}))
+    clocks = {name: state["clock"] for name, state in saved.get("states", {}).items()}
+    schedule, sums = Schedule(config.walk_settings(), config.run.max_steps, clocks, log), Sums(world)
+    columns = [column for stage in config.stages for column in stage.columns]
+    statistics = Statistics(config.directory if world.rank == 0 else None, columns, config.run.replicas)
+    products: dict[str, Any] = {
+        "world": world,
+        "run": config.run,
+        "requests": config.lists["state"],
+        "differences": config.lists["difference"],
+        "directory": config.directory,
+        "schedule": schedule,
+        "sums": sums,
+        "statistics": statistics,
+        "log": log,
+    }
+
+    def own(stage: str) -> dict[str, Any]:
+        return {"options": config.tables[stage], "saved": _part(saved, stage), "inherited": _part(inherited, stage)}
+
+    stages = assemble(config.stages, products, own)
+    config = config.with_states([state.completed_request() for state in products["states"].values()])
+    return Pipeline(config, stages, schedule, sums, statistics)
+
+
+def _part(checkpoint: Tree, stage: str) -> dict[str, Any]:
+    """What a stage saved, by state name."""
+    states = checkpoint.get("states", {})
+    return {name: state["stages"][stage] for name, state in states.items() if stage in state["stages"]}
