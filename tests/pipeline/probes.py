@@ -1,0 +1,83 @@
+"""Stages that make things happen in a run."""
+
+import resource
+import signal
+import sys
+from dataclasses import dataclass
+
+import hpcguga.world
+from hpcguga.errors import RunError
+from hpcguga.plugin import Stage, integer, option, text
+from hpcguga.stages.energy import EnergyEstimators
+
+
+class Meddler(Stage):
+    name = "meddler"
+
+    @dataclass(frozen=True)
+    class Options:
+        action: str = option("none", text, "", changes_walk=False)
+        step: int = option(0, integer(), "", changes_walk=False)
+        rank: int = option(0, integer(), "", changes_walk=False)
+
+    def __init__(self, options, world, schedule, directory, walkers):
+        self.options, self.rank, self.schedule = options, world.rank, schedule
+        self.directory, self.walkers = directory, walkers
+
+    def step(self):
+        action, state = self.options.action, self.schedule.active[0]
+        if (self.schedule.clocks[state].steps, self.rank) != (self.options.step, self.options.rank):
+            return
+        if action.startswith("SIG"):
+            signal.raise_signal(getattr(signal, action))
+        elif action in ("STOP", "late STOP"):
+            (self.directory / "STOP").touch()
+            if action == "late STOP":
+                signal.raise_signal(signal.SIGUSR1)
+        elif action == "raise":
+            raise ZeroDivisionError("meddled")
+        elif action == "refuse":
+            hpcguga.world._PATIENCE_SECONDS = 0.5
+            raise RunError("meddled")
+        elif action == "exit":
+            sys.exit(0)
+        elif action == "fill the disk":
+            resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+        elif action == "kill the walkers":  # they are gone after this step's spawns
+            self.walkers[state][1].slots["amplitude"] = 0
+
+
+class OneReplicaHigher(EnergyEstimators):
+    def step(self):
+        super().step()
+        for slots in self._sums.values():
+            slots.local[1, 0] += slots.local[1, 1] // 200
+
+
+class FixedStep(Stage):
+    """Written from the documents alone."""
+
+    name = "own_tau"
+    provides = ("time_steps",)
+
+    def __init__(self, states):
+        self.time_steps = dict.fromkeys(states, 0.125)
+
+
+class Needy(Stage):
+    name = "needy"
+
+    def __init__(self, walker):
+        pass
+
+
+class SameColumn(Stage):
+    name = "same_column"
+    columns = ("shift",)
+
+
+class PlainOptions(Stage):
+    name = "plain_options"
+
+    class Options:
+        size = 3

@@ -1,0 +1,79 @@
+"""The same bits on any number of ranks, with or without restarts."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+from mpi4py import MPI
+
+from hpcguga.errors import InputError, RunError
+from hpcguga.walkers.spawn import HEAVY
+from hpcguga.walkers.store import ONE
+from tests.models import hubbard_chain
+from tests.pipeline.runs import N_ATOM, Job, meddling
+
+pytestmark = pytest.mark.mpi
+WORLD = MPI.COMM_WORLD
+
+
+@pytest.fixture
+def folder():
+    path = Path(WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None))
+    yield path
+    WORLD.Barrier()
+    if WORLD.rank == 0:
+        shutil.rmtree(path)
+
+
+def run_on(ranks, job, **changes):
+    comm = WORLD.Split(0 if WORLD.rank < ranks else MPI.UNDEFINED)
+    if comm:
+        job.run(comm, **changes)
+        comm.Free()
+    WORLD.Barrier()
+
+
+def same_walks(folder, **tables):
+    """The walks of all states on one rank, after checking them against all ranks, and against changing rank counts."""
+    jobs = [Job(folder / name, **tables) for name in ("one", "all", "changing")]
+    run_on(1, jobs[0])
+    run_on(WORLD.size, jobs[1])
+    for ranks, steps in ((WORLD.size, 105), (1, 450), (min(2, WORLD.size), 1000)):
+        run_on(ranks, jobs[2], run={"max_steps": steps})
+    walks = [[job.walk(state["name"]) for state in job.result["states"]] for job in jobs]
+    assert walks[0] == walks[1] == walks[2]
+    assert all(entry["steps"] == 1000 and entry["energy"] < 0 for _, _, entry in walks[0])
+    assert jobs[0].result["gaps"] == jobs[1].result["gaps"] == jobs[2].result["gaps"]
+    return walks[0]
+
+
+def test_two_states_with_growing_stores_and_whole_rows(folder):
+    states = [{"multiplicity": 4, "irrep": 8}, {"multiplicity": 2, "irrep": 8}]
+    run = {"walkers": 10_000, "replicas": 1, "max_steps": 1000, "target_error": 0}
+    for (walkers,), _, _ in same_walks(folder, system={"fcidump": N_ATOM}, state=states, run=run):
+        assert len(walkers) > 1024  # the first size of a store
+        assert max(abs(row[-1]) for row in walkers) > 10 * HEAVY * ONE
+
+
+def test_a_rank_without_walkers(folder):
+    model = WORLD.bcast(Job(folder).fcidump(hubbard_chain(2, 4.0), 1, 1) if WORLD.rank == 0 else None)
+    model["state"] = [{"multiplicity": 2, "electrons": 1}, {"multiplicity": 3, "electrons": 2}]
+    jobs = [Job(folder / name, **model, run={"max_steps": 1000, "target_error": 0}) for name in ("one", "all")]
+    run_on(1, jobs[0])
+    for ranks, steps in ((WORLD.size, 300), (1, 400), (WORLD.size, 1000)):
+        run_on(ranks, jobs[1], run={"max_steps": steps})
+    assert [len(replica) for replica in jobs[0].walk("triplet")[0]] == [1, 1]
+    assert all(jobs[0].walk(state) == jobs[1].walk(state) for state in ("doublet", "triplet"))
+
+
+def test_a_signal_to_one_rank_stops_all_at_one_step(folder):
+    result = Job(folder).run(WORLD, **meddling("SIGUSR1", rank=WORLD.size - 1))
+    assert (result.status, result.stop_reason, result.states[0].steps) == ("stopped", "signal", 20)
+
+
+def test_refusals_and_failures_reach_all_ranks(folder):
+    with pytest.raises(InputError, match="missing"):
+        Job(folder).run(WORLD, system={"fcidump": str(folder / "missing")})
+    with pytest.raises(RunError, match="ran away"):
+        Job(folder).run(WORLD, tau={"method": "fixed", "value": 1000})

@@ -1,0 +1,200 @@
+"""What each change does to a restart, `start_from`, and the files that a restart continues."""
+
+import dataclasses
+import shutil
+import tomllib
+
+import pytest
+
+import hpcguga
+from hpcguga.errors import InputError
+from hpcguga.hamiltonian.fcidump import read_fcidump, write_fcidump
+from hpcguga.stages.spawning import SpawningOptions
+from tests.pipeline.runs import CAS, FULL_CI, N_ATOM, QUINTET, ROOT, SINGLET, TRIPLET, Job, replacing
+
+LONG = {"max_steps": 300}
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    job = Job(tmp_path_factory.mktemp("undisturbed"), run=LONG)
+    job.run()
+    return job
+
+
+@pytest.fixture
+def finished(job, undisturbed):
+    shutil.copytree(undisturbed.directory, job.directory)
+    return job
+
+
+def test_limits_interval_and_order_change_nothing(job, undisturbed):
+    job.run(run={"max_steps": 7, "target_error": 1e-7})
+    job.run(run={"max_steps": 230, "walltime": "1h"}, checkpoint={"every": 100}, state=[TRIPLET, SINGLET])
+    job.run(run=LONG)
+    assert all(job.walk(state) == undisturbed.walk(state) for state in FULL_CI)
+    assert "equilibrating again" not in job.log
+
+
+def test_states_come_and_go_by_name(job, undisturbed):
+    job.run(state=[SINGLET])
+    assert [state.name for state in job.run(state=[QUINTET, TRIPLET], run={"max_steps": 250}).states] == [
+        "quintet",
+        "triplet",
+    ]
+    job.run(run=LONG)
+    assert all(job.walk(state) == undisturbed.walk(state) for state in FULL_CI)
+    assert job.result["timing"]["walker_steps"] == pytest.approx(job.statistics.walkers.sum())
+
+
+@pytest.mark.parametrize(
+    ("listed", "changes"),
+    [
+        ("walkers: 200 -> 400", {"run": {"walkers": 400}}),
+        ("run.replicas: 2 -> 3", {"run": {"replicas": 3}}),
+        ("run.replicas: 2 -> 1", {"run": {"replicas": 1}}),
+        ("run.seed: 1 -> 2", {"run": {"seed": 2}}),
+        ("tau.value: None -> 0.05", {"tau": {"method": "fixed", "value": 0.05}}),
+        ("spawning.initiator_threshold: 3.0 -> 0.0", {"spawning": {"initiator_threshold": 0}}),
+        ("energy.trial_size: 8 -> 4", {"energy": {"trial_size": 4}}),
+        ("annihilation.shift_damping: 0.05 -> 0.1", {"annihilation": {"shift_damping": 0.1}}),
+        ("state.reference: None -> 222", {"state": [SINGLET | {"reference": "222"}]}),
+        ("tau by FixedStep", replacing("tau", "FixedStep")),
+    ],
+)
+def test_changed_settings_keep_the_walkers_and_start_a_new_average(finished, listed, changes):
+    finished.change(**changes)
+    state = finished.run(run={"max_steps": 310}).states[0]
+    assert listed in finished.log and (state.steps, state.sampled_steps, state.energy) == (310, 0, None)
+    rows = finished.statistics.query("state == 'singlet' and replica == 0").set_index("step")
+    assert rows.loc[300:301, ["epoch", "sampling"]].to_numpy().tolist() == [[0, 1], [1, 0]]
+    assert rows.walkers[301] == pytest.approx(rows.walkers[300], rel=0.25)  # a new start has half
+
+
+def test_a_change_without_a_step_can_be_undone(finished, undisturbed):
+    finished.run(run={"walkers": 5000})
+    finished.run(run=LONG)
+    assert finished.walk("singlet") == undisturbed.walk("singlet")
+
+
+def test_the_checkpoints_default_holds(job, undisturbed, monkeypatch):
+    job.run()
+    monkeypatch.setattr(SpawningOptions.__init__, "__defaults__", (7.0, *SpawningOptions.__init__.__defaults__[1:]))
+    assert SpawningOptions().initiator_threshold == 7
+    job.run(run={"max_steps": 80})
+    job.run(run=LONG)
+    assert job.walk("singlet") == undisturbed.walk("singlet")
+    assert "initiator_threshold = 3.0" in (job.directory / "config.resolved.toml").read_text()
+
+
+def other_integrals(folder):
+    system = read_fcidump(CAS)
+    integrals = dataclasses.replace(system.integrals, values=system.integrals.values * 1.01)
+    write_fcidump(folder / "other.fcidump", dataclasses.replace(system, integrals=integrals))
+    return {"fcidump": str(folder / "other.fcidump")}
+
+
+@pytest.mark.parametrize("change", [{"multiplicity": 5}, {"irrep": 5}, {"electrons": 4}, {"frozen_core": [1]}, None])
+def test_another_hamiltonian_or_state_is_refused(finished, change):
+    state = SINGLET | (change or other_integrals(finished.folder))
+    files = finished.files()
+    with pytest.raises(InputError, match=r"--fresh.*start_from"):
+        finished.run(state=[state], run={"max_steps": 400})
+    assert finished.files() == files
+
+
+def test_an_irrep_that_was_found_may_be_given_but_no_other(job):
+    job.run(state=[{"multiplicity": 3}])
+    with pytest.raises(InputError, match=r"irrep is 2, but .* has 5"):
+        job.run(state=[TRIPLET | {"irrep": 2}])
+    assert job.run(state=[TRIPLET], run={"max_steps": 50}).states[0].steps == 50
+
+
+def test_start_from_takes_the_walkers_and_nothing_else(job, undisturbed):
+    job.change(system=other_integrals(job.folder), run={"start_from": str(undisturbed.directory)})
+    job.change(state=[SINGLET | {"name": "renamed"}, QUINTET])
+    job.run(run={"max_steps": 0})
+    assert job.walk("renamed")[0] == undisturbed.walk("singlet")[0] and "quintet: starts anew" in job.log
+    fixed = {"method": "fixed", "value": 0.2}
+    state = job.run(run={"start_from": "gone", "max_steps": 400, "walkers": 20_000}, tau=fixed).states[0]
+    assert state.steps == 400 and state.walkers == pytest.approx(20_000, rel=0.1)
+
+
+def test_start_from_the_checkpoint_that_fresh_moves_aside(finished, undisturbed):
+    """As the refusal of other integrals advises."""
+    finished.change(
+        system=other_integrals(finished.folder), run={"start_from": str(finished.directory / "checkpoint.h5")}
+    )
+    finished.run(fresh=True, run={"max_steps": 0})
+    assert finished.walk("triplet")[0] == undisturbed.walk("triplet")[0]
+    assert finished.run().states[0].steps == 40
+
+
+def test_start_from_what_does_not_fit_is_refused(job, undisturbed):
+    good = str(undisturbed.directory / "checkpoint.h5")
+    for why, source, changes in (
+        ("start_from.*cannot be read", good + "x", {}),
+        ("not a checkpoint", CAS, {}),
+        ("No state", good, {"system": {"fcidump": N_ATOM}, "state": None}),
+        ("other orbitals, electrons, spin or irrep", good, {"state": [TRIPLET | {"name": "singlet"}]}),
+    ):
+        with pytest.raises(InputError, match=why):
+            job.run(run={"start_from": source}, **changes)
+        assert job.files() == {}
+
+
+@pytest.mark.parametrize(
+    "states", [None, [{"reference": "22uu"}, {"multiplicity": 1, "name": 'a "b" \\ é', "walkers": [50]}]]
+)
+def test_the_resolved_config_is_the_same_run(job, states):
+    job.change(
+        state=states, run={"walkers": 150}, difference=[{"name": "d", "terms": {"triplet" if states else "singlet": 2}}]
+    )
+    before = job.run().json["states"]
+    text = (path := job.directory / "config.resolved.toml").read_text()
+    resolved = tomllib.loads(text)
+    assert resolved["spawning"] == dataclasses.asdict(SpawningOptions())
+    assert all(state.keys() >= {"name", "multiplicity", "electrons", "excitation"} for state in resolved["state"])
+    assert hpcguga.run(path, quiet=True).json["states"] == before == job.run().json["states"]
+    assert path.read_text() == text and "equilibrating again" not in job.log
+    assert hpcguga.run(path, fresh=True, quiet=True).json["states"] == before
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda text: text + b'301,"singlet",0,0,1,0.1\n301,"sin\0\0',
+        lambda text: b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n") + b'301,"singlet",0,0,1,0.1\r\n',
+    ],
+    ids=["rows of a killed run", "and saved by a spreadsheet"],
+)
+def test_statistics_have_no_gap_and_no_repeated_row(finished, edit):
+    (path := finished.directory / "statistics.csv").write_bytes(edit(path.read_bytes()))
+    finished.run(run={"max_steps": 305})
+    table = finished.statistics
+    assert all(rows.step.tolist() == [*range(1, 306)] for _, rows in table.groupby(["state", "replica"]))
+    assert len(table) == 4 * 305 and not table.isna().any().any()
+    assert table.drop(columns="state").dtypes.map(lambda dtype: dtype.kind in "if").all()
+
+
+def test_statistics_that_were_removed_begin_again_without_repeats(finished):
+    checkpoint = (finished.directory / "checkpoint.h5").read_bytes()
+    (finished.directory / "statistics.csv").unlink()
+    for _ in range(2):  # the first time as if killed before its checkpoint
+        (finished.directory / "checkpoint.h5").write_bytes(checkpoint)
+        finished.run(run={"max_steps": 302})
+    assert finished.statistics.step.tolist() == [301] * 4 + [302] * 4 and "lacks 1200 of its rows" in finished.log
+
+
+def test_a_run_of_format_1_goes_on(tmp_path):
+    """tests/data/run_format_1 stays as it is for ever. Its job.toml says how it was made."""
+    shutil.copytree(ROOT / "tests/data/run_format_1", tmp_path, dirs_exist_ok=True)
+    job, config = Job(tmp_path), tmp_path / "job.toml"
+    shutil.copy(CAS, tmp_path)
+    (tmp_path / "kept").rename(job.directory)
+    kept, reopened = job.result["states"], hpcguga.run(config, quiet=True).states
+    assert [state.energy for state in reopened] == pytest.approx([state["energy"] for state in kept], abs=1e-9)
+    config.write_text(config.read_text().replace("max_steps = 300", "max_steps = 3000"))
+    for state in hpcguga.run(config, quiet=True).states:
+        assert state.steps == 3000 and abs(state.energy - FULL_CI[state.name]) < 5 * state.error < 5e-3
+    assert "equilibrating again" not in job.log and len(job.statistics) == 2 * 3000

@@ -1,0 +1,70 @@
+"""Stages of a user's own."""
+
+import re
+import tomllib
+
+import pytest
+
+from hpcguga.errors import InputError
+from hpcguga.walkers.store import ONE
+from tests.pipeline.runs import ROOT, replacing
+
+DOCS = (ROOT / "docs/stages.md").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def example(job, monkeypatch):
+    """The changes that add the stage of docs/stages.md."""
+    code, config = (re.search(f"```{language}\n(.*?)```", DOCS, re.DOTALL)[1] for language in ("python", "toml"))
+    (job.folder / "heavy.py").write_text(code)
+    monkeypatch.chdir(job.folder)
+    return tomllib.loads(config)
+
+
+def test_the_example_joins_a_run_without_changing_it(job, example):
+    plain = job.beside("plain")
+    plain.run(run={"max_steps": 60})
+    job.run(run={"max_steps": 10})
+    job.run(**example)
+    state = job.run(run={"max_steps": 60}, **example).json["states"][0]
+    walkers, counts = job.walk("singlet")[0], job.statistics.query("state == 'singlet'").heavy_csfs
+    assert walkers == plain.walk("singlet")[0]
+    least = example["heavy"]["least"] * ONE
+    assert counts.tolist()[-2:] == [sum(abs(row[-1]) >= least for row in replica) for replica in walkers]
+    assert counts.isna().tolist() == [True] * 20 + [False] * 100
+    assert state["most_heavy_csfs"] == counts.max() > 0
+    assert job.run(run={"max_steps": 60}, **example).json["states"][0]["most_heavy_csfs"] == counts.max()
+    job.run(run={"max_steps": 61})
+    assert job.statistics.heavy_csfs.tail(4).isna().all() and len(job.statistics) == 4 * 61
+
+
+def test_the_options_of_a_stage_are_checked(job, example):
+    with pytest.raises(InputError, match=r"\[heavy\]: least = -1 is not possible"):
+        job.run(**example | {"heavy": {"least": -1}})
+
+
+def test_a_stage_replaces_another(job):
+    fixed = job.beside("fixed")
+    fixed.run(tau={"method": "fixed", "value": 0.125})
+    job.run(**replacing("tau", "FixedStep"))
+    assert job.walk("triplet")[0] == fixed.walk("triplet")[0]
+
+
+@pytest.mark.parametrize(
+    ("pipeline", "why"),
+    [
+        ({"add": ["nowhere.py:Stage"]}, "cannot be loaded"),
+        ({"add": ["tests.pipeline.probes"]}, "cannot be loaded"),
+        ({"add": ["pathlib:Path"]}, "is not a stage"),
+        ({"add": ["hpcguga.stages.drt:DrtBuild"]}, "'drt' is taken"),
+        ({"add": ["tests.pipeline.probes:FixedStep"]}, "provides 'time_steps', which exists"),
+        ({"add": ["tests.pipeline.probes:Needy"]}, "needs 'walker'.*Did you mean 'walkers'"),
+        ({"add": ["tests.pipeline.probes:SameColumn"]}, "'shift' cannot be a column"),
+        ({"add": ["tests.pipeline.probes:PlainOptions"]}, "a dataclass"),
+        ({"replace": {"taus": "tests.pipeline.probes:FixedStep"}}, "Did you mean 'tau'"),
+    ],
+)
+def test_a_stage_that_does_not_fit_is_refused(job, pipeline, why):
+    with pytest.raises(InputError, match=why):
+        job.run(pipeline=pipeline)
+    assert job.files() == {}
