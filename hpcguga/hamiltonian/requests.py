@@ -1,5 +1,6 @@
 """The config's `[system]` and `[[state]]` tables."""
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ from hpcguga.options import Kind, either, flag, integer, list_of, option, path, 
 
 
 def _name(value: Any) -> str:
-    if not (text.convert(value).isprintable() and len(value) <= 100):
+    if len(text.convert(value)) > 100 or {"Cc", "Cs", "Zl", "Zp"} & set(map(unicodedata.category, value)):
         raise ValueError
     return str(value)
 
@@ -22,7 +23,7 @@ def _ladder(value: Any) -> tuple[int, ...]:
 
 _POPULATION = integer(1, 1e10)  # with room to overshoot, every sum over a population stays within 64 bits
 WALKERS = either(_POPULATION, Kind("a rising list of such numbers", _ladder))
-NAME = Kind("printable text of at most 100 characters", _name)
+NAME = Kind("one line of printable text, of 1 to 100 characters", _name)
 _FROZEN = either(integer(0), list_of(integer(1)))
 
 

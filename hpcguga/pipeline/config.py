@@ -116,7 +116,9 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Correct that line; text needs straight quotes.") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Correct that line, with straight quotes and plain blanks."
+        ) from None
 
 
 def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Sequence[type[Stage]]) -> Config:

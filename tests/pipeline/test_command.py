@@ -103,10 +103,20 @@ def test_bad_input_changes_nothing(job, capsys, bad):
     assert job.files() == files
 
 
+def test_a_molecule_keeps_its_orbitals_through_fresh(job):
+    pytest.importorskip("pyscf")
+    molecule = {"atoms": "H 0 0 0; H 0 0 1.4", "unit": "bohr", "basis": "sto-3g"}
+    job.change(system={"fcidump": None, "molecule": molecule}, state=None)
+    first = job.run().states
+    (prepared,) = (job.directory / "integrals").iterdir()
+    assert job.run(fresh=True).states == first == job.run().states
+    assert prepared.samefile(job.directory / "old.1/integrals" / prepared.name)
+
+
 def test_second_run_in_a_directory_is_refused(job, capsys):
     job.command()
     with OutputDirectory(job.directory, False):
-        files = {path: data for path, data in job.files().items()}
+        files = job.files()
         assert job.command("--fresh") == 2 and "in use" in message(capsys)
         assert job.files() == files
 

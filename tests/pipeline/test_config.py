@@ -129,7 +129,7 @@ def test_refusals(job, changes, why):
 @pytest.mark.parametrize(
     ("names", "cells"),
     [
-        (["../a/b", 'é, "Σ" \\ %2F'], None),
+        (["../a/b\xa0👨\u200d🔬", 'é, "Σ" \\ %2F'], None),
         ([".", "=1+1"], ["'.", "'=1+1"]),
         (["2.10", "2.1"], ["'2.10", "'2.1"]),
         (["NA", "'NA"], ["'NA", "''NA"]),
