@@ -6,7 +6,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from hpcguga.guga.native import WORD, Bits, BitsType, call, native
+from hpcguga.guga.native import BITS, WORD, Bits, call, native, signed
 from hpcguga.jit import inline
 
 _ONE = np.uint64(1)
@@ -28,30 +28,36 @@ def lowest(builder: Any, bits: Any) -> Any:
     return _resized(builder, builder.cttz(bits, ir.IntType(1)(0)), WORD)
 
 
-@native(BitsType, None)
+@native(BITS, None)
 def without_lowest(builder: Any, bits: Any) -> Any:
     return builder.and_(bits, builder.sub(bits, bits.type(1)))
 
 
-@native(BitsType, None, types.int64)
+@native(BITS, None)
+def from_lowest(builder: Any, bits: Any) -> Any:
+    """The lowest member and all orbitals above it; nothing if there is no member."""
+    return builder.or_(bits, builder.neg(bits))
+
+
+@native(BITS, None, types.int64)
 def bit(builder: Any, like: Any, orbital: Any) -> Any:
     """The set {orbital}, as wide as `like`."""
     return builder.shl(like.type(1), _resized(builder, orbital, like.type))
 
 
-@native(BitsType, None, types.int64)
+@native(BITS, None, types.int64)
 def below(builder: Any, like: Any, orbital: Any) -> Any:
     """The set {0, …, orbital − 1}, as wide as `like`, for an orbital below that width."""
     return builder.sub(builder.shl(like.type(1), _resized(builder, orbital, like.type)), like.type(1))
 
 
-@native(BitsType, None, types.int64)
+@native(BITS, None, types.int64)
 def up_to(builder: Any, like: Any, orbital: Any) -> Any:
     """The set {0, …, orbital}, as wide as `like`."""
     return builder.sub(builder.shl(like.type(2), _resized(builder, orbital, like.type)), like.type(1))
 
 
-@native(BitsType, None, types.boolean)
+@native(BITS, None, types.boolean)
 def only_if(builder: Any, bits: Any, condition: Any) -> Any:
     """`bits` or the empty set, without a jump."""
     return builder.and_(bits, builder.sext(condition, bits.type))
@@ -63,7 +69,7 @@ def has(builder: Any, bits: Any, orbital: Any) -> Any:
     return builder.and_(_resized(builder, builder.lshr(bits, _resized(builder, orbital, bits.type)), WORD), WORD(1))
 
 
-@native(BitsType, None)
+@native(BITS, None)
 def running_parity(builder: Any, bits: Any) -> Any:
     """The orbitals p that have an odd number of members in 0, …, p."""
     for level in range((bits.type.width - 1).bit_length()):
@@ -82,7 +88,13 @@ def word(builder: Any, bits: Any, index: Any) -> Any:
     return _resized(builder, builder.lshr(bits, _resized(builder, builder.shl(index, WORD(6)), bits.type)), WORD)
 
 
-@native(BitsType, None, types.int64, types.uint64)
+@native(types.int64, None, types.int64)
+def window(builder: Any, bits: Any, first: Any) -> Any:
+    """The members from `first` on, as the low bits of an integer."""
+    return _resized(builder, builder.lshr(bits, _resized(builder, first, bits.type)), WORD)
+
+
+@native(BITS, None, types.int64, types.uint64)
 def _from_word(builder: Any, like: Any, index: Any, value: Any) -> Any:
     return builder.shl(_resized(builder, value, like.type), _resized(builder, builder.shl(index, WORD(6)), like.type))
 
@@ -124,7 +136,7 @@ def extract(bits: Bits, mask: Bits) -> int:
     """The bits at the members of `mask`, packed into an integer; `mask` has under 64 members."""
     result, filled = 0, 0
     for w in range(words(bits)):
-        result |= np.int64(_extract_word(word(bits, w), word(mask, w))) << (filled & 63)
+        result |= signed(_extract_word(word(bits, w), word(mask, w))) << (filled & 63)
         filled += count(word(mask, w))
     return result
 

@@ -4,8 +4,9 @@ At each site the bra steps up or down, and the amplitudes become
 
     A ← A T_aa,    B ← A c T_ab + B T_bb,
 
-with segment values T. The matrix element is A + B after the last site. A chain can be followed to a given bra,
-drawn from, or searched for all its bras. `excitations` and `spin_flips` lay out the sites.
+with the segment values T of the site's link and its coupling c. The matrix element is B after the last site, plus A
+in a double. A chain can be followed to a given bra, drawn from, or searched for all its bras. `excitations` and
+`spin_flips` lay out the sites.
 """
 
 from typing import Any, NamedTuple
@@ -15,130 +16,139 @@ from numpy.typing import NDArray
 
 from hpcguga.guga.bits import bit, has, only_if
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, record_dtype
-from hpcguga.guga.native import Bits, blend
-from hpcguga.guga.random import random_bits, uniform
-from hpcguga.guga.segments import LEVEL, STATES
+from hpcguga.guga.links import LEVEL_LANE, Links
+from hpcguga.guga.native import Bits, blend, index
+from hpcguga.guga.random import next_bits, uniform
+from hpcguga.guga.vectors import at_most, lane, load2, load4, load8, shuffler, store, widened
 from hpcguga.jit import inline, routine
 
 Sites = NDArray[Any]
-Segments = NDArray[np.float64]
-index = np.uint64  # an unsigned index spares the test for a negative one
+GROUP_SITES = 256  # chains are drawn from together once they fill this many sites
 
-_MARGIN = 2  # states beyond the possible ones, which stay zero, so that no look-up needs a test
-_BOUNDS = STATES + 2 * _MARGIN + 1
+# `bounds` has (A, B) by lane: what the sites above can still contribute, without signs. Lanes 0, 4 and 5 stay zero.
+_SITE = np.dtype([("link", "u4"), ("orbital", "u4"), ("coupling", "f8"), ("bounds", "f4", (12,))])
+# The fields that `draw_all` needs of a draw. `amplitudes` has (A, B) for a step up and down; `side` is the one taken.
+PATH = (("site", "u4"), ("end", "u4"), ("lane", "u4"), ("side", "u4"), ("amplitudes", "f8", (4,)), ("counts_a", "f8"))
+
+_ENDS = np.array([[0, 0] * LEVEL_LANE + [counts_a, 1] + [0, 0] for counts_a in (0, 1)], np.float32)
+_HUGE = 1e30  # bounds grow exponentially with the open shells; they only steer, so a cap does no harm
+_BELOW, _ABOVE = shuffler(6, 7, 0, 1, 2, 3, 4, 5), shuffler(2, 3, 4, 5, 6, 7, 0, 1)
+_ONLY_B = shuffler(1, 1, 3, 3, 5, 5, 7, 7)
+_TWICE, _ONLY_A, _SWAPPED = shuffler(0, 1, 0, 1), shuffler(0, 0, 0, 0), shuffler(1, 0, 3, 2)
 
 
 class Chain(NamedTuple):
-    """The start of a chain whose sites are laid out. `lo` and `hi` are the bra, but for the steps still to choose."""
+    """The sites from `start` to `end`, and what enters them. `lo` and `hi` are the bra with all its steps there up."""
 
-    length: int
-    state: int
+    start: int
+    end: int
+    lane: int
     a: float
     b: float
+    counts_a: bool
     lo: Bits
     hi: Bits
 
 
-def make_sites(orbitals: int, width: int) -> Sites:
-    """Room for the longest chain."""
-    layout = (("orbital", "u4"), ("aa", "u4"), ("ab", "u4"), ("bb", "u4"), ("coupling", "f8"))
-    steps = (("rise", "i4"), ("bra_open", "?"))  # the change of state if the bra steps up; a step down adds 2
-    bounds = (("bound_a", "f8", (_BOUNDS,)), ("bound_b", "f8", (_BOUNDS,)))
-    search = (("a", "f8"), ("b", "f8"), ("state", "i4"), ("tried", "i4"))
-    return np.zeros(orbitals + 2, record_dtype(width, *layout, *steps, *bounds, *search))
+def make_sites(orbitals: int) -> Sites:
+    return np.zeros(GROUP_SITES + orbitals, _SITE)
+
+
+def make_stack(orbitals: int, width: int) -> NDArray[Any]:
+    """Room for `next_bra`."""
+    return np.zeros(orbitals + 1, record_dtype(width, ("a", "f8"), ("b", "f8"), ("lane", "i4"), ("tried", "i4")))
 
 
 @inline
-def _branch(segments: Segments, site: Record, state: int, down: int, a: float, b: float) -> tuple[float, float, float]:
+def _branch(links: Links, site: Record, at: int, down: int, a: float, b: float) -> tuple[float, float, float]:
     """A above the site, and the two terms of B."""
-    entry = 2 * state + down
-    placed = a * (site.coupling * segments[index(site.ab + entry)])
-    return a * segments[index(site.aa + entry)], placed, b * segments[index(site.bb + entry)]
+    values, row, step = links[site.link].forward, index(at), index(2 * down)
+    return a * values[row, step], a * site.coupling * values[row, step + index(5)], b * values[row, step + index(1)]
 
 
 @inline
-def _stepped(site: Record, lo: Bits, hi: Bits, down: int) -> tuple[Bits, Bits]:
-    """The bra with its step at this site filled in."""
-    here = only_if(bit(lo, site.orbital), site.bra_open)
-    lowered = only_if(here, down)
-    return (lo | here) ^ lowered, hi & ~here | lowered
-
-
-@inline
-def _weight(above: Record, state: int, a: float, b: float) -> float:
-    """A bound on the sum of |element| over all bras that go on from these amplitudes."""
-    return abs(a) * above.bound_a[index(state + _MARGIN)] + abs(b) * above.bound_b[index(state + _MARGIN)]
-
-
-@inline
-def _bound(segments: Segments, site: Record, above: Record, state: int) -> None:
-    up, down = index(state + site.rise + _MARGIN), index(state + site.rise + 2 + _MARGIN)
-    aa, ab, bb = site.aa + 2 * state, site.ab + 2 * state, site.bb + 2 * state
-    b_up, b_down = above.bound_b[up], above.bound_b[down]
-    kept = abs(segments[index(aa)]) * above.bound_a[up] + abs(segments[index(aa + 1)]) * above.bound_a[down]
-    placed = abs(segments[index(ab)]) * b_up + abs(segments[index(ab + 1)]) * b_down
-    site.bound_a[index(state + _MARGIN)] = kept + abs(site.coupling) * placed
-    site.bound_b[index(state + _MARGIN)] = abs(segments[index(bb)]) * b_up + abs(segments[index(bb + 1)]) * b_down
+def _weigh_branches(links: Links, sites: Sites, chain: Chain) -> None:
+    """The backward pass, for both channels and all lanes at once."""
+    bounds = load8(_ENDS, 8 * chain.counts_a)
+    for j in range(chain.end - 1, chain.start - 1, -1):
+        site = sites[index(j)]
+        store(site.bounds, 0, bounds)
+        factors, below, above = links[site.link].backward, _BELOW(bounds), _ABOVE(bounds)
+        kept = load8(factors, 0) * below + load8(factors, 8) * bounds + load8(factors, 16) * above
+        placed = load8(factors, 24) * _ONLY_B(below) + load8(factors, 40) * _ONLY_B(above)
+        placed = placed + load8(factors, 32) * _ONLY_B(bounds)
+        bounds = at_most(kept + placed * abs(site.coupling), _HUGE)
 
 
 @routine
-def _weigh_branches(segments: Segments, sites: Sites, length: int) -> None:
-    """The backward pass: what the rest of the chain can still contribute from each site and state, without signs."""
-    end = sites[index(length)]
-    for state in range(_BOUNDS):
-        end.bound_a[state] = end.bound_b[state] = 1.0 if state == LEVEL + _MARGIN else 0.0
-    odd = 0
-    for j in range(length - 1, 0, -1):
-        site, above = sites[index(j)], sites[index(j + 1)]
-        odd ^= site.rise & 1
-        _bound(segments, site, above, odd)
-        _bound(segments, site, above, odd + 2)
-        _bound(segments, site, above, 4 - odd)  # for odd states this repeats the last, which is cheaper than a jump
-
-
-@routine
-def follow(segments: Segments, sites: Sites, chain: Chain, bra_lo: Bits, bra_hi: Bits) -> float:
+def follow(links: Links, sites: Sites, chain: Chain, bra_lo: Bits, bra_hi: Bits) -> float:
     """The element for a given bra, which is zero if the chain does not lead to it."""
-    state, a, b, lo, hi = chain.state, chain.a, chain.b, chain.lo, chain.hi
-    for j in range(chain.length):
+    at, a, b, downs = chain.lane, chain.a, chain.b, bra_lo ^ bra_lo
+    for j in range(chain.start, chain.end):
         site = sites[j]
-        down = has(bra_hi, site.orbital) & site.bra_open
-        a, placed, carried = _branch(segments, site, state, down, a, b)
-        b, state = placed + carried, state + site.rise + 2 * down
-        if not 0 <= state < STATES:
+        down = has(bra_hi & ~bra_lo, site.orbital)
+        a, placed, carried = _branch(links, site, at, down, a, b)
+        b, at = placed + carried, at + links[site.link].rise + down
+        downs |= only_if(bit(downs, site.orbital), down)
+        if not 1 <= at <= 3:
             return 0.0
-        lo, hi = _stepped(site, lo, hi, down)
-    return a + b if lo == bra_lo and hi == bra_hi else 0.0
+    return a * chain.counts_a + b if chain.lo ^ downs == bra_lo and chain.hi ^ downs == bra_hi else 0.0
+
+
+@inline
+def start_draw(links: Links, sites: Sites, chain: Chain, drawn: Record) -> None:
+    """Prepare a draw, with the fields of PATH, for `draw_all`. The chain has at least one site."""
+    _weigh_branches(links, sites, chain)
+    put_csf(drawn, chain.lo, chain.hi)
+    drawn.site, drawn.end, drawn.lane, drawn.side, drawn.counts_a = (
+        chain.start,
+        chain.end,
+        chain.lane,
+        0,
+        chain.counts_a,
+    )
+    drawn.amplitudes[0], drawn.amplitudes[1] = chain.a, chain.b
 
 
 @routine
-def draw(segments: Segments, sites: Sites, chain: Chain, key: np.uint64, even: bool, drawn: Record) -> None:
-    """Draw a bra into `drawn`, set its `value` to the element, and multiply its `chance` by the probability.
+def draw_all(links: Links, sites: Sites, draws: NDArray[Any], going: NDArray[np.uint32], size: int, even: bool) -> None:
+    """Finish the draws whose numbers are in `going`: set the bra and `value`, and multiply `chance` by its probability.
 
     Each step is chosen by the amplitudes so far times the bound on the rest, so no branch is a dead end unless terms
-    cancel. With `even`, the steps that can go on are equally likely instead.
+    cancel. With `even`, the steps that can go on are equally likely instead. A step must wait for the one before, so
+    the draws take turns. Each step has a random number of its own, made from the draw's `rest`.
     """
-    _weigh_branches(segments, sites, chain.length)
-    state, a, b, lo, hi, chance = chain.state, chain.a, chain.b, chain.lo, chain.hi, drawn.chance
-    for j in range(chain.length):
-        site, above = sites[j], sites[j + 1]
-        a_up, placed_up, carried_up = _branch(segments, site, state, 0, a, b)
-        a_down, placed_down, carried_down = _branch(segments, site, state, 1, a, b)
-        b_up, b_down = placed_up + carried_up, placed_down + carried_down
-        state += site.rise
-        up_weight, down_weight = _weight(above, state, a_up, b_up), _weight(above, state + 2, a_down, b_down)
-        if even:
-            up_weight, down_weight = 1.0 * (up_weight > 0), 1.0 * (down_weight > 0)
-        total = up_weight + down_weight
-        if total == 0.0:
-            drawn.value = 0.0
-            return
-        down = uniform(random_bits(key, j)) * total < down_weight
-        a, b, state = blend(down, a_down, a_up), blend(down, b_down, b_up), state + 2 * down
-        chance *= blend(down, down_weight, up_weight) / total
-        lo, hi = _stepped(site, lo, hi, down)
-    put_csf(drawn, lo, hi)
-    drawn.value, drawn.chance = a + b, chance
+    while size:
+        still = 0
+        for n in range(size):
+            number = going[n]
+            drawn = draws[number]
+            site, before = sites[drawn.site], _TWICE(load2(drawn.amplitudes, drawn.side))
+            link = links[site.link]
+            placed = _ONLY_A(before) * site.coupling * load4(link.forward, 8 * drawn.lane + 4)
+            amplitudes, at = before * load4(link.forward, 8 * drawn.lane) + placed, drawn.lane + link.rise
+            weights = abs(amplitudes) * widened(load4(site.bounds, 2 * at))
+            weights = weights + _SWAPPED(weights)
+            up_weight, down_weight = lane(weights, 0), lane(weights, 2)
+            if even:
+                up_weight, down_weight = 1.0 * (up_weight > 0), 1.0 * (down_weight > 0)
+            total, drawn.rest = up_weight + down_weight, next_bits(drawn.rest)
+            down = uniform(drawn.rest) * total < down_weight
+            store(drawn.amplitudes, 0, amplitudes)
+            drawn.site, drawn.lane, drawn.side = drawn.site + 1, at + down, 2 * down
+            drawn.chance *= blend(down, down_weight, up_weight) / total
+            lowered = only_if(bit(lo_of(drawn), site.orbital), down)
+            put_csf(drawn, lo_of(drawn) ^ lowered, hi_of(drawn) ^ lowered)
+            going[index(still)] = number
+            still += (drawn.site < drawn.end) & (total > 0.0)
+        size = still
+
+
+@inline
+def drawn_value(drawn: Record) -> float:
+    """The element, after `draw_all`. A draw that met a dead end has no chance."""
+    value = drawn.amplitudes[drawn.side] * drawn.counts_a + drawn.amplitudes[drawn.side + index(1)]
+    return blend(drawn.chance > 0.0, value, 0.0)
 
 
 @inline
@@ -148,33 +158,32 @@ def without_residue(x: float, y: float) -> float:
 
 
 @routine
-def start_search(segments: Segments, sites: Sites, chain: Chain) -> None:
-    """Prepare for `next_bra`."""
-    _weigh_branches(segments, sites, chain.length)
-    first = sites[0]
-    first.a, first.b, first.state, first.tried = chain.a, chain.b, chain.state, 0
-    put_csf(first, chain.lo, chain.hi)
+def start_search(links: Links, sites: Sites, stack: NDArray[Any], chain: Chain) -> None:
+    """Prepare for `next_bra`, for a chain that starts at site 0."""
+    _weigh_branches(links, sites, chain)
+    stack[0].a, stack[0].b, stack[0].lane, stack[0].tried = chain.a, chain.b, chain.lane, 0
+    put_csf(stack[0], chain.lo, chain.hi)
 
 
 @routine
-def next_bra(segments: Segments, sites: Sites, length: int) -> bool:
-    """Go to the next bra, depth first, if one is left. It is then in sites[length], with its `a` and `b`."""
-    if sites[0].tried == 0 and length == 0:
-        sites[0].tried = 1
-        return True
-    j = length - 1 if sites[0].tried else 0
+def next_bra(links: Links, sites: Sites, stack: NDArray[Any], length: int) -> bool:
+    """Go to the next bra, depth first, if one is left. It is then in stack[length], with its `a` and `b`."""
+    if length == 0:
+        stack[0].tried += 1
+        return bool(stack[0].tried == 1)
+    j = length - 1 if stack[0].tried else 0
     while 0 <= j < length:
-        site, above = sites[index(j)], sites[index(j + 1)]
-        down = site.tried
+        site, here, above = sites[index(j)], stack[index(j)], stack[index(j + 1)]
+        down = here.tried
         if down == 2:
             j -= 1
             continue
-        site.tried += 1
-        a, placed, carried = _branch(segments, site, site.state, down, site.a, site.b)
-        b, state = without_residue(placed, carried), site.state + site.rise + 2 * down
-        if _weight(above, state, a, b) > 0.0:
-            lo, hi = _stepped(site, lo_of(site), hi_of(site), down)
-            put_csf(above, lo, hi)
-            above.a, above.b, above.state, above.tried = a, b, state, 0
+        here.tried += 1
+        a, placed, carried = _branch(links, site, here.lane, down, here.a, here.b)
+        b, at = without_residue(placed, carried), here.lane + links[site.link].rise + down
+        if abs(a) * site.bounds[index(2 * at)] + abs(b) * site.bounds[index(2 * at + 1)] > 0.0:
+            lowered = only_if(bit(lo_of(here), site.orbital), down)
+            put_csf(above, lo_of(here) ^ lowered, hi_of(here) ^ lowered)
+            above.a, above.b, above.lane, above.tried = a, b, at, 0
             j += 1
     return j == length

@@ -14,7 +14,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from hpcguga.guga.bits import below, count, has, only_if, running_parity, up_to, word, words
-from hpcguga.guga.native import Bits, BitsType, high_product, native
+from hpcguga.guga.native import BITS, Bits, BitsType, high_product, native
 from hpcguga.guga.random import mix
 from hpcguga.jit import inline
 
@@ -91,12 +91,12 @@ def _plane(builder: Any, record: Any, which: int) -> Any:
     return builder.bitcast(builder.gep(first, [offset]), plane_type.as_pointer())
 
 
-@native(BitsType, None)
+@native(BITS, None)
 def lo_of(builder: Any, record: Any) -> Any:
     return builder.load(_plane(builder, record, 0), align=8)
 
 
-@native(BitsType, None)
+@native(BITS, None)
 def hi_of(builder: Any, record: Any) -> Any:
     return builder.load(_plane(builder, record, 1), align=8)
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import below, count, has, lowest, without_lowest
-from hpcguga.guga.chain import Sites, follow, index
+from hpcguga.guga.bits import below, count, lowest, without_lowest
+from hpcguga.guga.chain import Sites, follow
 from hpcguga.guga.csf import bare, carriers, hi_of, lo_of, occupation, phase_parity, width_of
-from hpcguga.guga.excitations import double_chain, single_chain
-from hpcguga.guga.native import Bits
+from hpcguga.guga.excitations import double_chain, single_chain, weighted_by_occupation
+from hpcguga.guga.native import Bits, index, signed
 from hpcguga.guga.spin_flips import Shells, flip_chain, spin_energy
 from hpcguga.guga.tables import Tables, pair_index
 from hpcguga.guga.workspace import workspace
@@ -21,15 +21,12 @@ def diagonal(tables: Tables, shells: Shells, lo: Bits, hi: Bits) -> float:
     """⟨m|H|m⟩ = core + Σ n_p h_pp + Σ_{n_p=2} (pp|pp) + Σ_{p<q} n_p n_q [(pp|qq) − ½ (pq|qp)] + the spin energy."""
     orbitals = len(tables.exchange)
     first, second, holes = carriers(lo, hi, orbitals)
-    energy, left = 0.0, first | second
+    energy, left = spin_energy(tables.segments, tables.exchange, shells, lo, hi), first | second
     while left:
         p, left = lowest(left), without_lowest(left)
-        field, later = tables.orbital_energy[index(holes), index(p)], left
-        while later:
-            q, later = lowest(later), without_lowest(later)
-            field += occupation(first, second, q) * tables.repulsion[index(p), index(q)]
-        energy += occupation(first, second, p) * field + has(first & second, p) * tables.repulsion[index(p), index(p)]
-    energy += spin_energy(tables.segments, tables.exchange, shells, lo, hi)
+        # The sum takes in p itself, so ½ n_p² (pp|pp) is put right to (pp|pp) for a full shell and 0 for an open one.
+        field = weighted_by_occupation(tables.repulsion, p, first, second) - tables.repulsion[index(p), index(p)]
+        energy += occupation(first, second, p) * (tables.orbital_energy[index(holes), index(p)] + field / 2)
     return energy + tables.orbital_energy[index(holes), orbitals]
 
 
@@ -55,11 +52,11 @@ def _orbital_pair(first: Bits, second: Bits) -> tuple[int, int]:
 @inline
 def _find_double(tables: Tables, i: int, j: int, a: int, b: int) -> int:
     """The place of a, b in the list of i, j, or −1."""
-    low, end = np.int64(tables.double_start[pair_index(i, j)]), np.int64(tables.double_start[pair_index(i, j) + 1])
+    low, end = signed(tables.double_start[pair_index(i, j)]), signed(tables.double_start[pair_index(i, j) + 1])
     high = end
     while low < high:
         middle = (low + high) >> 1
-        if np.int64(tables.doubles[middle].r) << 16 | tables.doubles[middle].s < a << 16 | b:
+        if signed(tables.doubles[middle].r) << 16 | tables.doubles[middle].s < a << 16 | b:
             low = middle + 1
         else:
             high = middle
@@ -76,7 +73,7 @@ def element(tables: Tables, sites: Sites, shells: Shells, bra_lo: Bits, bra_hi: 
         if lo == bra_lo:
             return diagonal(tables, shells, lo, hi)
         first = count((lo ^ hi) & below(lo, lowest(lo ^ bra_lo)))
-        chain = flip_chain(tables.segments, tables.exchange, shells, sites, lo, hi, first)
+        chain = flip_chain(tables.segments, tables.exchange, shells, sites, 0, lo, hi, first)
     else:
         i, j = _orbital_pair(*_surplus(lo, hi, bra_lo, bra_hi))
         a, b = _orbital_pair(*_surplus(bra_lo, bra_hi, lo, hi))
@@ -84,16 +81,14 @@ def element(tables: Tables, sites: Sites, shells: Shells, bra_lo: Bits, bra_hi: 
             place = _find_double(tables, i, j, a, b)
             if place < 0:
                 return 0.0
-            chain = double_chain(sites, tables.doubles[place], lo, hi, i, j, a, b)
+            chain = double_chain(sites, 0, tables.doubles[place], lo, hi, i, j, a, b)
         else:
-            place, end = np.int64(tables.single_start[i]), np.int64(tables.single_start[i + 1])
-            while place < end and tables.singles[place].partner != a:
-                place += 1
-            if place == end:
+            single = tables.singles[i, a]
+            if single.row < 0:
                 return 0.0
-            chain = single_chain(sites, tables.singles[place], tables.single_terms, lo, hi, i, a)
+            chain = single_chain(sites, 0, single, tables.single_fields, tables.single_spins, lo, hi, i, a)
     sign = 1 - 2 * (phase_parity(lo, hi) ^ phase_parity(bra_lo, bra_hi))
-    return sign * follow(tables.segments, sites, chain, bra_lo, bra_hi)
+    return sign * follow(tables.links, sites, chain, bra_lo, bra_hi)
 
 
 @kernel

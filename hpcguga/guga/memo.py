@@ -10,17 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import count, deposit, extract
-from hpcguga.guga.chain import Chain, Segments, Sites, index, next_bra, start_search
+from hpcguga.guga.bits import count, deposit, extract, from_lowest, only_if
+from hpcguga.guga.chain import Chain, Sites, next_bra, start_search
 from hpcguga.guga.csf import hi_of
 from hpcguga.guga.excitations import lay_out_double
-from hpcguga.guga.native import Bits
-from hpcguga.guga.segments import LEVEL
+from hpcguga.guga.links import LEVEL_LANE, Links
+from hpcguga.guga.lottery import LANES, Sums, enter, winner
+from hpcguga.guga.native import Bits, index, signed
+from hpcguga.guga.vectors import load16, masked
 from hpcguga.jit import inline, routine
 
 LONGEST = 10  # active orbitals
+MOST_BRAS = 256  # of a pattern: the bra takes at most LONGEST steps, and ends at the ket's spin
 _SLOT_BITS, _ENTRIES = 18, 1 << 21
-_MOST_BRAS = 1 << LONGEST
+_AMPLITUDE_UNIT, _WEIGHT_UNIT = 1 << 13, 1 << 11  # amplitudes stay below 4, and sums of products below 2³¹
+_ROUNDING = _AMPLITUDE_UNIT // 2
 
 
 class Memo(NamedTuple):
@@ -28,30 +32,33 @@ class Memo(NamedTuple):
 
     slots: NDArray[Any]
     bras: NDArray[Any]  # `downs` has a bit for each active orbital
+    rough: NDArray[np.int32]  # each bra's two amplitudes in 16 bits each: a draw reads one cache line, not six
     used: NDArray[np.int64]  # slots and bras
 
 
 def make_memo() -> Memo:
     slots = np.zeros(1 << _SLOT_BITS, [("pattern", "i8"), ("start", "u4"), ("count", "u4")])
-    return Memo(slots, np.zeros(_ENTRIES, [("a", "f8"), ("b", "f8"), ("downs", "i8")]), np.zeros(2, np.int64))
+    bras = np.zeros(_ENTRIES, [("a", "f8"), ("b", "f8"), ("downs", "i8")])
+    return Memo(slots, bras, np.zeros(_ENTRIES + LANES, np.int32), np.zeros(2, np.int64))
 
 
 @inline
-def pattern_of(lo: Bits, hi: Bits, ends: Bits, active: Bits, b: int) -> int:
+def pattern_of(lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
     """A name for all that the amplitudes depend on. It is never zero."""
-    steps = extract(lo & ~hi, active) << LONGEST | extract(hi & ~lo, active)
+    lower = only_if(~from_lowest(ends), bool(ends))
+    b, steps = count(lo & lower) - count(hi & lower), extract(lo & ~hi, active) << LONGEST | extract(hi & ~lo, active)
     return ((b + 1) << LONGEST | extract(ends, active)) << 2 * LONGEST | steps
 
 
 @inline
 def home_slot(pattern: int) -> np.uint64:
-    return index(pattern) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(64 - _SLOT_BITS)
+    return index(pattern) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(64 - _SLOT_BITS)  # type: ignore[no-any-return]
 
 
 @inline
 def make_room(memo: Memo, patterns: int) -> None:
     """Forget everything unless this many new patterns surely fit. Until the next call, slots stay valid."""
-    if 2 * (memo.used[0] + patterns) > len(memo.slots) or memo.used[1] + patterns * _MOST_BRAS > len(memo.bras):
+    if 2 * (memo.used[0] + patterns) > len(memo.slots) or memo.used[1] + patterns * MOST_BRAS > len(memo.bras):
         for slot in range(len(memo.slots)):
             memo.slots[slot].pattern = 0
         memo.used[0] = memo.used[1] = 0
@@ -66,26 +73,61 @@ def find_slot(memo: Memo, pattern: int) -> np.uint64:
     return slot
 
 
+@inline
+def _nearest(x: float) -> int:
+    return int(np.rint(x))
+
+
 @routine
-def remember(memo: Memo, slot: np.uint64, pattern: int, segments: Segments, sites: Sites, like: Bits) -> None:
-    """Search the chain of the pattern, laid out on the lowest orbitals."""
-    low, mask = deposit((1 << LONGEST) - 1, ~(like ^ like)), (1 << LONGEST) - 1
-    lo, hi = deposit(pattern >> LONGEST & mask, low), deposit(pattern & mask, low)
-    ends = deposit(pattern >> 2 * LONGEST & mask, low)
-    active = lo | hi | ends
-    length = lay_out_double(sites, lo, hi, ends, active, (pattern >> 3 * LONGEST) - 1)
-    start_search(segments, sites, Chain(length, LEVEL, 1.0, 1.0 * (count(ends) == 4), lo ^ lo, hi ^ hi))
+def remember(
+    memo: Memo,
+    slot: np.uint64,
+    links: Links,
+    sites: Sites,
+    stack: NDArray,
+    lo: Bits,
+    hi: Bits,
+    ends: Bits,
+    active: Bits,
+) -> None:
+    """Search the chain of a move, and keep its bras under its pattern."""
+    length, nothing = lay_out_double(sites, 0, lo, hi, ends, active), lo ^ lo
+    start_search(
+        links, sites, stack, Chain(0, length, LEVEL_LANE, 1.0, 1.0 * (count(ends) == 4), True, nothing, nothing)
+    )
     start = end = memo.used[1]
-    while next_bra(segments, sites, length):
+    while next_bra(links, sites, stack, length):
         bra = memo.bras[end]
-        bra.a, bra.b, bra.downs = sites[length].a, sites[length].b, extract(hi_of(sites[length]), active)
+        bra.a, bra.b, bra.downs = stack[length].a, stack[length].b, extract(hi_of(stack[length]), active)
+        memo.rough[end] = _nearest(bra.a * _AMPLITUDE_UNIT) << 16 | _nearest(bra.b * _AMPLITUDE_UNIT) & 0xFFFF
         end += 1
-    memo.slots[slot].pattern, memo.slots[slot].start, memo.slots[slot].count = pattern, start, end - start
+    entry = memo.slots[slot]
+    entry.pattern, entry.start, entry.count = pattern_of(lo, hi, ends, active), start, end - start
     memo.used[0], memo.used[1] = memo.used[0] + 1, end
 
 
 @inline
-def recoupled(lo: Bits, hi: Bits, active: Bits, bra_open: Bits, downs: int) -> tuple[Bits, Bits]:
-    """The planes from `moved` with a remembered bra's steps filled in on `bra_open`, the active open shells."""
+def choose_bra(memo: Memo, slot: np.uint64, a: float, b: float, sums: Sums, bits: np.uint64) -> tuple[int, float]:
+    """The place of one of a pattern's bras, and its exact chance, which follows |a A + b B| to three digits.
+
+    Every weight is raised by what rounding may have taken from it, so no bra is lost or comes too rarely.
+    """
+    start, bras, scale = (
+        signed(memo.slots[slot].start),
+        signed(memo.slots[slot].count),
+        _WEIGHT_UNIT / max(abs(a), abs(b)),
+    )
+    total = 0
+    for first in range(0, bras, LANES):
+        rough = load16(memo.rough, start + first)
+        weights = abs((rough >> 16) * _nearest(a * scale) + (rough << 16 >> 16) * _nearest(b * scale)) + _ROUNDING
+        total = enter(sums, first, masked(weights, (1 << min(bras - first, LANES)) - 1), total)
+    chosen, weight = winner(sums, bras, total, bits)
+    return start + chosen, weight / total
+
+
+@inline
+def recoupled(lo: Bits, hi: Bits, active: Bits, downs: int) -> tuple[Bits, Bits]:
+    """The planes from `moved` with a remembered bra's steps down."""
     lowered = deposit(downs, active)
-    return (lo | bra_open) ^ lowered, hi & ~bra_open | lowered
+    return lo ^ lowered, hi ^ lowered

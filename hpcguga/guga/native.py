@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -12,6 +13,8 @@ from numba.extending import lower_builtin, models, register_model
 
 Bits = Any  # in compiled code, a set of orbitals: one integer of 64 × words bits
 WORD = ir.IntType(64)
+index: Any = np.uint64  # an unsigned index spares the test for a negative one
+signed: Any = np.int64  # Numba takes arithmetic that mixes signed with unsigned words through floats
 
 
 class BitsType(types.Type):
@@ -28,15 +31,22 @@ class _BitsModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, ir.IntType(64 * numba_type.words))
 
 
-def _bits_type(argument: Any) -> BitsType:
-    return argument if isinstance(argument, BitsType) else BitsType(argument.typeof("lo").shape[0])
+def _bits_like(first: Any, *_: Any) -> BitsType:
+    return first if isinstance(first, BitsType) else BitsType(first.typeof("lo").shape[0])
+
+
+def _first(first: Any, *_: Any) -> Any:
+    return first
+
+
+BITS, FIRST = _bits_like, _first  # results: a set as wide as the first argument, a set or a CSF; that argument's type
 
 
 def native(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Make a function for compiled code from `build(builder, *values)`, which emits its instructions.
 
-    Arguments are cast to the given types, and `None` takes any. A `BitsType` result has the width of the first
-    argument. `builder.context` and `builder.types` hold Numba's context and the types of the arguments.
+    Arguments are cast to the given types, and `None` takes any. `result` is a type, or a function of
+    those of the arguments. `builder.context` and `builder.types` hold Numba's context and the types of the arguments.
     """
 
     def register(build: Callable[..., Any]) -> Callable[..., Any]:
@@ -45,7 +55,7 @@ def native(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Calla
 
             def generic(self, given: Any, _keywords: Any) -> Any:
                 taken = [wanted or types.unliteral(got) for wanted, got in zip(arguments, given, strict=True)]
-                return (_bits_type(taken[0]) if result is BitsType else result)(*taken)
+                return (result if isinstance(result, types.Type) else result(*taken))(*taken)
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             builder.context, builder.types = context, signature.args

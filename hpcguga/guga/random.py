@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from hpcguga.guga.native import high_product
+from hpcguga.guga.native import high_product, signed
 from hpcguga.jit import inline
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -29,15 +29,21 @@ def random_bits(key: np.uint64, counter: int) -> np.uint64:
 
 
 @inline
+def next_bits(bits: np.uint64) -> np.uint64:
+    """A cheaper way on from well-mixed bits: a congruential generator (Steele and Vigna), whose top bits are good."""
+    return bits * np.uint64(0xD1342543DE82EF95) + _GOLDEN
+
+
+@inline
 def uniform(bits: np.uint64) -> float:
     """A number in [0, 1)."""
-    return float(np.int64(bits >> np.uint64(11))) * 2.0**-53
+    return float(signed(bits >> np.uint64(11))) * 2.0**-53
 
 
 @inline
 def choose(bits: np.uint64, choices: int) -> tuple[int, np.uint64]:
     """One of 0, …, choices − 1, and the bits that are left for further choices."""
-    return np.int64(high_product(bits, choices)), bits * np.uint64(choices)
+    return signed(high_product(bits, choices)), bits * np.uint64(choices)
 
 
 @inline

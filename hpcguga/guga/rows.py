@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from hpcguga.guga import memo
 from hpcguga.guga.bits import bit, count, has, lowest, up_to, without_lowest
-from hpcguga.guga.chain import Chain, Segments, Sites, index, next_bra, start_search, without_residue
+from hpcguga.guga.chain import Chain, Sites, next_bra, start_search, without_residue
 from hpcguga.guga.csf import carriers, hi_of, lo_of, phase_parity, put_csf, recast, record_dtype, width_of
 from hpcguga.guga.excitations import double_chain, double_ends, double_weights, moved, single_chain
-from hpcguga.guga.native import Bits
+from hpcguga.guga.links import Links
+from hpcguga.guga.native import Bits, index, signed
 from hpcguga.guga.spin_flips import flip_chain
 from hpcguga.guga.tables import Tables, pair_index
 from hpcguga.guga.workspace import Workspace, workspace
@@ -24,9 +25,9 @@ def row_dtype(width: int) -> np.dtype[Any]:
 
 
 @inline
-def has_room(first: Bits, second: Bits, r: int, s: int) -> bool:
-    """Whether orbitals r and s can take a carrier each, given the carriers' planes."""
-    return (has(first & second, r) | has(first & second, s) | (r == s) & has(first | second, r)) == 0
+def has_room(taken: Bits, full: Bits, r: int, s: int) -> bool:
+    """Whether orbitals r and s can take a carrier each, given the orbitals with at least one and those with two."""
+    return (has(full, r) | has(full, s) | (r == s) & has(taken, r)) == 0
 
 
 @inline
@@ -36,12 +37,12 @@ def directed(holes: bool, p: int, q: int, r: int, s: int) -> tuple[int, int, int
 
 
 @routine
-def _add_chain(segments: Segments, sites: Sites, chain: Chain, row: Row, n: int) -> int:
-    start_search(segments, sites, chain)
-    end = sites[chain.length]
-    while n < len(row) and next_bra(segments, sites, chain.length):
+def _add_chain(links: Links, sites: Sites, stack: NDArray[Any], chain: Chain, row: Row, n: int) -> int:
+    start_search(links, sites, stack, chain)
+    end = stack[chain.end]
+    while n < len(row) and next_bra(links, sites, stack, chain.end):
         put_csf(row[n], lo_of(end), hi_of(end))
-        row[n].value = without_residue(end.a, end.b)
+        row[n].value = without_residue(end.a * chain.counts_a, end.b)
         n += row[n].value != 0.0
     return n
 
@@ -52,25 +53,25 @@ def _add_doubles(tables: Tables, work: Workspace, lo: Bits, hi: Bits, p: int, q:
     first, second, holes = carriers(lo, hi, len(tables.exchange))
     for place in range(tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]):
         double = tables.doubles[place]
-        if not has_room(first, second, double.r, double.s):
+        if not has_room(first | second, first & second, double.r, double.s):
             continue
-        i, j, a, b = directed(holes, p, q, np.int64(double.r), np.int64(double.s))
-        ends, active, spin = double_ends(lo, hi, i, j, a, b)
+        i, j, a, b = directed(holes, p, q, signed(double.r), signed(double.s))
+        ends, active = double_ends(lo, hi, i, j, a, b)
         if count(active) > memo.LONGEST:
-            n = _add_chain(tables.segments, work.sites, double_chain(work.sites, double, lo, hi, i, j, a, b), row, n)
+            chain = double_chain(work.sites, 0, double, lo, hi, i, j, a, b)
+            n = _add_chain(tables.links, work.sites, work.stack, chain, row, n)
             continue
         memo.make_room(work.memo, 1)
-        pattern = memo.pattern_of(lo, hi, ends, active, spin)
-        slot = memo.find_slot(work.memo, pattern)
+        slot = memo.find_slot(work.memo, memo.pattern_of(lo, hi, ends, active))
         if work.memo.slots[slot].pattern == 0:
-            memo.remember(work.memo, slot, pattern, tables.segments, work.sites, lo)
+            memo.remember(work.memo, slot, tables.links, work.sites, work.stack, lo, hi, ends, active)
         singlet, triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
-        bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b))
+        bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b), active & (lo ^ hi ^ ends))
         for k in range(work.memo.slots[slot].count):
             if n == len(row):
                 return n
             bra = work.memo.bras[index(work.memo.slots[slot].start + k)]
-            put_csf(row[index(n)], *memo.recoupled(bra_lo, bra_hi, active, active & (lo ^ hi ^ ends), bra.downs))
+            put_csf(row[index(n)], *memo.recoupled(bra_lo, bra_hi, active, bra.downs))
             row[index(n)].value = without_residue(singlet * bra.a, triplet * bra.b)
             n += row[index(n)].value != 0.0
     return n
@@ -81,18 +82,18 @@ def fill_row(tables: Tables, work: Workspace, lo: Bits, hi: Bits, row: Row) -> i
     """Write the off-diagonal elements; returns their number. If that is len(row), the row is cut short and useless."""
     n = 0
     for flipped in range(count(lo ^ hi) - 1):
-        chain = flip_chain(tables.segments, tables.exchange, work.shells, work.sites, lo, hi, flipped)
-        n = _add_chain(tables.segments, work.sites, chain, row, n)
+        chain = flip_chain(tables.segments, tables.exchange, work.shells, work.sites, 0, lo, hi, flipped)
+        n = _add_chain(tables.links, work.sites, work.stack, chain, row, n)
     first, second, holes = carriers(lo, hi, len(tables.exchange))
     left = first | second
     while left and n < len(row):
         p, left = lowest(left), without_lowest(left)
-        for place in range(tables.single_start[p], tables.single_start[p + 1]):
-            r = np.int64(tables.singles[place].partner)
-            if not has(first & second, r):
+        for r in range(len(tables.singles)):
+            if tables.singles[p, r].row >= 0 and not has(first & second, r):
                 i, _, a, _ = directed(holes, p, p, r, r)
-                chain = single_chain(work.sites, tables.singles[place], tables.single_terms, lo, hi, i, a)
-                n = _add_chain(tables.segments, work.sites, chain, row, n)
+                terms = tables.single_fields, tables.single_spins
+                chain = single_chain(work.sites, 0, tables.singles[p, r], *terms, lo, hi, i, a)
+                n = _add_chain(tables.links, work.sites, work.stack, chain, row, n)
         lower = (first | second) & up_to(lo, p) & ~(bit(lo, p) & (first ^ second))
         while lower:
             q, lower = lowest(lower), without_lowest(lower)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.guga.batch import BATCH, Batch, make_batch
 from hpcguga.guga.csf import bare, hi_of, lo_of, put_csf, record_dtype, width_of
-from hpcguga.guga.draws import BATCH, Batch, draw_batch, make_batch
+from hpcguga.guga.draws import draw_batch
 from hpcguga.guga.random import random_bits
 from hpcguga.guga.tables import Tables
 from hpcguga.guga.weights import Weights, sum_weights

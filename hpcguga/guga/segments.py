@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from hpcguga.jit import inline, kernel, routine
 
+Segments = NDArray[np.float64]
 PASS, OPEN, CLOSE, SPIN = range(4)
 STATES, LEVEL = 5, 2  # the number of states, and the one with equal spins
 
@@ -23,8 +24,7 @@ _REDUCED = np.array([1.0, 1.0, -sqrt(2), sqrt(3) / 2])  # by operator: its reduc
 _KINDS = [(PASS, k, k) for k in range(3)] + [(SPIN, k, 2 - k) for k in range(3)]
 _KINDS += [(operator, *ranks) for operator in (OPEN, CLOSE) for ranks in ((0, 1), (1, 0), (1, 2), (2, 1))]
 _BLOCK = 2 * STATES
-_SHELF = (len(_KINDS) + 1) * _BLOCK
-NOTHING = len(_KINDS) * _BLOCK  # the offset of a block of zeros
+_SHELF = len(_KINDS) * _BLOCK
 
 
 def block(operator: int, rank_below: int, rank_above: int) -> int:
@@ -40,9 +40,14 @@ def shelf(b: int, down: int) -> int:
 
 def segment_table(largest_b: int) -> NDArray[np.float64]:
     """All blocks up to `largest_b`, as a flat array."""
-    table = np.zeros((largest_b + 1, 2, len(_KINDS) + 1, STATES, 2))
+    table = np.zeros((largest_b + 1, 2, len(_KINDS), STATES, 2))
     _fill(table, np.array(_KINDS))
     return table.ravel()
+
+
+def block_values(table: NDArray[np.float64], operator: int, rank_below: int, rank_above: int) -> NDArray[np.float64]:
+    """The values of one kind of block, with the axes b, step of the ket, state and step of the bra."""
+    return table.reshape(-1, 2, len(_KINDS), STATES, 2)[:, :, _KINDS.index((operator, rank_below, rank_above))]
 
 
 @routine

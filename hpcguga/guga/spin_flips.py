@@ -11,20 +11,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import bit, has, lowest, without_lowest
-from hpcguga.guga.chain import Chain, Segments, Sites, index
-from hpcguga.guga.native import Bits
-from hpcguga.guga.segments import LEVEL, NOTHING, PASS, SPIN, block, shelf
+from hpcguga.guga.bits import bit, has, lowest, only_if, without_lowest
+from hpcguga.guga.chain import Chain, Sites
+from hpcguga.guga.links import LEVEL_LANE, SPIN_FLIP, link_index
+from hpcguga.guga.native import Bits, index, signed
+from hpcguga.guga.segments import LEVEL, PASS, SPIN, Segments, block, shelf
 from hpcguga.jit import inline, routine
 
 Shells = NDArray[Any]
-_START, _CARRY, _FINISH, _DONE = block(SPIN, 0, 2), block(PASS, 2, 2), block(SPIN, 2, 0), block(PASS, 0, 0)
+_START, _CARRY, _FINISH = block(SPIN, 0, 2), block(PASS, 2, 2), block(SPIN, 2, 0)
 _SCALAR_PRODUCT = 2 * sqrt(3)  # −2 S_p·S_q in terms of the two spins coupled to rank 0
 
 
 def make_shells(orbitals: int) -> Shells:
     """Room for a list of open shells. `flip_weight` is about the sum of |element| if this shell flips first."""
-    fields = [("orbital", "u4"), ("shelf", "u4"), ("down", "i8"), ("awaiting", "f8"), ("flip_weight", "f8")]
+    fields = [
+        ("orbital", "u4"),
+        ("shelf", "u4"),
+        ("down", "u4"),
+        ("b", "u4"),
+        ("awaiting", "f8"),
+        ("flip_weight", "f8"),
+    ]
     return np.zeros(orbitals + 1, fields)
 
 
@@ -35,7 +43,7 @@ def list_shells(shells: Shells, lo: Bits, hi: Bits) -> int:
     while left:
         orbital, left = lowest(left), without_lowest(left)
         shell, down = shells[index(n)], has(hi, orbital)
-        shell.orbital, shell.shelf, shell.down, shell.awaiting = orbital, shelf(b, down), down, 0.0
+        shell.orbital, shell.shelf, shell.down, shell.b, shell.awaiting = orbital, shelf(b, down), down, b, 0.0
         n, b = n + 1, b + 1 - 2 * down
     return n
 
@@ -43,7 +51,7 @@ def list_shells(shells: Shells, lo: Bits, hi: Bits) -> int:
 @inline
 def _factors(segments: Segments, shells: Shells, p: int, flip: int) -> tuple[float, float]:
     """What shell p multiplies the awaiting amplitudes by, and the integrals that it adds to them."""
-    entry = shells[p].shelf + 2 * LEVEL + (shells[p].down ^ flip)
+    entry = signed(shells[p].shelf) + 2 * LEVEL + (signed(shells[p].down) ^ flip)
     return segments[index(entry + _CARRY)], segments[index(entry + _START)] * _SCALAR_PRODUCT
 
 
@@ -61,7 +69,7 @@ def spin_energy(segments: Segments, exchange: np.ndarray, shells: Shells, lo: Bi
     """The diagonal element."""
     n, energy = list_shells(shells, lo, hi), 0.0
     for p in range(n):
-        energy += shells[p].awaiting * segments[index(shells[p].shelf + _FINISH + 2 * LEVEL + shells[p].down)]
+        energy += shells[p].awaiting * segments[index(_FINISH + 2 * LEVEL + shells[p].shelf + shells[p].down)]
         _sweep_past(segments, exchange, shells, n, p, 0)
     return energy
 
@@ -82,20 +90,19 @@ def weigh_flips(segments: Segments, exchange: np.ndarray, shells: Shells, lo: Bi
 
 @routine
 def flip_chain(
-    segments: Segments, exchange: np.ndarray, shells: Shells, sites: Sites, lo: Bits, hi: Bits, first: int
+    segments: Segments, exchange: np.ndarray, shells: Shells, sites: Sites, start: int, lo: Bits, hi: Bits, first: int
 ) -> Chain:
     """The chain of the bras whose first flipped shell is number `first` among the open ones."""
     n = list_shells(shells, lo, hi)
     for p in range(first + 1):
         _sweep_past(segments, exchange, shells, n, p, int(p == first))
-    length = 0
+    while n > first + 1 and shells[n - 1].awaiting == 0.0:
+        n -= 1
+    changed = bit(lo, shells[first].orbital)
     for q in range(first + 1, n):
-        shell, site = shells[index(q)], sites[index(q - first - 1)]
-        site.orbital, site.bra_open, site.rise, site.coupling = shell.orbital, True, -2 * shell.down, shell.awaiting
-        site.aa, site.ab, site.bb = shell.shelf + _CARRY, shell.shelf + _FINISH, shell.shelf + _DONE
-        if shell.awaiting != 0.0:
-            length = q - first
-    if length:
-        sites[length - 1].aa = NOTHING  # the second spin must be measured by now
-    flipped = bit(lo, shells[first].orbital)
-    return Chain(length, LEVEL + 2 - 4 * shells[first].down, 1.0 * (length > 0), 0.0, lo ^ flipped, hi ^ flipped)
+        shell, site = shells[index(q)], sites[index(start + q - first - 1)]
+        site.link, site.orbital = link_index(SPIN_FLIP, PASS, signed(shell.b), signed(shell.down)), shell.orbital
+        site.coupling = shell.awaiting
+        changed |= only_if(bit(lo, shell.orbital), shell.down)
+    at = LEVEL_LANE + 1 - 2 * signed(shells[first].down)
+    return Chain(start, start + n - first - 1, at, 1.0, 0.0, False, lo ^ changed, hi ^ changed)

@@ -5,28 +5,32 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.guga.links import Links, make_links
+from hpcguga.guga.native import signed
 from hpcguga.guga.segments import segment_table
 from hpcguga.jit import inline, kernel
 
-# `first` and `last` bound the orbitals whose spin matters; `row` is the pair's row in `Tables.single_terms`.
-SINGLE = np.dtype([("one_body", "f8"), ("row", "u4"), ("partner", "u2"), ("first", "u2"), ("last", "u2")], align=True)
-# For the pair (i, a) and a third orbital k: (ai|kk) − ½ (ak|ki), and (ak|ki) with a minus sign if k lies between.
-# For k = i and k = a they are (ai|kk) and zero.
-SINGLE_TERM = np.dtype([("mean_field", "f8"), ("exchange", "f8")])
+# For the pair (i, a): its `row` in the tables by third orbital, or −1 if nothing couples it; and the `first` and `last`
+# orbital whose spin matters.
+SINGLE = np.dtype([("one_body", "f8"), ("row", "i4"), ("first", "u2"), ("last", "u2")])
 # In the list of the pair p ≥ q: the other pair r ≥ s, with direct = (pr|qs) and swapped = (ps|qr).
 DOUBLE = np.dtype([("direct", "f8"), ("swapped", "f8"), ("r", "u2"), ("s", "u2")])
 
 
 class Tables(NamedTuple):
-    """A Hamiltonian for the kernels. Every list serves both directions of a move."""
+    """A Hamiltonian for the kernels. Every list serves both directions of a move.
+
+    The rows of `repulsion` and `single_fields` are padded with zeros to a multiple of 8.
+    """
 
     segments: NDArray[np.float64]
+    links: Links
     orbital_energy: NDArray[np.float64]  # [0] for electrons and [1] for holes; the last column is the constant
     repulsion: NDArray[np.float64]  # (pp|qq) − ½ (pq|qp), and (pp|pp) on the diagonal
     exchange: NDArray[np.float64]  # (pq|qp), and zero on the diagonal
-    single_start: NDArray[np.uint64]  # by orbital
-    singles: NDArray[Any]
-    single_terms: NDArray[Any]
+    singles: NDArray[Any]  # by i and a
+    single_fields: NDArray[np.float64]  # by row and k: (ai|kk) − ½ (ak|ki), but (ai|kk) for k = i and k = a
+    single_spins: NDArray[np.float64]  # (ak|ki), with a minus sign if k lies between, and zero for k = i and k = a
     double_start: NDArray[np.uint64]  # by `pair_index`
     doubles: NDArray[Any]  # each list in the order of (r, s)
 
@@ -35,6 +39,10 @@ class Tables(NamedTuple):
 def pair_index(p: int, q: int) -> np.uint64:
     """The number of the pair p ≥ q."""
     return np.uint64((p * (p + 1) >> 1) + q)
+
+
+def padded(rows: NDArray[Any], multiple: int) -> NDArray[Any]:
+    return np.pad(rows, ((0, 0), (0, -rows.shape[1] % multiple)))
 
 
 def make_tables(core: float, one_body: NDArray, indices: NDArray[np.uint16], values: NDArray[np.float64]) -> Tables:
@@ -46,7 +54,10 @@ def make_tables(core: float, one_body: NDArray, indices: NDArray[np.uint16], val
     coulomb, exchange = _with_a_third_orbital(indices[:, repeated].astype(np.intp), values[repeated])
     diagonal_part = _diagonal_tables(core, one_body, coulomb, exchange)
     single_part = _single_tables(one_body, coulomb, exchange)
-    return Tables(segment_table(orbitals), *diagonal_part, *single_part, *_double_tables(orbitals, indices, values))
+    segments = segment_table(orbitals)
+    return Tables(
+        segments, make_links(segments), *diagonal_part, *single_part, *_double_tables(orbitals, indices, values)
+    )
 
 
 Terms = tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]  # a, i, k and the integral
@@ -69,7 +80,7 @@ def _diagonal_tables(core: float, one_body: NDArray, *terms: Terms) -> tuple[NDA
     repulsion, energy = coulomb - exchange / 2, one_body.diagonal()
     full_field = 2 * repulsion.sum(axis=1) - repulsion.diagonal()
     electrons, holes = (*energy, core), (*(-energy - full_field), core + (2 * energy + full_field).sum())
-    return np.array([electrons, holes]), repulsion, exchange
+    return np.array([electrons, holes]), padded(repulsion, 8), exchange
 
 
 def _single_tables(one_body: NDArray, coulomb: Terms, exchange: Terms) -> tuple[NDArray, NDArray, NDArray]:
@@ -80,22 +91,21 @@ def _single_tables(one_body: NDArray, coulomb: Terms, exchange: Terms) -> tuple[
     row = np.full(one_body.shape, -1)
     row[upper, lower] = row[lower, upper] = np.arange(len(upper))
 
-    terms = np.zeros((len(upper), orbitals), SINGLE_TERM)
-    for field, (a, i, k, values) in zip(("mean_field", "exchange"), (coulomb, exchange), strict=True):
-        terms[field][row[a, i][a != i], k[a != i]] = values[a != i]
+    fields, spins = np.zeros((2, len(upper), orbitals))
+    for terms, (a, i, k, values) in ((fields, coulomb), (spins, exchange)):
+        terms[row[a, i][a != i], k[a != i]] = values[a != i]
     third = np.arange(orbitals)
     is_end = (third == upper[:, None]) | (third == lower[:, None])
-    terms["exchange"][is_end] = 0.0
-    terms["mean_field"] -= terms["exchange"] / 2
-    terms["exchange"][(lower[:, None] < third) & (third < upper[:, None])] *= -1
-    matters = is_end | (terms["exchange"] != 0)
+    spins[is_end] = 0.0
+    fields -= spins / 2
+    spins[(lower[:, None] < third) & (third < upper[:, None])] *= -1
+    matters = is_end | (spins != 0)
 
-    owner, partner = np.nonzero(row >= 0)
-    singles = np.zeros(len(owner), SINGLE)
-    singles["one_body"], singles["row"], singles["partner"] = one_body[owner, partner], row[owner, partner], partner
-    singles["first"] = matters.argmax(axis=1)[singles["row"]]
-    singles["last"] = orbitals - 1 - matters[:, ::-1].argmax(axis=1)[singles["row"]]
-    return np.searchsorted(owner, np.arange(orbitals + 1)).astype(np.uint64), singles, terms
+    singles = np.zeros(one_body.shape, SINGLE)
+    singles["one_body"], singles["row"] = one_body, row
+    singles["first"][row >= 0] = matters.argmax(axis=1)[row[row >= 0]]
+    singles["last"][row >= 0] = orbitals - 1 - matters[:, ::-1].argmax(axis=1)[row[row >= 0]]
+    return singles, padded(fields, 8), spins.copy()
 
 
 def _double_tables(orbitals: int, indices: NDArray[np.uint16], values: NDArray[np.float64]) -> tuple[NDArray, NDArray]:
@@ -116,7 +126,7 @@ def _double_tables(orbitals: int, indices: NDArray[np.uint16], values: NDArray[n
 def _name_quartets(indices: NDArray[np.uint16], quartets: NDArray[np.int64]) -> None:
     """Name each integral by its orbitals w ≥ x ≥ y ≥ z and, in the last two bits, by the partner of w."""
     for n in range(len(quartets)):
-        w, mate, r, s = np.int64(indices[n, 0]), np.int64(indices[n, 1]), indices[n, 2], indices[n, 3]
+        w, mate, r, s = signed(indices[n, 0]), signed(indices[n, 1]), indices[n, 2], indices[n, 3]
         x, z = max(mate, r), min(mate, s)
         y = mate + r + s - x - z
         quartets[n] = (((w << 12 | x) << 12 | y) << 12 | z) << 2 | (0 if mate == x else 1 if mate == y else 2)

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.csf import bare, from_steps, irreps_of
+from hpcguga.guga.csf import from_steps, irreps_of
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.state import State
 from hpcguga.trial.connected import Connected, connect, quantised
 from hpcguga.trial.diagonalise import lowest_states
 from hpcguga.trial.sectors import sector_labels
-from hpcguga.trial.seeds import lowest_csfs
+from hpcguga.trial.seeds import high_spin_csfs, holds_occupation, lowest_csfs
 from hpcguga.trial.selection import Candidate, Selection
 from hpcguga.walkers.largest import largest
 from hpcguga.walkers.store import ONE, Store, as_words, from_words
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _ADMIXTURE, _MOST_RIVALS = 0.25, 3  # of the states that may yet turn out lower, in the first walkers
 _LEAST_REBUILT = 200
+_SECOND_POOL = 1 << 64  # above the bits of a sector
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,13 @@ def _pools(world: "World", state: State, space: DistinctRowTable) -> dict[int, N
         return {int(irreps_of(state.reference, labels)[0]): state.reference}
     starts = from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
     pools = world.on_root(lambda: lowest_csfs(state.tables, labels, starts))
-    return {sector: bare(pool) for sector, pool in pools.items() if state.irrep in (None, sector & 7)}
+    pools = {sector: pool for sector, pool in pools.items() if state.irrep in (None, sector & 7)}
+    if state.excitation == 0:  # above that, a state that two pools both lead to would be counted twice
+        leaders = np.concatenate([pool[:1] for pool in pools.values()])
+        for sector, pool in world.on_root(lambda: high_spin_csfs(state.tables, labels, leaders)).items():
+            if sector in pools and not holds_occupation(pools[sector], pool[:1]):
+                pools[sector | _SECOND_POOL] = pool
+    return pools
 
 
 def _trial_of(world: "World", state: State, selection: Selection, found: Candidate, size: int) -> Trial:

@@ -6,7 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.guga.bits import bit, count, has, lowest, only_if, without_lowest
-from hpcguga.guga.csf import hi_of, lo_of, occupation, put_csf, recast, record_dtype, sort_order, width_of
+from hpcguga.guga.csf import (
+    from_steps,
+    hi_of,
+    lo_of,
+    occupation,
+    put_csf,
+    recast,
+    record_dtype,
+    sort_order,
+    to_steps,
+    width_of,
+)
 from hpcguga.guga.elements import diagonal, diagonals
 from hpcguga.guga.excitations import moved
 from hpcguga.guga.native import Bits
@@ -15,26 +26,28 @@ from hpcguga.guga.tables import Tables
 from hpcguga.guga.workspace import workspace
 from hpcguga.jit import inline, kernel, routine
 
-POOL = 48  # CSFs kept in each sector
+_HUND = 5.0
 _MOST_SECTORS = 32
 _EFFORT = 2e8  # in terms of diagonal elements; past it, only the lowest CSF of each sector is searched on
 
 
-def lowest_csfs(tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any]) -> dict[int, NDArray[Any]]:
-    """Pools by sector, the one with the lowest CSF first. The sectors of `starts` are searched to the end."""
+def lowest_csfs(
+    tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any], size: int = 48
+) -> dict[int, NDArray[Any]]:
+    """Pools of this size by sector, the one with the lowest CSF first. Every irrep of `starts` has one."""
     width, orbitals = width_of(starts), len(labels)
     pool = recast(starts, record_dtype(width, ("sector", "u8"), ("energy", "f8"), ("searched", "i8")))
     pool["energy"], effort = diagonals(tables, starts), 0.0
     _label(labels, pool)
     room = np.zeros(4 * orbitals * orbitals + 8, pool.dtype)
     while True:
-        pool, places = _best_of(pool)
-        beam = np.flatnonzero((pool["searched"] == 0) & (places < (POOL // 4 if effort < _EFFORT else 1)))
-        beam = beam[np.argsort(pool["energy"][beam], kind="stable")][: 4 * POOL if effort < _EFFORT else 8]
+        pool, places = _best_of(pool, size)
+        beam = np.flatnonzero((pool["searched"] == 0) & (places < (size // 4 if effort < _EFFORT else 1)))
+        beam = beam[np.argsort(pool["energy"][beam], kind="stable")][: 4 * size if effort < _EFFORT else 8]
         if not len(beam):
             break
         pool["searched"][beam] = 1
-        full = pool[places == POOL - 1]
+        full = pool[places == size - 1]
         found = [pool]
         for csf in beam:
             near = room[: _neighbours(tables, workspace(width).shells, pool, csf, room)]
@@ -47,7 +60,34 @@ def lowest_csfs(tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any]
     return {int(s): pool[pool["sector"] == s] for s in leaders["sector"][np.argsort(leaders["energy"], kind="stable")]}
 
 
-def _best_of(csfs: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+def high_spin_csfs(tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any]) -> dict[int, NDArray[Any]]:
+    """As `lowest_csfs`, with Hund's rule exaggerated.
+
+    In localised orbitals, a metal's half-filled shell gains far more from relaxation than a charge-transfer CSF does.
+    It can be the ground state with a diagonal element 0.3 Eh above the lowest.
+    """
+    return lowest_csfs(tables._replace(exchange=_HUND * tables.exchange), labels, starts, size=4)
+
+
+def holds_occupation(pool: NDArray[Any], csf: NDArray[Any]) -> bool:
+    """Whether a CSF of the pool has the same occupations as `csf`."""
+    alike = (pool["lo"] | pool["hi"] == csf["lo"] | csf["hi"]) & (pool["lo"] & pool["hi"] == csf["lo"] & csf["hi"])
+    return bool(alike.all(axis=1).any())
+
+
+def extreme_couplings(csf: NDArray[Any]) -> NDArray[Any]:
+    """The CSF's occupation with its open shells paired as early, and as late, as they can be; nothing if there is no choice.
+
+    Diagonal elements favour parallel spins, and know nothing of the kinetic exchange that makes an antiferromagnet.
+    """
+    steps = np.repeat(to_steps(csf, 64 * width_of(csf)), 2, axis=0)
+    shells, downs = np.flatnonzero(np.isin(steps[0], (1, 2))), np.count_nonzero(steps[0] == 2)
+    steps[:, shells] = 1
+    steps[0, shells[1 : 2 * downs : 2]] = steps[1, shells[len(shells) - downs :]] = 2
+    return from_steps(steps, width_of(csf))[: 2 * (steps[0] != steps[1]).any()]
+
+
+def _best_of(csfs: NDArray[Any], size: int) -> tuple[NDArray[Any], NDArray[np.intp]]:
     """The lowest distinct CSFs of the lowest sectors, and of the lowest one of each irrep; and their places in them."""
     csfs = csfs[np.argsort(-csfs["searched"], kind="stable")]
     csfs = csfs[sort_order(csfs, csfs["sector"], csfs["energy"])]
@@ -60,7 +100,7 @@ def _best_of(csfs: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
     wanted[by_energy[:_MOST_SECTORS]] = True
     wanted[by_energy[np.unique(sectors[by_energy] & np.uint64(7), return_index=True)[1]]] = True
     places = np.arange(len(csfs)) - first[sector_of]
-    kept = wanted[sector_of] & (places < POOL)
+    kept = wanted[sector_of] & (places < size)
     return csfs[kept], places[kept]
 
 
@@ -100,8 +140,8 @@ def _neighbours(tables: Tables, shells: Shells, pool: NDArray[Any], place: int, 
         for a in range(orbitals):
             if i == a or occupation(lo, hi, i) == 0 or occupation(lo, hi, a) == 2:
                 continue
-            new_lo, new_hi = moved(lo, hi, bit(lo, i), bit(lo, a))
             now_open = lo ^ hi ^ bit(lo, i) ^ bit(lo, a)
+            new_lo, new_hi = moved(lo, hi, bit(lo, i), bit(lo, a), now_open)
             if count(now_open) >= two_s:
                 for pair_early in (False, True):
                     coupled_lo, coupled_hi = _coupled(new_lo, new_hi, now_open, two_s, pair_early)

@@ -15,13 +15,14 @@ from hpcguga.guga.csf import bare, sort_order, width_of
 from hpcguga.guga.tables import Tables
 from hpcguga.trial.connected import Connected, connect, quantised
 from hpcguga.trial.diagonalise import lowest_states
+from hpcguga.trial.seeds import extreme_couplings
 
 if TYPE_CHECKING:
     from hpcguga.world import World
 
 _SPARE_ROOTS = 2  # beyond the wanted one, in each sector: symmetries that no label can show may reorder them
 _GROWTH = 3
-_LEAST_SIZE, _CONTEST_SIZE = 140, 1200  # every search grows this far, and a close contest this far
+_FIRST_SIZE, _LEAST_SIZE, _CONTEST_SIZE = 50, 150, 450  # every search grows to the second, a close one to the third
 _DOUBT = 0.25  # of the second-order energy: how far an estimate may be off
 _MOST_ROUNDS = 60
 
@@ -42,6 +43,12 @@ class Candidate:
     def close_to(self, other: "Candidate") -> bool:
         """Whether the estimates leave open which of the two is lower."""
         return abs(self.estimate - other.estimate) <= _DOUBT * max(-self.second_order, -other.second_order) + 1e-9
+
+
+def _union(*lists: NDArray[Any]) -> NDArray[Any]:
+    """Each CSF once, in the order in which they come."""
+    csfs = np.concatenate([bare(part) for part in lists])
+    return csfs[np.sort(np.unique(csfs.view(f"V{16 * width_of(csfs)}"), return_index=True)[1])]
 
 
 class Selection:
@@ -69,10 +76,14 @@ class Selection:
         """Seek the state with `place` others below it. Returns those still running, lowest first, and the rest."""
         running: list[Candidate] = []
         for sector, pool in pools.items():
-            energies, vectors = lowest_states(self._world, self._tables, bare(pool), place + 1 + _SPARE_ROOTS)
-            running += [Candidate(sector, n, bare(pool), vectors[:, n], energies[n]) for n in range(len(energies))]
+            csfs = _union(
+                pool,
+                *(self._surroundings(csf) for csf in extreme_couplings(pool[:1])[:, None]) if len(pool) > 1 else (),
+            )
+            energies, vectors = lowest_states(self._world, self._tables, csfs, place + 1 + _SPARE_ROOTS)
+            running += [Candidate(sector, n, csfs, vectors[:, n], energies[n]) for n in range(len(energies))]
         beaten: list[Candidate] = []
-        size = max(48, *map(len, pools.values()))
+        size = _FIRST_SIZE
         while True:
             for candidate in running:
                 self._judge(candidate, size, _GROWTH * size)
@@ -94,14 +105,23 @@ class Selection:
     def refine(self, winner: Candidate, below: list[Candidate], size: int) -> None:
         """Grow the winner to `size` CSFs, or until nothing is left to add. The states `below` it keep their CSFs."""
         family = [winner, *(c for c in below if c.sector == winner.sector)]
-        reached = int(np.count_nonzero(winner.coefficients)) // len(family)
+        reached = len(winner.csfs) // len(family)
         for _ in range(_MOST_ROUNDS):
-            if winner.additions is None or reached >= (size := self._within_budget(size)):
+            if winner.additions is None:
                 return
-            reached = min(size, reached + 2 * len(winner.additions) // 3 + 1)
-            self._grow(family, reached)
-            if reached < size:
-                self._judge(winner, reached, min(size, 2 * _GROWTH * reached))
+            size, gain_so_far = self._within_budget(size), winner.second_order
+            reached = max(reached, min(size, reached + 2 * len(winner.additions) // 3 + 1))
+            variational = winner.estimate - winner.second_order
+            lowered = variational - self._grow(family, reached)
+            # At the full size, go on only while swapping CSFs still changes the state more than correlation does.
+            if reached >= size and (lowered < -gain_so_far or len(winner.csfs) < reached):
+                return
+            self._judge(winner, reached, max(reached, min(size, 2 * _GROWTH * reached)))
+
+    def _surroundings(self, csf: NDArray[Any]) -> NDArray[Any]:
+        """A CSF and those that it gains most from."""
+        connected = self.connected(quantised(csf, np.ones(1)))
+        return _union(csf, connected.improve(self._world, self._tables, _FIRST_SIZE // 2)[1]) if connected else csf
 
     def _judge(self, candidate: Candidate, size: int, next_size: int) -> None:
         candidate.additions = None
@@ -110,13 +130,15 @@ class Selection:
             candidate.estimate = connected.energy + candidate.second_order
             candidate.additions = additions if len(additions) else None
 
-    def _grow(self, family: list[Candidate], size: int) -> None:
-        """Solve with everyone's additions, follow each state by its overlap, and keep its `size` leading CSFs."""
+    def _grow(self, family: list[Candidate], size: int) -> float:
+        """Solve with everyone's additions, follow each state by its overlap, and keep its `size` leading CSFs.
+
+        Returns the first one's energy before that cut.
+        """
         old, before = family[0].csfs, np.array([c.coefficients for c in family]).T
-        csfs = np.concatenate([old, *(c.additions for c in family if c.additions is not None)])
-        csfs = csfs[np.sort(np.unique(csfs.view(f"V{16 * width_of(csfs)}"), return_index=True)[1])]
+        csfs = _union(old, *(c.additions for c in family if c.additions is not None))
         roots = max(c.root for c in family) + 1
-        vectors = lowest_states(self._world, self._tables, csfs, roots, before)[1]
+        energies, vectors = lowest_states(self._world, self._tables, csfs, roots, before)
         overlaps = np.abs((before[:, :, None] * vectors[: len(old), None, :]).sum(axis=0))
         kept = np.zeros(len(csfs), bool)
         for _ in family:
@@ -129,3 +151,4 @@ class Selection:
                 vectors[kept, candidate.root],
                 None,
             )
+        return float(energies[family[0].root])

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.chain import index
 from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of, put_csf
-from hpcguga.guga.native import high_product
+from hpcguga.guga.native import high_product, index
 from hpcguga.jit import inline, kernel
 from hpcguga.walkers.store import as_words, spawn_dtype
 

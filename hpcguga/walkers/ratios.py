@@ -23,9 +23,12 @@ def bin_of(ratio: float) -> np.uint64:
 
 
 def quantile(counts: NDArray[np.int64], coverage: float) -> float | None:
-    """A ratio that this fraction of the successful draws stays below, or None if there were none."""
-    reached = np.cumsum(counts[1:])
-    return float(UPPER_EDGES[1 + np.searchsorted(reached, coverage * reached[-1])]) if reached[-1] else None
+    """The ratio that this fraction of the successful draws stays below, interpolated in its bin; None without draws."""
+    reached = np.cumsum(counts) - counts[0]
+    if not reached[-1]:
+        return None
+    last = np.searchsorted(reached, coverage * reached[-1])
+    return float(np.interp(coverage * reached[-1], reached[last - 1 : last + 1], UPPER_EDGES[last - 1 : last + 1]))
 
 
 def mean(counts: NDArray[np.int64]) -> float:

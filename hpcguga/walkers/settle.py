@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.chain import index
 from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of
 from hpcguga.guga.elements import diagonal, diagonals
-from hpcguga.guga.native import blend, prefetch
+from hpcguga.guga.native import blend, index, prefetch
 from hpcguga.guga.random import mix, uniform
 from hpcguga.guga.spin_flips import Shells
 from hpcguga.guga.tables import Tables

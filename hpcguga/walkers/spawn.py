@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.chain import index
+from hpcguga.guga.batch import BATCH, SPARE, Batch, make_batch
 from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of, put_csf
-from hpcguga.guga.draws import BATCH, SPARE, Batch, draw_batch, make_batch
-from hpcguga.guga.native import blend
-from hpcguga.guga.random import random_bits, round_randomly, uniform
+from hpcguga.guga.draws import draw_batch
+from hpcguga.guga.native import blend, index, signed
+from hpcguga.guga.random import random_bits, uniform
 from hpcguga.guga.rows import fill_row, row_dtype
 from hpcguga.guga.tables import Tables
+from hpcguga.guga.vectors import load8, store
 from hpcguga.guga.weights import TOTALS, Weights, sum_weights
 from hpcguga.guga.workspace import Workspace, workspace
 from hpcguga.jit import inline, kernel, routine
@@ -25,7 +26,8 @@ HEAVY, ENTRIES_PER_WALKER = 128, 3
 _LARGEST_SPAWN = 2.0**59  # so far above any population that the run is stopped for it, and still within 64 bits
 
 _PARENT = np.dtype([*TOTALS, ("row_at_least", "u4")])  # the last only saves trying a row that is known to be too long
-_SOURCE = np.dtype([("factor", "f8"), ("initiator", "i8")])
+_AHEAD = 8  # orders that are written for every CSF, needed or not: cheaper than a jump
+_FIRST_ORDERS = np.arange(_AHEAD, dtype=np.uint64) << np.uint64(32)
 
 
 class Rule(NamedTuple):
@@ -40,11 +42,17 @@ class Rule(NamedTuple):
 class Spawner:
     """Spawns from one store."""
 
-    def __init__(self, tables: Tables, weights: Weights, store: Store) -> None:
-        self._store, self._weights = store, weights
-        self._parents = store.column(_PARENT)
-        self._fixed = tables, weights, workspace(store.width), make_batch(store.width), np.zeros(BATCH, _SOURCE)
-        self._row_dtype, self._weighed = row_dtype(store.width), False
+    def __init__(self, tables: Tables, weights: Weights, walkers: Store) -> None:
+        self._store, self._weights = walkers, weights
+        self._parents = walkers.column(_PARENT)
+        self._fixed = (
+            tables,
+            weights,
+            workspace(walkers.width),
+            make_batch(walkers.width),
+            np.zeros(BATCH + _AHEAD, np.uint64),
+        )
+        self._row_dtype, self._weighed = row_dtype(walkers.width), False
 
     def rehearse(self, rule: Rule, mail: Mail) -> None:
         """While the store is empty: load the kernels, so that the first step takes no longer than the others."""
@@ -79,16 +87,53 @@ def _post(rule: Rule, child: Record, amount: float, initiator: int, bits: np.uin
     return size > 0.0
 
 
+@inline
+def _number_of_draws(size: int) -> int:
+    """One a walker on average. Any rule gives the right mean, so the amplitude's own last digits do the rounding."""
+    return (size + ((size & ONE - 1) * 0x9E3779 & ONE - 1)) // ONE
+
+
 @routine
-def _post_batch(
-    rule: Rule, batch: Batch, sources: NDArray[Any], size: int, out: NDArray[Any], filled: int, ratios: NDArray[Any]
+def _spawn_batch(
+    tables: Tables,
+    weights: Weights,
+    work: Workspace,
+    batch: Batch,
+    orders: NDArray[np.uint64],
+    size: int,
+    rule: Rule,
+    key: np.uint64,
+    slots: NDArray[Any],
+    parents: NDArray[Any],
+    out: NDArray[Any],
+    filled: int,
+    ratios: NDArray[np.int64],
 ) -> int:
+    """An order is a slot, and above it the number of the draw among those of that slot."""
     for n in range(size):
-        drawn = batch.draws[n]
+        slot, drawn = orders[n] & np.uint64(0xFFFFFFFF), batch.draws[n]
+        lo, hi, parent = lo_of(slots[slot]), hi_of(slots[slot]), parents[slot]
+        put_csf(drawn, lo, hi)
+        drawn.doubles, drawn.singles, drawn.flips = parent.doubles, parent.singles, parent.flips
+        drawn.heaviest_pair = parent.heaviest_pair
+        drawn.key = random_bits(csf_hash(lo, hi) ^ key, signed(orders[n] >> np.uint64(32)))
+    draw_batch(tables, weights, work, batch, size)
+    for n in range(size):
+        amplitude, drawn = slots[orders[n] & np.uint64(0xFFFFFFFF)].amplitude, batch.draws[n]
         ratio = blend(drawn.value != 0.0, drawn.value / drawn.chance, 0.0)
         ratios[bin_of(abs(ratio))] += 1
-        bits = random_bits(drawn.key, SPARE)
-        filled += _post(rule, drawn, sources[n].factor * ratio, sources[n].initiator, bits, out[index(filled)])
+        amount, bits = -rule.tau * amplitude / _number_of_draws(abs(amplitude)) * ratio, random_bits(drawn.key, SPARE)
+        filled += _post(rule, drawn, amount, int(abs(amplitude) > rule.initiator), bits, out[index(filled)])
+    return filled
+
+
+@inline
+def _post_row(rule: Rule, key: np.uint64, walker: Record, row: NDArray[Any], out: NDArray[Any], filled: int) -> int:
+    """The row may lie in `out` itself, from `filled` on."""
+    key, initiator = csf_hash(lo_of(walker), hi_of(walker)) ^ key, int(abs(walker.amplitude) > rule.initiator)
+    for n in range(len(row)):
+        amount = -rule.tau * walker.amplitude * row[n].value
+        filled += _post(rule, row[n], amount, initiator, random_bits(key, n), out[index(filled)])
     return filled
 
 
@@ -98,7 +143,7 @@ def _spawn(
     weights: Weights,
     work: Workspace,
     batch: Batch,
-    sources: NDArray[Any],
+    orders: NDArray[np.uint64],
     rule: Rule,
     key: np.uint64,
     slots: NDArray[Any],
@@ -109,44 +154,41 @@ def _spawn(
     filled: int,
     ratios: NDArray[np.int64],
 ) -> tuple[int, int, int]:
-    """Spawn from the slots from `start` on, with on average one draw a walker.
+    """Spawn from the slots from `start` on.
 
     Returns the slot at which it stopped, how much of `out` is filled, and how much room it needs to go on, or 0.
     """
-    pending, slot, wanted = 0, start, 0
-    while slot < len(slots):
-        walker, parent = slots[index(slot)], parents[index(slot)]
-        lo, hi, size = lo_of(walker), hi_of(walker), abs(walker.amplitude)
-        own_key, initiator = csf_hash(lo, hi) ^ key, int(size > rule.initiator)
-        draws, room = round_randomly(size / ONE, random_bits(own_key, 0)), len(out) - filled - BATCH
-        longest = ENTRIES_PER_WALKER * (size // ONE)
-        if size >= rule.heavy and parent.row_at_least <= longest:
-            tried = max(0, min(2 * longest, room))
-            length = fill_row(tables, work, lo, hi, out_as_row[filled : filled + tried])
-            parent.row_at_least = length
-            if length == tried <= longest:
-                wanted = 2 * tried + 4 * BATCH
+    pending, slot, wanted, ordered = 0, start, 0, 0
+    while True:
+        room = len(out) - filled - BATCH
+        while slot < len(slots) and pending < BATCH:
+            walker = slots[index(slot)]
+            size = abs(walker.amplitude)
+            draws = _number_of_draws(size)
+            store(orders, pending, load8(_FIRST_ORDERS, 0) + (ordered << 32 | slot))
+            if draws <= min(_AHEAD, BATCH - pending, room) and ordered == 0:
+                pending, slot = pending + draws, slot + 1
+                continue
+            longest = ENTRIES_PER_WALKER * (size // ONE)
+            if size >= rule.heavy and ordered == 0 and parents[slot].row_at_least <= longest:
+                row = out_as_row[filled : filled + max(0, min(2 * longest, room))]
+                parents[slot].row_at_least = length = fill_row(tables, work, lo_of(walker), hi_of(walker), row)
+                if length == len(row) <= longest:
+                    wanted = 2 * len(row) + 4 * BATCH
+                    break
+                if length <= longest:
+                    filled, draws = _post_row(rule, key, walker, row[:length], out, filled), 0
+                    room = len(out) - filled - BATCH
+            if draws > room and ordered == 0:
+                wanted = draws + 4 * BATCH
                 break
-            if length <= longest:
-                first, draws = filled, 0
-                for n in range(length):
-                    child, bits = out_as_row[index(first + n)], random_bits(own_key, 1 + n)
-                    amount = -rule.tau * walker.amplitude * child.value
-                    filled += _post(rule, child, amount, initiator, bits, out[index(filled)])
-        if draws > room:
-            wanted = draws + 4 * BATCH
-            break
-        for n in range(draws):
-            drawn = batch.draws[index(pending)]
-            put_csf(drawn, lo, hi)
-            drawn.doubles, drawn.singles, drawn.flips = parent.doubles, parent.singles, parent.flips
-            drawn.heaviest_pair, drawn.key = parent.heaviest_pair, random_bits(own_key, 1 + n)
-            source = sources[index(pending)]
-            source.factor, source.initiator = -rule.tau * walker.amplitude / draws, initiator
-            pending += 1
-            if pending == BATCH:
-                draw_batch(tables, weights, work, batch, pending)
-                pending, filled = 0, _post_batch(rule, batch, sources, pending, out, filled, ratios)
-        slot += 1
-    draw_batch(tables, weights, work, batch, pending)
-    return slot, _post_batch(rule, batch, sources, pending, out, filled, ratios), wanted
+            taken = min(draws - ordered, _AHEAD, BATCH - pending)
+            pending, ordered = pending + taken, ordered + taken
+            if ordered == draws:
+                slot, ordered = slot + 1, 0
+        filled = _spawn_batch(
+            tables, weights, work, batch, orders, pending, rule, key, slots, parents, out, filled, ratios
+        )
+        pending = 0
+        if wanted or slot == len(slots):
+            return slot, filled, wanted

@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from hpcguga.guga.chain import index
+from hpcguga.guga.bits import lowest
 from hpcguga.guga.csf import Record, csf_hash, hi_of, holds, lo_of, put_csf, recast, record_dtype, width_of
-from hpcguga.guga.native import Bits, prefetch
+from hpcguga.guga.native import Bits, index, prefetch, signed
+from hpcguga.guga.vectors import lanes_equal, load8
 from hpcguga.jit import inline, kernel
 
 ONE = 1 << 24  # the amplitude of one walker
-BLOCK = 64  # look-ups whose memory is asked for together
+BLOCK = 128  # look-ups whose memory is asked for together
 
 END, FREE, BORN = range(3)
 _LOW, _HALF = np.uint64(0xFFFFFFFF), np.uint64(32)
-_INDEX_PER_SLOT = 2.5
+_INDEX_PER_SLOT, _GLANCE = 2.5, 8
+_LIKELY, _GUESSES, _OTHERS = range(3)
 
 
 def spawn_dtype(width: int) -> np.dtype[Any]:
@@ -30,11 +32,12 @@ class Table(NamedTuple):
     """A store as kernels see it."""
 
     slots: NDArray[Any]  # a CSF, its `amplitude` and the sum of what is `incoming`; both are 0 in a free slot
-    index: NDArray[np.uint64]  # linear probing; an entry is 32 bits of the CSF's hash above its slot + 1
+    places: NDArray[np.uint64]  # the index: linear probing; an entry is 32 bits of the CSF's hash above its slot + 1
     free: NDArray[np.uint32]
     born: NDArray[np.uint32]
     counts: NDArray[np.int64]  # the END of the slots in use, and the lengths of the FREE and BORN lists
     hashes: NDArray[np.uint64]  # scratch for one BLOCK
+    lists: NDArray[np.uint32]  # likewise
 
 
 class Column:
@@ -52,8 +55,8 @@ class Store:
         self._columns: list[Column] = []
         slots = np.zeros(0, record_dtype(width, ("amplitude", "i8"), ("incoming", "i8")))
         lists = np.zeros((2, 0), np.uint32)
-        hashes = np.zeros(BLOCK, np.uint64)
-        self.table = Table(slots, np.zeros(0, np.uint64), lists[0], lists[1], np.zeros(3, np.int64), hashes)
+        scratch = np.zeros(BLOCK, np.uint64), np.zeros((3, BLOCK), np.uint32)
+        self.table = Table(slots, np.zeros(0, np.uint64), lists[0], lists[1], np.zeros(3, np.int64), *scratch)
         self._grow()
 
     @property
@@ -98,12 +101,14 @@ class Store:
     def _grow(self) -> None:
         """One array at a time, and the index not copied but made anew, to keep the peak of memory low."""
         size = max(1024, int(len(self.table.slots) * self._growth))
-        self.table = self.table._replace(index=self.table.index[:0].copy())
+        self.table = self.table._replace(places=self.table.places[:0].copy())
         for name, used in (("slots", END), ("free", FREE), ("born", BORN)):
             self.table = self.table._replace(**{name: _grown(getattr(self.table, name), self.table.counts[used], size)})
         for column in self._columns:
             column.values = _grown(column.values, len(column.values), size)
-        self.table = self.table._replace(index=np.zeros(int(size * _INDEX_PER_SLOT), np.uint64))
+        places = np.full(int(size * _INDEX_PER_SLOT) + _GLANCE, _LOW)[:-_GLANCE]  # a glance past the end finds no gap
+        places[:] = 0
+        self.table = self.table._replace(places=places)
         _index_all(self.table)
 
 
@@ -130,25 +135,25 @@ def from_words(rows: NDArray[np.int64], width: int) -> NDArray[Any]:
 
 @inline
 def _home(table: Table, hashed: np.uint64) -> np.uint64:
-    return (hashed & _LOW) * index(len(table.index)) >> _HALF
+    return (hashed & _LOW) * index(len(table.places)) >> _HALF
 
 
 @inline
 def _next(table: Table, place: np.uint64) -> np.uint64:
-    return place + index(1) if place + index(1) < index(len(table.index)) else index(0)
+    return place + index(1) if place + index(1) < index(len(table.places)) else index(0)
 
 
 @inline
 def _slot(entry: np.uint64) -> int:
-    return np.int64(entry & _LOW) - 1
+    return signed(entry & _LOW) - 1
 
 
 @inline
 def _probe(table: Table, lo: Bits, hi: Bits, hashed: np.uint64) -> np.uint64:
     """The place in the index of this CSF, or the empty one where it belongs."""
     place = _home(table, hashed)
-    while table.index[place]:
-        entry = table.index[place]
+    while table.places[place]:
+        entry = table.places[place]
         if entry >> _HALF == hashed & _LOW and holds(table.slots[index(_slot(entry))], lo, hi):
             break
         place = _next(table, place)
@@ -159,21 +164,32 @@ def _probe(table: Table, lo: Bits, hi: Bits, hashed: np.uint64) -> np.uint64:
 def announce(table: Table, n: int, csf: Record) -> None:
     """Start look-up number n of a block."""
     table.hashes[index(n)] = hashed = csf_hash(lo_of(csf), hi_of(csf))
-    prefetch(table.index, _home(table, hashed))
+    prefetch(table.places, _home(table, hashed))
+    prefetch(table.places, _home(table, hashed) + index(_GLANCE // 2))
+
+
+@inline
+def _glance(table: Table, n: int) -> tuple[int, bool]:
+    """From the first few places, without a jump: the slot that look-up n probably ends at or −1, and if it surely fails."""
+    hashed = table.hashes[index(n)]
+    entries = load8(table.places, _home(table, hashed))
+    empty, alike = lanes_equal(entries, 0), lanes_equal(entries >> 32 << 32, hashed << _HALF)
+    alike &= ~empty & (empty - 1)
+    slot = _slot(table.places[_home(table, hashed) + index(lowest(alike) & _GLANCE - 1)])
+    return (slot + 1) * ((alike != 0) & (slot < len(table.slots))) - 1, (alike == 0) & (empty != 0)
 
 
 @inline
 def approach(table: Table, size: int) -> None:
     """Ask for the slots that the announced look-ups will probably end at."""
     for n in range(size):
-        entry = table.index[_home(table, table.hashes[n])]
-        prefetch(table.slots, _slot(entry) * (entry >> _HALF == table.hashes[n] & _LOW))
+        prefetch(table.slots, _glance(table, n)[0])
 
 
 @inline
 def arrive(table: Table, n: int, csf: Record) -> int:
     """Finish look-up number n: the slot, or −1."""
-    return _slot(table.index[_probe(table, lo_of(csf), hi_of(csf), table.hashes[index(n)])])
+    return _slot(table.places[_probe(table, lo_of(csf), hi_of(csf), table.hashes[index(n)])])
 
 
 @kernel
@@ -190,33 +206,53 @@ def _find(table: Table, csfs: NDArray[Any], places: NDArray[np.int64]) -> None:
 @kernel
 def _add(table: Table, spawns: NDArray[Any], done: int) -> int:
     """Add the spawns from number `done` on; returns where it stopped, which is early if the slots may run out."""
-    counts = table.counts
+    counts, lists = table.counts, table.lists
     for start in range(done, len(spawns), BLOCK):
         if counts[END] + max(0, BLOCK - counts[FREE]) >= len(table.slots):  # the lists need one place to spare
             return start
         size = min(BLOCK, len(spawns) - start)
         for n in range(size):
             announce(table, n, spawns[index(start + n)])
-        approach(table, size)
+        likely = others = 0
         for n in range(size):
-            spawn, hashed = spawns[index(start + n)], table.hashes[n]
-            place = _probe(table, lo_of(spawn), hi_of(spawn), hashed)
-            may_occupy = spawn.amplitude & 1
-            if table.index[place]:
-                target = table.slots[index(_slot(table.index[place]))]
-                target.incoming += (spawn.amplitude - may_occupy) * (may_occupy | (target.amplitude != 0))
-            elif may_occupy:
-                if counts[FREE]:
-                    counts[FREE] -= 1
-                    slot = np.int64(table.free[counts[FREE]])
-                else:
-                    slot = counts[END]
-                    counts[END] += 1
-                put_csf(table.slots[slot], lo_of(spawn), hi_of(spawn))
-                table.slots[slot].incoming = spawn.amplitude - 1
-                table.index[place], table.born[counts[BORN]] = hashed << _HALF | index(slot + 1), slot
-                counts[BORN] += 1
+            guess, absent = _glance(table, n)
+            prefetch(table.slots, guess)
+            lists[_LIKELY, index(likely)], lists[_GUESSES, index(likely)], lists[_OTHERS, index(others)] = n, guess, n
+            likely += guess >= 0
+            others += (guess < 0) & ((not absent) | spawns[index(start + n)].amplitude & 1)
+        for k in range(likely):
+            spawn, target = spawns[index(start + lists[_LIKELY, k])], table.slots[lists[_GUESSES, k]]
+            if holds(target, lo_of(spawn), hi_of(spawn)):
+                _receive(target, spawn)
+            else:
+                lists[_OTHERS, others], others = lists[_LIKELY, k], others + 1
+        for k in range(others):
+            _add_one(table, spawns[index(start + lists[_OTHERS, k])], table.hashes[lists[_OTHERS, k]])
     return len(spawns)
+
+
+@inline
+def _receive(target: Record, spawn: Record) -> None:
+    may_occupy = spawn.amplitude & 1
+    target.incoming += (spawn.amplitude - may_occupy) * (may_occupy | (target.amplitude != 0))
+
+
+@inline
+def _add_one(table: Table, spawn: Record, hashed: np.uint64) -> None:
+    counts, place = table.counts, _probe(table, lo_of(spawn), hi_of(spawn), hashed)
+    if table.places[place]:
+        _receive(table.slots[index(_slot(table.places[place]))], spawn)
+    elif spawn.amplitude & 1:
+        if counts[FREE]:
+            counts[FREE] -= 1
+            slot = signed(table.free[counts[FREE]])
+        else:
+            slot = counts[END]
+            counts[END] += 1
+        put_csf(table.slots[slot], lo_of(spawn), hi_of(spawn))
+        table.slots[slot].incoming = spawn.amplitude - 1
+        table.places[place], table.born[counts[BORN]] = hashed << _HALF | index(slot + 1), slot
+        counts[BORN] += 1
 
 
 @inline
@@ -228,15 +264,15 @@ def unindex(table: Table, start: int) -> None:
             announce(table, n, table.slots[table.free[first + n]])
         for n in range(size):
             gap = _home(table, table.hashes[n])
-            while _slot(table.index[gap]) != table.free[first + n]:
+            while _slot(table.places[gap]) != table.free[first + n]:
                 gap = _next(table, gap)
             place = _next(table, gap)
-            while table.index[place]:  # move back the entries that had to pass the gap
-                entry = table.index[place]
+            while table.places[place]:  # move back the entries that had to pass the gap
+                entry = table.places[place]
                 if place - _home(table, entry >> _HALF) >= place - gap:  # unsigned, so right across the wrap too
-                    table.index[gap], gap = entry, place
+                    table.places[gap], gap = entry, place
                 place = _next(table, place)
-            table.index[gap] = 0
+            table.places[gap] = 0
 
 
 @kernel
@@ -252,9 +288,9 @@ def _index_all(table: Table) -> None:
                 table.slots[start + n].incoming = 0
                 continue
             place = _home(table, table.hashes[n])
-            while table.index[place]:
+            while table.places[place]:
                 place = _next(table, place)
-            table.index[place] = table.hashes[n] << _HALF | index(start + n + 1)
+            table.places[place] = table.hashes[n] << _HALF | index(start + n + 1)
 
 
 @kernel

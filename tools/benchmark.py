@@ -1,0 +1,127 @@
+"""hpcguga against NECI, side by side on one core: cost, efficiency, bias and set-up time.
+
+    tools/env python -m tools.benchmark path/to/neci [--fe2s2 FCIDUMP] [--only cost]
+
+Cost is nanoseconds for each walker and step, with annihilation and estimators, at the same time step, spawn cut-off
+and initiator threshold. Efficiency is 1 / (error² × seconds of sampling). The machine should be idle.
+"""
+
+import argparse
+import math
+import statistics
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from hpcguga.analysis.estimate import estimate_ratio
+from hpcguga.pipeline.display import table
+from tools import neci, runs
+
+WALKERS = 20_000
+N2, EXACT = runs.CONFIGS / "n2_vdz_r2.118.fcidump", -109.278339
+ACCURACY = 3e-4
+# The file, a reference for NECI, and a time step that both codes hold.
+SYSTEMS = [
+    (N2, "22222", 0.01),
+    (runs.CONFIGS / "n2_vtz_r2.118.fcidump.gz", "22222", 0.003),
+    (runs.CONFIGS / "h12_local_r3.6.fcidump", "udududududud", 0.05),
+]
+FE2S2 = ("22uuuuu222222ddddd22", 0.01)
+SETTLING, TIMED = 400, 200  # steps
+
+
+def compare_cost(executable: Path, systems: list[tuple[Path, str, float]], repeats: int) -> None:
+    rows: list[tuple[object, ...]] = [("System", "time step", "hpcguga (ns)", "NECI (ns)", "ratio (range)", "CSFs")]
+    for fcidump, reference, tau in systems:
+        ours, theirs = [], []
+        with tempfile.TemporaryDirectory() as folder:
+            settings = {"tau": {"method": "fixed", "value": tau}}
+            result = runs.run(runs.fixed_length(fcidump, WALKERS, SETTLING, **settings), Path(folder))
+            for repeat in range(1, repeats + 1):
+                peer = neci.run(executable, fcidump, reference, WALKERS, tau, SETTLING + TIMED)
+                config = runs.fixed_length(fcidump, WALKERS, SETTLING + 5 * TIMED * repeat, **settings)
+                before, result = result, runs.run(config, Path(folder))
+                ours.append(runs.cost(result, before))
+                theirs.append(peer.cost(after=SETTLING))
+        ratios = [their / our for our, their in zip(ours, theirs, strict=True)]
+        costs = (f"{statistics.median(values):.0f}" for values in (ours, theirs))
+        spread = f"{result['states'][0]['occupied_csfs']:.0f} and {peer.columns['UniqueDets'][-1]:.0f}"
+        rows.append(
+            (
+                fcidump.name,
+                tau,
+                *costs,
+                f"{statistics.median(ratios):.1f} ({min(ratios):.1f}-{max(ratios):.1f})",
+                spread,
+            )
+        )
+    print(table(rows), end="\n\n", flush=True)
+
+
+def our_scatter(walkers: int, steps: int, seeds: int) -> tuple[np.ndarray, dict[str, float]]:
+    """The misses of independent runs with default settings, and their mean times."""
+    results = [runs.run(runs.fixed_length(N2, walkers, steps, run={"seed": seed})) for seed in range(1, seeds + 1)]
+    states, timings = [result["states"][0] for result in results], [result["timing"] for result in results]
+    sampling = [t["propagation_seconds"] * s["sampled_steps"] / steps for s, t in zip(states, timings, strict=True)]
+    means = {"sampling": sampling, "setup": [t["setup_seconds"] for t in timings]}
+    means |= {"whole": [r["wall_seconds"] for r in results], "tau_histogram": [s["tau_histogram"] for s in states]}
+    return np.array([s["energy"] for s in states]) - EXACT, {key: statistics.fmean(x) for key, x in means.items()}
+
+
+def neci_at_its_best(executable: Path, steps: int) -> dict[str, tuple[float, float, float, float]]:
+    """With a core space of 1,000 and a trial function of 200: bias, error, seconds of sampling and before it."""
+    extra = ("semi-stochastic 400", "pops-core 1000", "trial-wavefunction 400", "pops-trial 200")
+    run, start = neci.run(executable, N2, "22222", WALKERS, 0.01, steps, *extra), 700
+    kept, first = run.after(start), run.columns["Tot-Proj.E.ThisCyc"][0] - run.columns["Proj.E.ThisCyc"][0]
+    projections = {
+        "trial function": (kept["TrialNumerator"], kept["TrialDenom"], 0.0, run.wall_seconds - run.seconds(start)),
+        "reference": (kept["NumContribtoE"], kept["HFContribtoE"], first, run.seconds() - run.seconds(start)),
+    }
+    found = {}
+    for name, (numerator, denominator, origin, before) in projections.items():
+        estimate = estimate_ratio(numerator, denominator, start=0)
+        found[name] = (
+            (estimate.value or math.nan) + origin - EXACT,
+            estimate.error or math.nan,
+            run.seconds(start),
+            before,
+        )
+    return found
+
+
+def compare_efficiency(executable: Path, seeds: int, neci_steps: int) -> None:
+    misses, times = our_scatter(WALKERS, 1200, seeds)
+    error = float(misses.std(ddof=1))
+    ours = 1 / (error**2 * times["sampling"])
+    rows = [("Code", "efficiency", "ours / this", "bias (mEh)", "set-up (s)", f"core-seconds to {ACCURACY * 1e3} mEh")]
+    accurate, accurate_times = our_scatter(100_000, 400, max(4, seeds // 4))
+    reached = f"{accurate_times['whole']:.1f} (1e5 walkers; rms miss {np.sqrt(np.mean(accurate**2)) * 1e3:.2f} mEh)"
+    bias = f"{misses.mean() * 1e3:.2f} +- {error / seeds**0.5 * 1e3:.2f}"
+    rows.append(("hpcguga", f"{ours:.1e}", "1", bias, f"{times['setup']:.1f}", reached))
+    for name, (miss, error, sampling, before) in neci_at_its_best(executable, neci_steps).items():
+        theirs = 1 / (error**2 * sampling)
+        # In NECI's favour: no bias at all, and for the reference no time to make the core space.
+        seconds = before + 1 / (theirs * ACCURACY**2)
+        figures = f"{theirs:.1e}", f"{ours / theirs:.0f}", f"{miss * 1e3:.2f} +- {error * 1e3:.2f}", f"{before:.0f}"
+        rows.append((f"NECI, {name}", *figures, f"at least {seconds:.0f}"))
+    print(table(rows), f"\nHistogram time step at 99.99 %: {times['tau_histogram']:.2e}", sep="\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("neci", type=Path, help="the NECI executable")
+    parser.add_argument("--fe2s2", type=Path, help="Li and Chan's Fe2S2 (30e, 20o) FCIDUMP, which is not shipped")
+    parser.add_argument("--only", choices=("cost", "efficiency"))
+    parser.add_argument("--repeats", type=int, default=3, help="pairs of runs for each cost")
+    parser.add_argument("--seeds", type=int, default=24)
+    parser.add_argument("--neci-steps", type=int, default=4000, help="of NECI's run for its efficiency")
+    options = parser.parse_args()
+    if options.only != "efficiency":
+        compare_cost(options.neci, SYSTEMS + [(options.fe2s2, *FE2S2)] * bool(options.fe2s2), options.repeats)
+    if options.only != "cost":
+        compare_efficiency(options.neci, options.seeds, options.neci_steps)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Running hpcguga from outside, as a user would, for the benchmarks."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import toml
+
+CONFIGS = Path(__file__).resolve().parent.parent / "configs"
+
+
+def run(
+    config: Mapping[str, Any], folder: Path | None = None, ranks: int = 1, env: Mapping[str, str] | None = None
+) -> dict[str, Any]:
+    """The content of result.json, with the `wall_seconds` and `peak_bytes` (of the largest process) of the command.
+
+    With a `folder` the output stays in its run.run, and a second call goes on from there.
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = folder or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "run.toml").write_text(toml.dumps(config))
+        command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", "hpcguga", "run.toml"]
+        start = time.monotonic()
+        process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, env={**os.environ, **(env or {})})
+        _, status, usage = os.wait4(process.pid, 0)
+        measured = {"wall_seconds": time.monotonic() - start, "peak_bytes": 1024 * usage.ru_maxrss}
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            raise RuntimeError(f"{' '.join(command)} ended with status {process.returncode}")
+        return {**json.loads((folder / "run.run/result.json").read_text()), **measured}
+
+
+def fixed_length(fcidump: Path, walkers: float, steps: int, **tables: Any) -> dict[str, Any]:
+    """The config of one replica for a number of steps, with default settings but for `tables`."""
+    limits = {"walkers": int(walkers), "replicas": 1, "max_steps": steps, "target_error": 0, **tables.pop("run", {})}
+    return {"system": {"fcidump": str(fcidump)}, "run": limits, **tables}
+
+
+def cost(result: Mapping[str, Any], before: Mapping[str, Any] | None = None) -> float:
+    """Core-nanoseconds for each walker and step, over a run or over its part after `before`."""
+    seconds, steps = (
+        result["timing"][key] - (before["timing"][key] if before else 0)
+        for key in ("propagation_seconds", "walker_steps")
+    )
+    return float(1e9 * seconds * result["timing"]["ranks"] / steps)
