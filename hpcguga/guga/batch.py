@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.chain import PATH
+from hpcguga.guga.branching import Group, make_group
 from hpcguga.guga.csf import record_dtype
 from hpcguga.guga.weights import TOTALS
 
-BATCH = 192
+BATCH = 256
 # The random numbers of a draw, by counter. Tries at a pair go on from the last. SPARE is for the caller.
 SECOND_CHOICE, COUPLING, SPARE, FIRST_CHOICE = range(1, 5)
 
@@ -17,7 +17,7 @@ SECOND_CHOICE, COUPLING, SPARE, FIRST_CHOICE = range(1, 5)
 class Batch(NamedTuple):
     """The caller sets each draw's ket, TOTALS and random `key`. It gets the bra, `value` (0 if it failed), `chance`.
 
-    The other arrays list the numbers of the draws that a pass has to work on.
+    The arrays after `draws` list the numbers of the draws that a pass has to work on.
     """
 
     draws: NDArray[Any]
@@ -26,14 +26,13 @@ class Batch(NamedTuple):
     flips: NDArray[np.uint32]
     long_doubles: NDArray[np.uint32]
     pending: NDArray[np.uint32]
-    group: NDArray[np.uint32]
+    group: Group
 
 
 def make_batch(width: int) -> Batch:
-    """The fields are ordered so that a short double touches few cache lines."""
     result = (("key", "u8"), ("value", "f8"), ("chance", "f8"), ("p", "u2"), ("q", "u2"), ("parity", "u4"))
     double = (("place", "u8"), ("rest", "u8"), ("singlet", "f8"), ("triplet", "f8"), ("pattern", "i8"))
     # `masks` holds two sets of orbitals: a double's sources and the full ones among them; later its ends and active ones.
     sets = (("masks", record_dtype(width)), ("bra", record_dtype(width)))
-    draws = np.zeros(BATCH, record_dtype(width, *TOTALS, *result, *double, *sets, *PATH))
-    return Batch(draws, *np.zeros((6, BATCH), np.uint32))
+    draws = np.zeros(BATCH, record_dtype(width, *TOTALS, *result, *double, *sets))
+    return Batch(draws, *np.zeros((5, BATCH), np.uint32), make_group(64 * width))

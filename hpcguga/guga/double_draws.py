@@ -86,6 +86,7 @@ def move_of(tables: Tables, drawn: Record) -> tuple[int, int, int, int]:
 def choose_couplings(tables: Tables, even: bool, work: Workspace, batch: Batch, size: int) -> int:
     """Finish the short doubles from the memo. Lists the others in `long_doubles`, and returns their number."""
     draws, numbers, remembered = batch.draws, batch.doubles, work.memo
+    memo.make_room(remembered, size)
     short = long = 0
     for n in range(size):
         number = numbers[index(short)] = batch.long_doubles[index(long)] = numbers[n]
@@ -95,14 +96,13 @@ def choose_couplings(tables: Tables, even: bool, work: Workspace, batch: Batch, 
         ends, active = double_ends(lo, hi, i, j, a, b)
         is_long = count(active) > (0 if even else memo.LONGEST)
         drawn.pattern = memo.pattern_of(lo, hi, ends, only_if(active, not is_long))
-        prefetch(remembered.slots, memo.home_slot(drawn.pattern))
+        prefetch(remembered.slots, memo.home_slot(remembered, drawn.pattern))
         drawn.singlet, drawn.triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
         put_csf(drawn.masks, ends, active)
         lost, made = bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b)
         put_csf(drawn.bra, *moved(lo, hi, lost, made, active & (lo ^ hi ^ ends)))
         short, long = short + (not is_long), long + is_long
 
-    memo.make_room(remembered, short)
     kept = 0
     for n in range(short):
         number = numbers[index(kept)] = numbers[n]

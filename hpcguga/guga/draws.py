@@ -9,7 +9,8 @@ import numpy as np
 
 from hpcguga.guga.batch import COUPLING, FIRST_CHOICE, SECOND_CHOICE, Batch
 from hpcguga.guga.bits import window
-from hpcguga.guga.chain import GROUP_SITES, Chain, draw_all, drawn_value, start_draw
+from hpcguga.guga.branching import draw_group, join
+from hpcguga.guga.chain import GROUP, Chain
 from hpcguga.guga.csf import Record, carriers, hi_of, lo_of, phase_parity
 from hpcguga.guga.double_draws import choose_couplings, choose_first_pairs, choose_second_pairs, move_of
 from hpcguga.guga.excitations import double_chain, single_chain
@@ -83,39 +84,35 @@ def _draw_chains(
     tables: Tables, even: bool, work: Workspace, batch: Batch, singles: int, flips: int, doubles: int
 ) -> None:
     """Lay out the chains of singles, spin flips and long doubles, and draw from them a group at a time."""
-    used = members = 0
+    members = 0
     for n in range(singles + flips + doubles):
         if n < singles:
             number = batch.singles[n]
-            chain = _single_chain(tables, work, used, batch.draws[number])
+            chain = _single_chain(tables, work, members, batch.draws[number])
         elif n < singles + flips:
             number = batch.flips[index(n - singles)]
             chain = _flip_chain(
-                tables.segments, tables.exchange, work.shells, work.sites, used, even, batch.draws[number]
+                tables.segments, tables.exchange, work.shells, work.sites, members, even, batch.draws[number]
             )
         else:
             number = batch.long_doubles[index(n - singles - flips)]
             drawn = batch.draws[number]
             double, (i, j, a, b) = tables.doubles[drawn.place], move_of(tables, drawn)
-            chain = double_chain(work.sites, used, double, lo_of(drawn), hi_of(drawn), i, j, a, b)
-        if chain.end > used:
-            start_draw(tables.links, work.sites, chain, batch.draws[number])
-            batch.draws[number].rest = random_bits(batch.draws[number].key, COUPLING)
-            batch.group[index(members)] = batch.pending[index(members)] = number
-            used, members = chain.end, members + 1
-        if used >= GROUP_SITES or n == singles + flips + doubles - 1:
-            draw_all(tables.links, work.sites, batch.draws, batch.pending, members, even)
-            for k in range(members):
-                batch.draws[batch.group[k]].value = drawn_value(batch.draws[batch.group[k]])
-            used = members = 0
+            chain = double_chain(work.sites, members, double, lo_of(drawn), hi_of(drawn), i, j, a, b)
+        if chain.length:
+            join(batch.group, members, chain, batch.draws, number, random_bits(batch.draws[number].key, COUPLING))
+            members += 1
+        if members == GROUP or (members and n == singles + flips + doubles - 1):
+            draw_group(tables.links, work.sites, batch.group, members, even, batch.draws)
+            members = 0
 
 
 @inline
-def _single_chain(tables: Tables, work: Workspace, start: int, drawn: Record) -> Chain:
+def _single_chain(tables: Tables, work: Workspace, member: int, drawn: Record) -> Chain:
     lo, hi, p, r = lo_of(drawn), hi_of(drawn), signed(drawn.p), signed(drawn.q)
     i, _, a, _ = directed(carriers(lo, hi, len(tables.exchange))[2], p, p, r, r)
     single = tables.singles[drawn.p, drawn.q]
-    return single_chain(work.sites, start, single, tables.single_fields, tables.single_spins, lo, hi, i, a)
+    return single_chain(work.sites, member, single, tables.single_fields, tables.single_spins, lo, hi, i, a)
 
 
 @routine
@@ -124,7 +121,7 @@ def _flip_chain(
     exchange: np.ndarray,
     shells: np.ndarray,
     sites: np.ndarray,
-    start: int,
+    member: int,
     even: bool,
     drawn: Record,
 ) -> Chain:
@@ -140,4 +137,4 @@ def _flip_chain(
         reached += shells[p].flip_weight
         first += reached <= u
     drawn.chance *= drawn.flips * shells[first].flip_weight / total
-    return flip_chain(segments, exchange, shells, sites, start, lo, hi, first)
+    return flip_chain(segments, exchange, shells, sites, member, lo, hi, first)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.guga.bits import below, bit, count, from_lowest, has, lowest, up_to, window, without_lowest
-from hpcguga.guga.chain import Chain, Sites
+from hpcguga.guga.chain import Chain, Sites, place_of
 from hpcguga.guga.csf import Record, spin_below
 from hpcguga.guga.links import FOUR_ENDS, LEVEL_LANE, SINGLE, TWO_ENDS, link_index
 from hpcguga.guga.native import Bits, blend, index, signed
@@ -51,7 +51,7 @@ def weighted_by_occupation(terms: NDArray[np.float64], row: int, lo: Bits, hi: B
 
 @inline
 def single_chain(
-    sites: Sites, start: int, single: Record, fields: NDArray, spins: NDArray, lo: Bits, hi: Bits, i: int, a: int
+    sites: Sites, member: int, single: Record, fields: NDArray, spins: NDArray, lo: Bits, hi: Bits, i: int, a: int
 ) -> Chain:
     """The chain of i → a: f E_ai − 2 Σ_k (ak|ki) T_ai·S_k over open shells k, with the spin-free Fock element f.
 
@@ -61,14 +61,14 @@ def single_chain(
     fock = single.one_body - fields[index(row), index(i)] + weighted_by_occupation(fields, row, lo, hi)
     active = left = ((lo ^ hi) | ends) & up_to(lo, single.last) & ~below(lo, single.first)
     sign = -_closed_shell_sign(lo, hi, ends)
-    spin, end = blend(a < i, _SQRT6, -_SQRT6) * sign, start + count(active)
-    for j in range(start, end):
+    spin, length = blend(a < i, _SQRT6, -_SQRT6) * sign, count(active)
+    for j in range(length):
         orbital, left = lowest(left), without_lowest(left)
-        _lay_site(sites[index(j)], SINGLE, lo, hi, ends, orbital)
-        sites[index(j)].coupling = spin * spins[index(row), index(orbital)]
-    sites[index(start + count(active & below(lo, min(i, a))))].coupling = sign * _SQRT2 * fock
+        _lay_site(sites[place_of(j, member)], SINGLE, lo, hi, ends, orbital)
+        sites[place_of(j, member)].coupling = spin * spins[index(row), index(orbital)]
+    sites[place_of(count(active & below(lo, min(i, a))), member)].coupling = sign * _SQRT2 * fock
     bra_lo, bra_hi = moved(lo, hi, bit(lo, i), bit(lo, a), active & (lo ^ hi ^ ends))
-    return Chain(start, end, LEVEL_LANE, 1.0, 0.0, False, bra_lo, bra_hi)
+    return Chain(length, LEVEL_LANE, 1.0, 0.0, False, bra_lo, bra_hi)
 
 
 @inline
@@ -95,20 +95,22 @@ def double_weights(lo: Bits, hi: Bits, ends: Bits, i: int, j: int, a: int, b: in
 
 
 @routine
-def lay_out_double(sites: Sites, start: int, lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
-    """Lay out the sites for what `double_ends` found; returns their end."""
-    stretch, end = FOUR_ENDS if count(ends) == 4 else TWO_ENDS, start + count(active)
-    for j in range(start, end):
-        _lay_site(sites[index(j)], stretch, lo, hi, ends, lowest(active))
-        sites[index(j)].coupling, active = 0.0, without_lowest(active)
-    return end
+def lay_out_double(sites: Sites, member: int, lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
+    """Lay out the sites for what `double_ends` found; returns their number."""
+    stretch, length = FOUR_ENDS if count(ends) == 4 else TWO_ENDS, count(active)
+    for j in range(length):
+        _lay_site(sites[place_of(j, member)], stretch, lo, hi, ends, lowest(active))
+        sites[place_of(j, member)].coupling, active = 0.0, without_lowest(active)
+    return length
 
 
 @routine
-def double_chain(sites: Sites, start: int, double: Record, lo: Bits, hi: Bits, i: int, j: int, a: int, b: int) -> Chain:
+def double_chain(
+    sites: Sites, member: int, double: Record, lo: Bits, hi: Bits, i: int, j: int, a: int, b: int
+) -> Chain:
     """The chain of i ≥ j → a ≥ b, two pairs with no orbital in common: (ai|bj) E_ai E_bj + (aj|bi) E_aj E_bi."""
     ends, active = double_ends(lo, hi, i, j, a, b)
     singlet, triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
     bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b), active & (lo ^ hi ^ ends))
-    end = lay_out_double(sites, start, lo, hi, ends, active)
-    return Chain(start, end, LEVEL_LANE, singlet, triplet, True, bra_lo, bra_hi)
+    length = lay_out_double(sites, member, lo, hi, ends, active)
+    return Chain(length, LEVEL_LANE, singlet, triplet, True, bra_lo, bra_hi)

@@ -23,6 +23,7 @@ _RANKS = [((0, 1, 2), (2, 1, 0)), ((0, 1, 0, 1, 0), (0, 1, 2, 1, 0)), ((0, 1, 0)
 SINGLE, FOUR_ENDS, TWO_ENDS = 0, 3, 8  # the first stretch of each kind; every end that is passed adds one
 SPIN_FLIP = SINGLE + 2
 _STRETCHES, _OPERATORS = 11, 3
+IDENTITY = SPIN_FLIP * _OPERATORS + OPEN  # a link that changes nothing, in the place of one that no chain can use
 
 # `forward`, by lane: A→A and B→B for a step up, the same for a step down, then 0 and A→B for each.
 # `backward`: the same without signs, as factors on the (A, B) bounds of the lanes below, at and above; then A→B.
@@ -55,6 +56,9 @@ def make_links(segments: NDArray[np.float64]) -> Links:
                 change = (operator != OPEN) * (1 - 2 * down) - (operator != CLOSE)
                 edges = kept[:, down], carried[:, down], placed[:, down]
                 _fill(links[:, down, first + ends, operator], *edges, a[ends] % 2, change)
+    same = np.zeros((1, STATES, 2))
+    same[:, :, 0] = 1.0
+    _fill(links.ravel()[IDENTITY : IDENTITY + 1], same, same, 0 * same, 0, 0)
     return links.ravel()
 
 

@@ -16,13 +16,14 @@ from hpcguga.guga.csf import hi_of
 from hpcguga.guga.excitations import lay_out_double
 from hpcguga.guga.links import LEVEL_LANE, Links
 from hpcguga.guga.lottery import LANES, Sums, enter, winner
-from hpcguga.guga.native import Bits, index, signed
+from hpcguga.guga.native import Bits, high_product, index, signed
 from hpcguga.guga.vectors import load16, masked
 from hpcguga.jit import inline, routine
 
 LONGEST = 10  # active orbitals
 MOST_BRAS = 256  # of a pattern: the bra takes at most LONGEST steps, and ends at the ket's spin
-_SLOT_BITS, _ENTRIES = 18, 1 << 21
+_FEWEST_SLOTS, _MOST_SLOTS, _ENTRIES = 1 << 14, 1 << 19, 1 << 22
+_PATTERNS, _BRAS, _SLOTS = range(3)
 _AMPLITUDE_UNIT, _WEIGHT_UNIT = 1 << 13, 1 << 11  # amplitudes stay below 4, and sums of products below 2³¹
 _ROUNDING = _AMPLITUDE_UNIT // 2
 
@@ -33,13 +34,13 @@ class Memo(NamedTuple):
     slots: NDArray[Any]
     bras: NDArray[Any]  # `downs` has a bit for each active orbital
     rough: NDArray[np.int32]  # each bra's two amplitudes in 16 bits each: a draw reads one cache line, not six
-    used: NDArray[np.int64]  # slots and bras
+    used: NDArray[np.int64]  # _PATTERNS, _BRAS and _SLOTS; a table no larger than it must be stays in the cache
 
 
 def make_memo() -> Memo:
-    slots = np.zeros(1 << _SLOT_BITS, [("pattern", "i8"), ("start", "u4"), ("count", "u4")])
+    slots = np.zeros(_MOST_SLOTS, [("pattern", "i8"), ("start", "u4"), ("count", "u4")])
     bras = np.zeros(_ENTRIES, [("a", "f8"), ("b", "f8"), ("downs", "i8")])
-    return Memo(slots, bras, np.zeros(_ENTRIES + LANES, np.int32), np.zeros(2, np.int64))
+    return Memo(slots, bras, np.zeros(_ENTRIES + LANES, np.int32), np.array([0, 0, _FEWEST_SLOTS]))
 
 
 @inline
@@ -51,25 +52,26 @@ def pattern_of(lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
 
 
 @inline
-def home_slot(pattern: int) -> np.uint64:
-    return index(pattern) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(64 - _SLOT_BITS)  # type: ignore[no-any-return]
+def home_slot(memo: Memo, pattern: int) -> np.uint64:
+    return high_product(index(pattern ^ pattern >> 17) * np.uint64(0x9E3779B97F4A7C15), memo.used[_SLOTS])  # type: ignore[no-any-return]
 
 
 @inline
 def make_room(memo: Memo, patterns: int) -> None:
     """Forget everything unless this many new patterns surely fit. Until the next call, slots stay valid."""
-    if 2 * (memo.used[0] + patterns) > len(memo.slots) or memo.used[1] + patterns * MOST_BRAS > len(memo.bras):
-        for slot in range(len(memo.slots)):
+    used = memo.used
+    if 2 * (used[_PATTERNS] + patterns) > used[_SLOTS] or used[_BRAS] + patterns * MOST_BRAS > len(memo.bras):
+        for slot in range(used[_SLOTS]):
             memo.slots[slot].pattern = 0
-        memo.used[0] = memo.used[1] = 0
+        used[_PATTERNS], used[_BRAS], used[_SLOTS] = 0, 0, min(2 * used[_SLOTS], _MOST_SLOTS)
 
 
 @inline
 def find_slot(memo: Memo, pattern: int) -> np.uint64:
     """The slot that holds the pattern, or the empty one in which to `remember` it."""
-    slot = home_slot(pattern)
+    slot = home_slot(memo, pattern)
     while memo.slots[slot].pattern != pattern and memo.slots[slot].pattern != 0:
-        slot = slot + index(1) & index((1 << _SLOT_BITS) - 1)
+        slot = slot + index(1) & index(memo.used[_SLOTS] - 1)
     return slot
 
 
@@ -92,10 +94,8 @@ def remember(
 ) -> None:
     """Search the chain of a move, and keep its bras under its pattern."""
     length, nothing = lay_out_double(sites, 0, lo, hi, ends, active), lo ^ lo
-    start_search(
-        links, sites, stack, Chain(0, length, LEVEL_LANE, 1.0, 1.0 * (count(ends) == 4), True, nothing, nothing)
-    )
-    start = end = memo.used[1]
+    start_search(links, sites, stack, Chain(length, LEVEL_LANE, 1.0, 1.0 * (count(ends) == 4), True, nothing, nothing))
+    start = end = memo.used[_BRAS]
     while next_bra(links, sites, stack, length):
         bra = memo.bras[end]
         bra.a, bra.b, bra.downs = stack[length].a, stack[length].b, extract(hi_of(stack[length]), active)
@@ -103,7 +103,7 @@ def remember(
         end += 1
     entry = memo.slots[slot]
     entry.pattern, entry.start, entry.count = pattern_of(lo, hi, ends, active), start, end - start
-    memo.used[0], memo.used[1] = memo.used[0] + 1, end
+    memo.used[_PATTERNS], memo.used[_BRAS] = memo.used[_PATTERNS] + 1, end
 
 
 @inline

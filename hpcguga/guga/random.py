@@ -1,6 +1,7 @@
 """Counter-based random numbers (SplitMix64): a number depends on its key alone, not on who asks for it or when."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def random_bits(key: np.uint64, counter: int) -> np.uint64:
 
 
 @inline
-def next_bits(bits: np.uint64) -> np.uint64:
+def next_bits(bits: Any) -> Any:
     """A cheaper way on from well-mixed bits: a congruential generator (Steele and Vigna), whose top bits are good."""
     return bits * np.uint64(0xD1342543DE82EF95) + _GOLDEN
 

@@ -39,8 +39,8 @@ def directed(holes: bool, p: int, q: int, r: int, s: int) -> tuple[int, int, int
 @routine
 def _add_chain(links: Links, sites: Sites, stack: NDArray[Any], chain: Chain, row: Row, n: int) -> int:
     start_search(links, sites, stack, chain)
-    end = stack[chain.end]
-    while n < len(row) and next_bra(links, sites, stack, chain.end):
+    end = stack[chain.length]
+    while n < len(row) and next_bra(links, sites, stack, chain.length):
         put_csf(row[n], lo_of(end), hi_of(end))
         row[n].value = without_residue(end.a * chain.counts_a, end.b)
         n += row[n].value != 0.0

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.guga.bits import bit, has, lowest, only_if, without_lowest
-from hpcguga.guga.chain import Chain, Sites
+from hpcguga.guga.chain import Chain, Sites, place_of
 from hpcguga.guga.links import LEVEL_LANE, SPIN_FLIP, link_index
 from hpcguga.guga.native import Bits, index, signed
 from hpcguga.guga.segments import LEVEL, PASS, SPIN, Segments, block, shelf
@@ -90,7 +90,7 @@ def weigh_flips(segments: Segments, exchange: np.ndarray, shells: Shells, lo: Bi
 
 @routine
 def flip_chain(
-    segments: Segments, exchange: np.ndarray, shells: Shells, sites: Sites, start: int, lo: Bits, hi: Bits, first: int
+    segments: Segments, exchange: np.ndarray, shells: Shells, sites: Sites, member: int, lo: Bits, hi: Bits, first: int
 ) -> Chain:
     """The chain of the bras whose first flipped shell is number `first` among the open ones."""
     n = list_shells(shells, lo, hi)
@@ -100,9 +100,9 @@ def flip_chain(
         n -= 1
     changed = bit(lo, shells[first].orbital)
     for q in range(first + 1, n):
-        shell, site = shells[index(q)], sites[index(start + q - first - 1)]
+        shell, site = shells[index(q)], sites[place_of(q - first - 1, member)]
         site.link, site.orbital = link_index(SPIN_FLIP, PASS, signed(shell.b), signed(shell.down)), shell.orbital
         site.coupling = shell.awaiting
         changed |= only_if(bit(lo, shell.orbital), shell.down)
     at = LEVEL_LANE + 1 - 2 * signed(shells[first].down)
-    return Chain(start, start + n - first - 1, at, 1.0, 0.0, False, lo ^ changed, hi ^ changed)
+    return Chain(n - first - 1, at, 1.0, 0.0, False, lo ^ changed, hi ^ changed)

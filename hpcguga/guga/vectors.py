@@ -1,6 +1,6 @@
 """Short vectors for compiled code. LLVM maps them to whatever vector instructions the processor has, or to none.
 
-`+`, `*`, `abs` and, for integers, `<<` and `>>` work lane by lane, also with a number on the right. The order of the
+`+`, `*`, `abs`, for floats `/`, and for integers, `<<` and `>>` work lane by lane, also with a number on the right. The order of the
 operations is the written one, so the bits do not depend on the instructions.
 """
 
@@ -51,7 +51,7 @@ def _define(function: Any, operands: int, for_integers: Any, for_floats: Any = N
             return given[0](*map(types.unliteral, given)) if isinstance(given[0], VectorType) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.context, wanted = context, signature.args[0]
+        builder.context, builder.types, wanted = context, signature.args, signature.args[0]
         build = for_integers if isinstance(wanted.element, types.Integer) else for_floats
         return build(builder, *(_spread(builder, *pair, wanted) for pair in zip(values, signature.args, strict=True)))
 
@@ -71,7 +71,12 @@ def _float_abs(builder: Any, x: Any) -> Any:
 _define(operator.add, 2, ir.IRBuilder.add, ir.IRBuilder.fadd)
 _define(operator.mul, 2, ir.IRBuilder.mul, ir.IRBuilder.fmul)
 _define(operator.lshift, 2, ir.IRBuilder.shl)
-_define(operator.rshift, 2, ir.IRBuilder.ashr)
+_define(operator.truediv, 2, None, ir.IRBuilder.fdiv)
+_define(
+    operator.rshift,
+    2,
+    lambda builder, x, y: builder.ashr(x, y) if builder.types[0].element.signed else builder.lshr(x, y),
+)
 _define(abs, 1, _integer_abs, _float_abs)
 
 
@@ -111,9 +116,10 @@ def lane(builder: Any, vector: Any, which: Any) -> Any:
 
 
 @native(lambda vector: VectorType(types.float64, vector.lanes), None)
-def widened(builder: Any, vector: Any) -> Any:
-    """Single precision as double."""
-    return builder.fpext(vector, ir.VectorType(ir.DoubleType(), vector.type.count))
+def as_floats(builder: Any, vector: Any) -> Any:
+    """In double precision, from single precision or from integers below 2⁶³."""
+    convert = builder.sitofp if isinstance(vector.type.element, ir.IntType) else builder.fpext
+    return convert(vector, ir.VectorType(ir.DoubleType(), vector.type.count))
 
 
 @native(FIRST, None, types.int64)
@@ -124,23 +130,24 @@ def masked(builder: Any, vector: Any, bits: Any) -> Any:
     return builder.select(wanted, vector, ir.Constant(vector.type, None))
 
 
-@native(FIRST, None, types.float32)
+@native(FIRST, None, types.float64)
 def at_most(builder: Any, vector: Any, limit: Any) -> Any:
-    limits = _spread(builder, limit, types.float32, builder.types[0])
+    limits = _spread(builder, limit, types.float64, builder.types[0])
     return builder.select(builder.fcmp_ordered("<", vector, limits), vector, limits)
 
 
 def _comparison(relation: str) -> Callable[..., int]:
     @native(types.int64, None, None)
     def compare(builder: Any, vector: Any, number: Any) -> Any:
-        found = builder.icmp_signed(relation, vector, _spread(builder, number, builder.types[1], builder.types[0]))
+        holds = builder.icmp_signed if isinstance(vector.type.element, ir.IntType) else builder.fcmp_ordered
+        found = holds(relation, vector, _spread(builder, number, builder.types[1], builder.types[0]))
         return builder.zext(builder.bitcast(found, ir.IntType(vector.type.count)), WORD)
 
     return compare
 
 
-# (vector of integers, number): a bit for each lane in which the relation holds.
-lanes_equal, lanes_up_to = _comparison("=="), _comparison("<=")
+# (vector, number or vector): a bit for each lane in which the relation holds.
+lanes_equal, lanes_up_to, lanes_below = map(_comparison, ("==", "<=", "<"))
 
 
 @native(lambda vector: vector.element, None)

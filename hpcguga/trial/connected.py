@@ -49,11 +49,12 @@ class Connected:
     terms: int  # the length of all rows together
 
     def improve(self, world: "World", tables: Tables, most: int) -> tuple[float, NDArray[Any]]:
-        """The second-order energy, and the CSFs outside T with the largest first-order coefficients. Collective."""
+        """The renormalised second-order energy, and the CSFs outside T with the largest first-order coefficients. Collective."""
         slots = self.store.slots
         first_order = np.empty(len(slots), np.float32)
-        lowering = _perturb(tables, workspace(self.store.width).shells, slots, self.energy, self.norm, first_order)
-        return -int(world.sum(lowering)) / HARTREE, largest(world, slots, first_order, most)[0]
+        sums = _perturb(tables, workspace(self.store.width).shells, slots, self.energy, self.norm, first_order)
+        lowering, added_norm = world.sum(sums) / HARTREE
+        return float(-lowering / (1 + added_norm)), largest(world, slots, first_order, most)[0]
 
     def is_exact(self, world: "World", tables: Tables) -> bool:
         """Whether T is an eigenvector of H, as far as rounding can tell. Collective."""
@@ -116,14 +117,19 @@ def _post_rows(
 
 
 @kernel
-def _perturb(tables: Tables, shells: Shells, slots: NDArray, energy: float, norm: float, first_order: NDArray) -> int:
-    """Mix each outside CSF with T in a 2 × 2 problem, which stays finite where the energy denominator vanishes."""
-    lowering = 0
+def _perturb(
+    tables: Tables, shells: Shells, slots: NDArray, energy: float, norm: float, first_order: NDArray
+) -> tuple[int, int]:
+    """Mix each outside CSF with T in a 2 × 2 problem, which stays finite where the energy denominator vanishes.
+
+    Returns the lowering of the energy and the growth of the norm, in integers.
+    """
+    lowering = added_norm = 0
     for n in range(len(slots)):
         coupling, first_order[n] = abs(slots[n].incoming) / (HARTREE * np.sqrt(norm)), 0.0
         if slots[n].amplitude == 0 and coupling > 1e-9:
             half_gap = abs(diagonal(tables, shells, lo_of(slots[n]), hi_of(slots[n])) - energy) / 2
-            coefficient = coupling / (half_gap + np.sqrt(half_gap**2 + coupling**2))
-            first_order[n] = coefficient
+            first_order[n] = coefficient = coupling / (half_gap + np.sqrt(half_gap**2 + coupling**2))
             lowering += int(np.rint(coefficient * coupling * HARTREE))
-    return lowering
+            added_norm += int(np.rint(coefficient**2 * HARTREE))
+    return lowering, added_norm

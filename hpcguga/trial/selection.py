@@ -93,7 +93,11 @@ class Selection:
                     (abs(other - candidate.estimate) for other in others), default=candidate.spacing
                 )
             running.sort(key=lambda candidate: candidate.estimate)
-            beaten += [c for c in running[place + 1 :] if not c.close_to(running[place])]
+            close = [c for n, c in enumerate(running) if n <= place or c.close_to(running[place])]
+            # A lower root stays for as long as a higher one does: second order overshoots for those that have others below.
+            beaten += [
+                c for c in running if not any(c.sector == other.sector and c.root <= other.root for other in close)
+            ]
             running = [c for c in running if c not in beaten]
             enough = _LEAST_SIZE if len(running) == 1 else _CONTEST_SIZE
             if size >= self._within_budget(enough) or all(c.additions is None for c in running):

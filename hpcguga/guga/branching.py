@@ -1,0 +1,100 @@
+"""Drawing a bra from each chain of a group, with its element and its probability from the same forward pass.
+
+Each step is chosen by the amplitudes so far times the bound on the rest of the chain. So no branch is a dead end
+unless terms cancel: these are the paper's branch weights, to all orders in 1/b. A step must wait for the one before,
+so the members of a group take their steps together, padded to one length.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.bits import bit, only_if
+from hpcguga.guga.chain import GROUP, Chain, Sites, bound_below, bound_end, place_of
+from hpcguga.guga.csf import hi_of, lo_of, put_csf
+from hpcguga.guga.links import IDENTITY, Links
+from hpcguga.guga.native import blend, index
+from hpcguga.guga.random import next_bits
+from hpcguga.guga.vectors import as_floats, at_most, lane, lanes_below, load2, load4, load16, masked, shuffler, store
+from hpcguga.jit import inline, routine
+
+_TWICE, _ONLY_A, _SWAPPED = shuffler(0, 1, 0, 1), shuffler(0, 0, 0, 0), shuffler(1, 0, 3, 2)
+
+
+class Group(NamedTuple):
+    """The members' state. `amplitudes` has (A, B) for a step up and for a step down, and `lane` is for a step up."""
+
+    members: NDArray[Any]
+    weights: NDArray[np.float64]  # of a step up, and of a step down; in the end, the probabilities
+    bits: NDArray[np.uint64]  # random
+    downs: NDArray[np.int64]  # by site: a bit for each member that stepped down
+
+
+def make_group(orbitals: int) -> Group:
+    fields = [("amplitudes", "f8", (4,)), ("lane", "i8"), ("length", "i8"), ("draw", "u8"), ("counts_a", "i8")]
+    return Group(np.zeros(GROUP, fields), np.ones(2 * GROUP), np.zeros(GROUP, np.uint64), np.zeros(orbitals, np.int64))
+
+
+@inline
+def join(group: Group, member: int, chain: Chain, draws: NDArray[Any], draw: int, bits: np.uint64) -> None:
+    """Enter the chain, with at least one site, that was laid out for this member and for draws[draw]."""
+    own, group.bits[index(member)] = group.members[index(member)], bits
+    own.amplitudes[0], own.amplitudes[1], own.lane = chain.a, chain.b, chain.lane
+    own.length, own.draw, own.counts_a = chain.length, draw, chain.counts_a
+    put_csf(draws[draw], chain.lo, chain.hi)
+
+
+@inline
+def _weigh_branches(links: Links, sites: Sites, members: NDArray[Any], size: int) -> int:
+    """The backward pass; returns the length of the longest chain."""
+    length = 0
+    for member in range(size):
+        length = max(length, members[member].length)
+    for member in range(size):
+        for j in range(members[member].length, length):
+            sites[place_of(j, member)].link = IDENTITY
+        bound_end(sites[place_of(length - 1, member)], members[member].counts_a)
+    for j in range(length - 1, 0, -1):
+        for member in range(size):
+            bound_below(links, sites[place_of(j, member)], sites[place_of(j - 1, member)])
+    return length
+
+
+@routine
+def draw_group(links: Links, sites: Sites, group: Group, size: int, even: bool, draws: NDArray[Any]) -> None:
+    """Give each member's draw its bra and `value`, and multiply its `chance` by the probability.
+
+    With `even`, the steps that can go on are equally likely. Every step has a random number of its own.
+    """
+    length = _weigh_branches(links, sites, group.members, size)
+    bits, downs = load16(group.bits, 0), 0
+    chances = masked(load16(group.weights, 0), 0) + 1.0
+    for j in range(length):
+        for member in range(size):
+            own, site, down = group.members[member], sites[place_of(j, member)], downs >> member & 1
+            link, before, at = links[site.link], _TWICE(load2(own.amplitudes, 2 * down)), own.lane + down & 3
+            placed = _ONLY_A(before) * site.coupling * load4(link.forward, 8 * at + 4)
+            amplitudes, own.lane = before * load4(link.forward, 8 * at) + placed, at + link.rise
+            store(own.amplitudes, 0, amplitudes)
+            weights = abs(amplitudes) * as_floats(load4(site.bounds, 2 * (at + link.rise)))
+            weights = weights + _SWAPPED(weights)
+            group.weights[member], group.weights[GROUP + member] = lane(weights, 0), lane(weights, 2)
+        up_weights, down_weights = load16(group.weights, 0), load16(group.weights, GROUP)
+        if even:
+            up_weights, down_weights = at_most(up_weights * 1e300, 1.0), at_most(down_weights * 1e300, 1.0)
+        bits, totals = next_bits(bits), up_weights + down_weights
+        downs = group.downs[j] = lanes_below(as_floats(bits >> 11) * 2.0**-53 * totals, down_weights)
+        chances = chances * ((masked(down_weights, downs) + masked(up_weights, ~downs)) / totals)
+    store(group.weights, 0, chances)
+    for member in range(size):
+        own, down = group.members[member], 2 * (downs >> member & 1)
+        drawn, value = draws[own.draw], own.amplitudes[index(down)] * own.counts_a + own.amplitudes[index(down + 1)]
+        drawn.chance *= group.weights[member]
+        drawn.value, lowered = (
+            blend(drawn.chance > 0.0, value, 0.0),
+            only_if(lo_of(drawn), False),
+        )  # a dead end has 0 / 0
+        for j in range(own.length):
+            lowered |= only_if(bit(lowered, sites[place_of(j, member)].orbital), group.downs[j] >> member & 1)
+        put_csf(drawn, lo_of(drawn) ^ lowered, hi_of(drawn) ^ lowered)
