@@ -112,7 +112,7 @@ class Annihilation(Stage):
             for replica, (settler, shift) in enumerate(
                 zip(self._settlers[name], self.controls[name].shifts, strict=True)
             ):
-                key = stream(self._run.seed, name, replica, step, "settle")
+                key = stream(self._run.seed, name, replica, "settle", step=step)
                 self._sums[name].local[replica] = settler.settle(next(parcels), tau, shift, energy, key)
 
     def update(self) -> None:

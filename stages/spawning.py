@@ -20,7 +20,7 @@ from hpcguga.walkers.spawn import HEAVY, Rule, Spawner
 from hpcguga.walkers.store import ONE, Store
 from hpcguga.world import World
 
-_PROBE_DRAWS, _MOST_PROBES = 20_000, 200
+_PROBE_DRAWS, _MOST_PROBES, _PLENTY = 20_000, 200, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class InitiatorSpawning(Stage):
             rule, step = self._rule._replace(tau=self._time_steps[name]), self._schedule.clocks[name].steps
             for replica, spawner in enumerate(self._spawners[name]):
                 spawner.spawn(
-                    rule, stream(self._seed, name, replica, step, "spawn"), self.mail, self._ratios[name].local
+                    rule, stream(self._seed, name, replica, "spawn", step=step), self.mail, self._ratios[name].local
                 )
                 self.mail.seal()
 
@@ -91,8 +91,9 @@ class InitiatorSpawning(Stage):
 
     def probe(self, state: str) -> NDArray[np.int64]:
         """The histogram of draws from the walkers as they are, with nothing spawned. Collective."""
-        rule, counts = self._rule._replace(heavy=2**62), np.zeros(ratios.BINS, np.int64)
         clock, spawner = self._schedule.clocks[state], self._spawners[state][0]
+        rule = self._rule._replace(heavy=2**62, thinning=(clock.walkers // _PLENTY).bit_length())
+        counts = np.zeros(ratios.BINS, np.int64)
         for repeat in range(min(_MOST_PROBES, 1 + _PROBE_DRAWS // clock.walkers)):
-            spawner.spawn(rule, stream(self._seed, state, repeat, clock.steps, "probe"), self.mail, counts)
+            spawner.spawn(rule, stream(self._seed, state, repeat, "probe", step=clock.steps), self.mail, counts)
         return self._world.sum(counts)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from hpcguga.guga.branching import Group, make_group
 from hpcguga.guga.csf import record_dtype
+from hpcguga.guga.vectors import aligned_zeros
 from hpcguga.guga.weights import TOTALS
 
 BATCH = 256
@@ -34,5 +35,5 @@ def make_batch(width: int) -> Batch:
     double = (("place", "u8"), ("rest", "u8"), ("singlet", "f8"), ("triplet", "f8"), ("pattern", "i8"))
     # `masks` holds two sets of orbitals: a double's sources and the full ones among them; later its ends and active ones.
     sets = (("masks", record_dtype(width)), ("bra", record_dtype(width)))
-    draws = np.zeros(BATCH, record_dtype(width, *TOTALS, *result, *double, *sets))
-    return Batch(draws, *np.zeros((5, BATCH), np.uint32), make_group(64 * width))
+    draws = aligned_zeros(BATCH, record_dtype(width, *TOTALS, *result, *double, *sets))
+    return Batch(draws, *np.zeros((5, BATCH), np.uint32), make_group(width))

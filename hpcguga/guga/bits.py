@@ -147,7 +147,7 @@ def deposit(value: int, mask: Bits) -> Bits:
     result = mask ^ mask
     for w in range(words(mask)):
         result |= _from_word(mask, w, _deposit_word(value, word(mask, w)))
-        value >>= count(word(mask, w)) & 63
+        value >>= min(count(word(mask, w)), 63)
     return result
 
 

@@ -10,16 +10,29 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import bit, only_if
+from hpcguga.guga.bits import deposit
 from hpcguga.guga.chain import GROUP, Chain, Sites, bound_below, bound_end, place_of
-from hpcguga.guga.csf import hi_of, lo_of, put_csf
+from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, record_dtype
 from hpcguga.guga.links import IDENTITY, Links
-from hpcguga.guga.native import blend, index
+from hpcguga.guga.native import blend, index, signed
 from hpcguga.guga.random import next_bits
-from hpcguga.guga.vectors import as_floats, at_most, lane, lanes_below, load2, load4, load16, masked, shuffler, store
+from hpcguga.guga.vectors import (
+    aligned_zeros,
+    as_floats,
+    at_most,
+    lane,
+    lanes_below,
+    load2,
+    load4,
+    load16,
+    masked,
+    shuffler,
+    store,
+)
 from hpcguga.jit import inline, routine
 
 _TWICE, _ONLY_A, _SWAPPED = shuffler(0, 1, 0, 1), shuffler(0, 0, 0, 0), shuffler(1, 0, 3, 2)
+_STRIDE = 32  # steps that are written into the draws together
 
 
 class Group(NamedTuple):
@@ -28,12 +41,14 @@ class Group(NamedTuple):
     members: NDArray[Any]
     weights: NDArray[np.float64]  # of a step up, and of a step down; in the end, the probabilities
     bits: NDArray[np.uint64]  # random
-    downs: NDArray[np.int64]  # by site: a bit for each member that stepped down
+    paths: NDArray[np.int64]  # a bit for each of the last steps that went down
 
 
-def make_group(orbitals: int) -> Group:
-    fields = [("amplitudes", "f8", (4,)), ("lane", "i8"), ("length", "i8"), ("draw", "u8"), ("counts_a", "i8")]
-    return Group(np.zeros(GROUP, fields), np.ones(2 * GROUP), np.zeros(GROUP, np.uint64), np.zeros(orbitals, np.int64))
+def make_group(width: int) -> Group:
+    """A member's `lo` has the orbitals whose steps are not yet written into its draw."""
+    fields = (("amplitudes", "f8", (4,)), ("lane", "i8"), ("length", "u4"), ("draw", "u2"), ("counts_a", "u2"))
+    members = aligned_zeros(GROUP, record_dtype(width, *fields))
+    return Group(members, aligned_zeros(2 * GROUP, "f8"), aligned_zeros(GROUP, "u8"), aligned_zeros(GROUP, "i8"))
 
 
 @inline
@@ -42,6 +57,7 @@ def join(group: Group, member: int, chain: Chain, draws: NDArray[Any], draw: int
     own, group.bits[index(member)] = group.members[index(member)], bits
     own.amplitudes[0], own.amplitudes[1], own.lane = chain.a, chain.b, chain.lane
     own.length, own.draw, own.counts_a = chain.length, draw, chain.counts_a
+    put_csf(own, chain.active, chain.active)
     put_csf(draws[draw], chain.lo, chain.hi)
 
 
@@ -50,10 +66,11 @@ def _weigh_branches(links: Links, sites: Sites, members: NDArray[Any], size: int
     """The backward pass; returns the length of the longest chain."""
     length = 0
     for member in range(size):
-        length = max(length, members[member].length)
+        length = max(length, signed(members[member].length))
     for member in range(size):
-        for j in range(members[member].length, length):
-            sites[place_of(j, member)].link = IDENTITY
+        j = signed(members[member].length)
+        while j < length:
+            sites[place_of(j, member)].link, j = IDENTITY, j + 1
         bound_end(sites[place_of(length - 1, member)], members[member].counts_a)
     for j in range(length - 1, 0, -1):
         for member in range(size):
@@ -69,7 +86,7 @@ def draw_group(links: Links, sites: Sites, group: Group, size: int, even: bool, 
     """
     length = _weigh_branches(links, sites, group.members, size)
     bits, downs = load16(group.bits, 0), 0
-    chances = masked(load16(group.weights, 0), 0) + 1.0
+    chances, paths = masked(load16(group.weights, 0), 0) + 1.0, masked(load16(group.paths, 0), 0)
     for j in range(length):
         for member in range(size):
             own, site, down = group.members[member], sites[place_of(j, member)], downs >> member & 1
@@ -84,17 +101,24 @@ def draw_group(links: Links, sites: Sites, group: Group, size: int, even: bool, 
         if even:
             up_weights, down_weights = at_most(up_weights * 1e300, 1.0), at_most(down_weights * 1e300, 1.0)
         bits, totals = next_bits(bits), up_weights + down_weights
-        downs = group.downs[j] = lanes_below(as_floats(bits >> 11) * 2.0**-53 * totals, down_weights)
+        downs = lanes_below(as_floats(bits >> 11) * 2.0**-53 * totals, down_weights)
         chances = chances * ((masked(down_weights, downs) + masked(up_weights, ~downs)) / totals)
+        paths = paths + masked(masked(paths, 0) + (1 << j % _STRIDE), downs)
+        if j % _STRIDE == _STRIDE - 1 or j == length - 1:
+            store(group.paths, 0, paths)
+            paths = masked(paths, 0)
+            for member in range(size):
+                _write_steps(group.members[member], group.paths[member], draws[group.members[member].draw])
     store(group.weights, 0, chances)
     for member in range(size):
         own, down = group.members[member], 2 * (downs >> member & 1)
         drawn, value = draws[own.draw], own.amplitudes[index(down)] * own.counts_a + own.amplitudes[index(down + 1)]
         drawn.chance *= group.weights[member]
-        drawn.value, lowered = (
-            blend(drawn.chance > 0.0, value, 0.0),
-            only_if(lo_of(drawn), False),
-        )  # a dead end has 0 / 0
-        for j in range(own.length):
-            lowered |= only_if(bit(lowered, sites[place_of(j, member)].orbital), group.downs[j] >> member & 1)
-        put_csf(drawn, lo_of(drawn) ^ lowered, hi_of(drawn) ^ lowered)
+        drawn.value = blend(drawn.chance > 0.0, value, 0.0)  # a dead end has 0 / 0
+
+
+@inline
+def _write_steps(own: Record, path: int, drawn: Record) -> None:
+    lowered, left = deposit(path, lo_of(own)), lo_of(own) ^ deposit((1 << _STRIDE) - 1, lo_of(own))
+    put_csf(drawn, lo_of(drawn) ^ lowered, hi_of(drawn) ^ lowered)
+    put_csf(own, left, left)

@@ -18,7 +18,7 @@ from hpcguga.guga.bits import bit, has, only_if
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, record_dtype
 from hpcguga.guga.links import LEVEL_LANE, Links
 from hpcguga.guga.native import Bits, index
-from hpcguga.guga.vectors import at_most, load8, shuffler, store
+from hpcguga.guga.vectors import aligned_zeros, at_most, load8, shuffler, store
 from hpcguga.jit import inline, routine
 
 Sites = NDArray[Any]
@@ -42,10 +42,11 @@ class Chain(NamedTuple):
     counts_a: bool
     lo: Bits
     hi: Bits
+    active: Bits  # the orbitals of the sites
 
 
 def make_sites(orbitals: int) -> Sites:
-    return np.zeros(GROUP * orbitals, _SITE)
+    return aligned_zeros(GROUP * orbitals, _SITE)
 
 
 def make_stack(orbitals: int, width: int) -> NDArray[Any]:

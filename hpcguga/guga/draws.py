@@ -8,19 +8,19 @@ reads, and sorts the draws into lists instead of jumping on what the processor c
 import numpy as np
 
 from hpcguga.guga.batch import COUPLING, FIRST_CHOICE, SECOND_CHOICE, Batch
-from hpcguga.guga.bits import window
+from hpcguga.guga.bits import bit, count, window
 from hpcguga.guga.branching import draw_group, join
 from hpcguga.guga.chain import GROUP, Chain
 from hpcguga.guga.csf import Record, carriers, hi_of, lo_of, phase_parity
 from hpcguga.guga.double_draws import choose_couplings, choose_first_pairs, choose_second_pairs, move_of
-from hpcguga.guga.excitations import double_chain, single_chain
+from hpcguga.guga.excitations import double_chain, single_active, single_chain
 from hpcguga.guga.lottery import LANES, Sums, enter, winner
 from hpcguga.guga.native import index, signed
 from hpcguga.guga.random import random_bits, uniform
 from hpcguga.guga.rows import directed
 from hpcguga.guga.spin_flips import flip_chain, weigh_flips
 from hpcguga.guga.tables import Tables
-from hpcguga.guga.vectors import load16, masked
+from hpcguga.guga.vectors import load16, masked, running_sum, store
 from hpcguga.guga.weights import Weights
 from hpcguga.guga.workspace import Workspace
 from hpcguga.jit import inline, routine
@@ -45,6 +45,7 @@ def draw_batch(tables: Tables, weights: Weights, work: Workspace, batch: Batch, 
     doubles = choose_second_pairs(tables, weights, batch, doubles)
     long_doubles = choose_couplings(tables, weights.even_branches, work, batch, doubles)
     singles = _choose_single_orbitals(weights, work.sums, batch, singles)
+    _sort_singles(tables, work.sums, batch, singles)
     _draw_chains(tables, weights.even_branches, work, batch, singles, flips, long_doubles)
     for n in range(size):
         drawn = batch.draws[n]
@@ -80,6 +81,23 @@ def _choose_single_orbitals(weights: Weights, sums: Sums, batch: Batch, size: in
 
 
 @routine
+def _sort_singles(tables: Tables, starts: Sums, batch: Batch, size: int) -> None:
+    """List the singles in `pending` by the length of their chains: a group then needs no padding and no guess."""
+    for k in range(LANES, 2 * LANES + 1):
+        starts[k] = 0
+    for n in range(size):
+        drawn = batch.draws[batch.singles[n]]
+        lo, hi, single = lo_of(drawn), hi_of(drawn), tables.singles[drawn.p, drawn.q]
+        drawn.place = LANES + min(count(single_active(single, lo, hi, bit(lo, drawn.p) | bit(lo, drawn.q))), LANES - 1)
+        starts[drawn.place + index(1)] += 1
+    store(starts, LANES, running_sum(load16(starts, LANES)))
+    for n in range(size):
+        place = batch.draws[batch.singles[n]].place
+        batch.pending[index(starts[place])] = batch.singles[n]
+        starts[place] += 1
+
+
+@routine
 def _draw_chains(
     tables: Tables, even: bool, work: Workspace, batch: Batch, singles: int, flips: int, doubles: int
 ) -> None:
@@ -87,7 +105,7 @@ def _draw_chains(
     members = 0
     for n in range(singles + flips + doubles):
         if n < singles:
-            number = batch.singles[n]
+            number = batch.pending[n]
             chain = _single_chain(tables, work, members, batch.draws[number])
         elif n < singles + flips:
             number = batch.flips[index(n - singles)]

@@ -50,6 +50,12 @@ def weighted_by_occupation(terms: NDArray[np.float64], row: int, lo: Bits, hi: B
 
 
 @inline
+def single_active(single: Record, lo: Bits, hi: Bits, ends: Bits) -> Bits:
+    """The orbitals that take part in a single."""
+    return ((lo ^ hi) | ends) & up_to(lo, single.last) & ~below(lo, single.first)
+
+
+@inline
 def single_chain(
     sites: Sites, member: int, single: Record, fields: NDArray, spins: NDArray, lo: Bits, hi: Bits, i: int, a: int
 ) -> Chain:
@@ -59,7 +65,7 @@ def single_chain(
     """
     row, ends = signed(single.row), bit(lo, i) | bit(lo, a)
     fock = single.one_body - fields[index(row), index(i)] + weighted_by_occupation(fields, row, lo, hi)
-    active = left = ((lo ^ hi) | ends) & up_to(lo, single.last) & ~below(lo, single.first)
+    active = left = single_active(single, lo, hi, ends)
     sign = -_closed_shell_sign(lo, hi, ends)
     spin, length = blend(a < i, _SQRT6, -_SQRT6) * sign, count(active)
     for j in range(length):
@@ -68,7 +74,7 @@ def single_chain(
         sites[place_of(j, member)].coupling = spin * spins[index(row), index(orbital)]
     sites[place_of(count(active & below(lo, min(i, a))), member)].coupling = sign * _SQRT2 * fock
     bra_lo, bra_hi = moved(lo, hi, bit(lo, i), bit(lo, a), active & (lo ^ hi ^ ends))
-    return Chain(length, LEVEL_LANE, 1.0, 0.0, False, bra_lo, bra_hi)
+    return Chain(length, LEVEL_LANE, 1.0, 0.0, False, bra_lo, bra_hi, active)
 
 
 @inline
@@ -113,4 +119,4 @@ def double_chain(
     singlet, triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
     bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b), active & (lo ^ hi ^ ends))
     length = lay_out_double(sites, member, lo, hi, ends, active)
-    return Chain(length, LEVEL_LANE, singlet, triplet, True, bra_lo, bra_hi)
+    return Chain(length, LEVEL_LANE, singlet, triplet, True, bra_lo, bra_hi, active)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.guga.segments import CLOSE, OPEN, PASS, SPIN, STATES, block_values
+from hpcguga.guga.vectors import aligned_zeros
 from hpcguga.jit import inline
 
 LEVEL_LANE = 2  # equal spins
@@ -40,8 +41,7 @@ def link_index(stretch: int, operator: int, b: int, down: int) -> int:
 def make_links(segments: NDArray[np.float64]) -> Links:
     """All links, from the table of segment values."""
     shape = (len(block_values(segments, PASS, 0, 0)), 2, _STRETCHES, _OPERATORS)
-    memory = np.zeros(int(np.prod(shape)) * LINK.itemsize + 64, np.uint8)
-    links = memory[-memory.ctypes.data % 64 :][: len(memory) - 64].view(LINK).reshape(shape)
+    links = aligned_zeros(shape, LINK)
     for first, (a, b) in zip((SINGLE, FOUR_ENDS, TWO_ENDS), _RANKS, strict=True):
         for ends, operator in product(range(len(a)), (PASS, OPEN, CLOSE)):
             if (above := ends + (operator != PASS)) == len(a):

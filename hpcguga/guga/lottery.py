@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hpcguga.guga.bits import count
 from hpcguga.guga.native import index
 from hpcguga.guga.random import choose
-from hpcguga.guga.vectors import Vector, lane, lanes_up_to, load16, running_sum, store
+from hpcguga.guga.vectors import Vector, aligned_zeros, lane, lanes_up_to, load16, running_sum, store
 from hpcguga.jit import inline
 
 LANES = 16
@@ -18,7 +18,7 @@ Sums = NDArray[np.int32]
 
 def make_sums(items: int) -> Sums:
     """Room for the running sums, after a first block of zeros."""
-    return np.zeros(items + 2 * LANES, np.int32)
+    return aligned_zeros(items + 2 * LANES, np.int32)
 
 
 @inline

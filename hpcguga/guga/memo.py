@@ -94,7 +94,9 @@ def remember(
 ) -> None:
     """Search the chain of a move, and keep its bras under its pattern."""
     length, nothing = lay_out_double(sites, 0, lo, hi, ends, active), lo ^ lo
-    start_search(links, sites, stack, Chain(length, LEVEL_LANE, 1.0, 1.0 * (count(ends) == 4), True, nothing, nothing))
+    start_search(
+        links, sites, stack, Chain(length, LEVEL_LANE, 1.0, 1.0 * (count(ends) == 4), True, nothing, nothing, active)
+    )
     start = end = memo.used[_BRAS]
     while next_bra(links, sites, stack, length):
         bra = memo.bras[end]

@@ -1,5 +1,6 @@
 """Counter-based random numbers (SplitMix64): a number depends on its key alone, not on who asks for it or when."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -11,9 +12,14 @@ from hpcguga.jit import inline
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def stream(*names: int | str) -> np.uint64:
-    """A key made of whatever tells one use apart from another: seed, state, replica, step and purpose."""
-    return np.uint64(int.from_bytes(hashlib.blake2b(ascii(names).encode(), digest_size=8).digest(), "little"))
+@functools.lru_cache(maxsize=4096)
+def _digest(*names: int | str) -> int:
+    return int.from_bytes(hashlib.blake2b(ascii(names).encode(), digest_size=8).digest(), "little")
+
+
+def stream(*names: int | str, step: int = 0) -> np.uint64:
+    """A key made of whatever tells one use apart from another: seed, state, replica, purpose and step."""
+    return np.uint64((_digest(*names) + step * 0xD6E8FEB86659FD93) % 2**64)
 
 
 @inline

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import bit, has, lowest, only_if, without_lowest
+from hpcguga.guga.bits import bit, has, lowest, up_to, without_lowest
 from hpcguga.guga.chain import Chain, Sites, place_of
 from hpcguga.guga.links import LEVEL_LANE, SPIN_FLIP, link_index
 from hpcguga.guga.native import Bits, index, signed
@@ -98,11 +98,11 @@ def flip_chain(
         _sweep_past(segments, exchange, shells, n, p, int(p == first))
     while n > first + 1 and shells[n - 1].awaiting == 0.0:
         n -= 1
-    changed = bit(lo, shells[first].orbital)
+    active = (lo ^ hi) & up_to(lo, shells[n - 1].orbital) & ~up_to(lo, shells[first].orbital)
+    changed = bit(lo, shells[first].orbital) | active & hi
     for q in range(first + 1, n):
         shell, site = shells[index(q)], sites[place_of(q - first - 1, member)]
         site.link, site.orbital = link_index(SPIN_FLIP, PASS, signed(shell.b), signed(shell.down)), shell.orbital
         site.coupling = shell.awaiting
-        changed |= only_if(bit(lo, shell.orbital), shell.down)
     at = LEVEL_LANE + 1 - 2 * signed(shells[first].down)
-    return Chain(n - first - 1, at, 1.0, 0.0, False, lo ^ changed, hi ^ changed)
+    return Chain(n - first - 1, at, 1.0, 0.0, False, lo ^ changed, hi ^ changed, active)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from hpcguga.guga.links import Links, make_links
 from hpcguga.guga.native import signed
 from hpcguga.guga.segments import segment_table
+from hpcguga.guga.vectors import aligned_zeros
 from hpcguga.jit import inline, kernel
 
 # For the pair (i, a): its `row` in the tables by third orbital, or −1 if nothing couples it; and the `first` and `last`
@@ -42,7 +43,10 @@ def pair_index(p: int, q: int) -> np.uint64:
 
 
 def padded(rows: NDArray[Any], multiple: int) -> NDArray[Any]:
-    return np.pad(rows, ((0, 0), (0, -rows.shape[1] % multiple)))
+    """With zeros up to a multiple of columns, and aligned."""
+    result = aligned_zeros((len(rows), rows.shape[1] + -rows.shape[1] % multiple), rows.dtype)
+    result[:, : rows.shape[1]] = rows
+    return result
 
 
 def make_tables(core: float, one_body: NDArray, indices: NDArray[np.uint16], values: NDArray[np.float64]) -> Tables:

@@ -71,8 +71,10 @@ def make_weights(tables: Tables, electrons: int, generator: str = "heat-bath") -
     same = np.arange(0, 2 * orbitals, 2)
     pairs[same, same], pairs[same + 1, same + 1] = 0.0, _floored(pair).diagonal()
     unit = 2 * sources.sum() / 2**29 * np.exp(_SINGLES_PER_SHELL * np.minimum(np.arange(orbitals + 1), 12))
-    source_counts = _counts(sources[None]) * np.array([[0.5], [(full - 1) / 2]])
-    whole = np.ceil(source_counts).astype(np.int32), _counts(singles)
+    whole = (
+        padded(_counts(np.array([sources, sources]), np.array([[0.5], [(full - 1) / 2]])), LANES),
+        padded(_counts(singles), LANES),
+    )
     return Weights(pairs.astype("f4"), aliases, *whole, unit, _floored(flips).astype("f4"), generator == "vanilla")
 
 
@@ -85,10 +87,10 @@ def _floored(weights: NDArray[Any]) -> NDArray[Any]:
     return np.where(weights > 0, np.maximum(weights, np.maximum(_FLOOR * _levelled(weights), 1e-30)), 0.0)
 
 
-def _counts(rows: NDArray[Any]) -> NDArray[np.int32]:
-    """Rows as integers for a lottery, each adding up to about 2²⁹."""
+def _counts(rows: NDArray[Any], share: Any = 1.0) -> NDArray[np.int32]:
+    """Rows as integers for a lottery, each adding up to about its share of 2²⁹."""
     rows = np.array([_floored(row) for row in rows])
-    return padded(np.ceil(2**29 * rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-99)), LANES).astype(np.int32)
+    return np.asarray(np.ceil(2**29 * share * rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-99)), np.int32)
 
 
 def mean_field_occupations(tables: Tables, electrons: int) -> NDArray[np.float64]:

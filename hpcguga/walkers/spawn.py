@@ -36,7 +36,8 @@ class Rule(NamedTuple):
     tau: float
     cutoff: float  # smaller spawns become this or nothing; even
     initiator: int  # a CSF with a larger amplitude may occupy empty ones
-    heavy: int
+    heavy: int  # from this amplitude on, a whole row is tried
+    thinning: int = 0  # the draws of a CSF are halved this many times, down to one
 
 
 class Spawner:
@@ -88,9 +89,9 @@ def _post(rule: Rule, child: Record, amount: float, initiator: int, bits: np.uin
 
 
 @inline
-def _number_of_draws(size: int) -> int:
+def _number_of_draws(rule: Rule, size: int) -> int:
     """One a walker on average. Any rule gives the right mean, so the amplitude's own last digits do the rounding."""
-    return (size + ((size & ONE - 1) * 0x9E3779 & ONE - 1)) // ONE
+    return max((size + ((size & ONE - 1) * 0x9E3779 & ONE - 1)) // ONE >> rule.thinning, size > 0)
 
 
 @routine
@@ -122,7 +123,10 @@ def _spawn_batch(
         amplitude, drawn = slots[orders[n] & np.uint64(0xFFFFFFFF)].amplitude, batch.draws[n]
         ratio = blend(drawn.value != 0.0, drawn.value / drawn.chance, 0.0)
         ratios[bin_of(abs(ratio))] += 1
-        amount, bits = -rule.tau * amplitude / _number_of_draws(abs(amplitude)) * ratio, random_bits(drawn.key, SPARE)
+        amount, bits = (
+            -rule.tau * amplitude / _number_of_draws(rule, abs(amplitude)) * ratio,
+            random_bits(drawn.key, SPARE),
+        )
         filled += _post(rule, drawn, amount, int(abs(amplitude) > rule.initiator), bits, out[index(filled)])
     return filled
 
@@ -164,7 +168,7 @@ def _spawn(
         while slot < len(slots) and pending < BATCH:
             walker = slots[index(slot)]
             size = abs(walker.amplitude)
-            draws = _number_of_draws(size)
+            draws = _number_of_draws(rule, size)
             store(orders, pending, load8(_FIRST_ORDERS, 0) + (ordered << 32 | slot))
             if draws <= min(_AHEAD, BATCH - pending, room) and ordered == 0:
                 pending, slot = pending + draws, slot + 1
