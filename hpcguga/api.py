@@ -33,13 +33,14 @@ def load_mpi(start: bool) -> None:
 
 
 def default_stages() -> "list[type[Stage]]":
-    from hpcguga.stages import annihilation, drt, energy, gaps, integrals, spawning, tau
+    from hpcguga.stages import annihilation, drt, energy, gaps, integrals, orthogonality, spawning, tau
 
     return [
         integrals.IntegralLoading,
         drt.DrtBuild,
         tau.TimeStepControl,
         spawning.InitiatorSpawning,
+        orthogonality.Orthogonality,
         annihilation.Annihilation,
         energy.EnergyEstimators,
         gaps.ReplicaSpinGaps,

@@ -25,10 +25,10 @@ def available_bytes(sharers: int = 1) -> int:
 def require(size: float, what: str, remedy: str, sharers: int = 1) -> None:
     """Raise InputError, "<what> needs 3.2 GB of memory, but ... <remedy>", unless `size` more bytes are available."""
     if size > (room := available_bytes(sharers)):
-        raise InputError(f"{what} needs {_amount(size)} of memory, but only {_amount(room)} is available. {remedy}")
+        raise InputError(f"{what} needs {amount(size)} of memory, but only {amount(room)} is available. {remedy}")
 
 
-def _amount(size: float) -> str:
+def amount(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
 
 

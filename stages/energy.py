@@ -68,7 +68,7 @@ class EnergyEstimators(Stage):
             name: saved[name]["losses"] if name in saved and name not in schedule.changed else {} for name in states
         }
         self.trials: dict[str, Trial] = {}
-        for name, state in states.items():
+        for name, state in sorted(states.items(), key=lambda item: item[1].excitation):
             before = saved.get(name)
             if before and state.irrep is not None and state.irrep != (irrep := before["trial"]["irrep"]):
                 raise state.changed("irrep", state.label(irrep), state.label(state.irrep), directory)
@@ -76,8 +76,11 @@ class EnergyEstimators(Stage):
                 self.trials[name] = restored_trial(world, state, before["trial"])
             else:
                 wanted = replace(state, irrep=before["trial"]["irrep"]) if before else state
-                self.trials[name] = find_trial(world, wanted, spaces[name], *self._size)
+                self.trials[name] = find_trial(world, wanted, spaces[name], self._below(name), *self._size)
             self._describe(name)
+
+    def _below(self, name: str) -> list[Trial]:
+        return [self.trials[lower] for lower in self._states[name].below]
 
     def _made_with(self, name: str) -> list[Any]:
         return [*self._size, self._states[name].request.reference]

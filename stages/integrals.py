@@ -12,7 +12,7 @@ from hpcguga.hamiltonian.fcidump import read_fcidump
 from hpcguga.hamiltonian.frozen_core import freeze
 from hpcguga.hamiltonian.integrals import key_indices
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
-from hpcguga.hamiltonian.state import State, resolve
+from hpcguga.hamiltonian.state import State, resolve, with_lower_states
 from hpcguga.hamiltonian.system import System
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
@@ -54,8 +54,10 @@ class IntegralLoading(Stage):
             if not listed and state.system.irrep_note:
                 log.info(state.system.irrep_note)
             self.states[state.name] = state
-            _check_unchanged(state, saved.get(state.name), directory)
-            schedule.enrol(state.name, {"state.reference": request.reference})
+        self.states = with_lower_states(self.states)
+        for name, state in self.states.items():
+            _check_unchanged(state, saved.get(name), directory)
+            schedule.enrol(name, {"state.reference": state.request.reference}, companions=state.below)
         if len({(system.integrals.orbitals, system.frozen) for system, _, _ in loaded.values()}) > 1:
             log.warn(
                 "the states differ in their numbers of orbitals or of frozen ones. Check that they can be compared."

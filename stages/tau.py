@@ -2,7 +2,9 @@
 
 While a state equilibrates, τ is the largest step at which the covered fraction of draws spawns at most `max_spawn`
 walkers from one. It is also held below a fixed fraction of 1 / ⟨Σ_j |H_ji|⟩, which bounds what the off-diagonal part
-can do in one step. Once sampling begins, τ is frozen.
+can do in one step. That mean comes from probes, since a step's own draws leave out the CSFs that send whole rows.
+For an excited state, τ is short enough that the states below cannot outgrow their removal. Once sampling begins, τ
+is frozen.
 """
 
 from dataclasses import dataclass
@@ -11,16 +13,19 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.errors import InputError
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import choice, number, option
 from hpcguga.pipeline.output import Statistics
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
+from hpcguga.trial.function import Trial
 from hpcguga.walkers import ratios
+from hpcguga.walkers.overlap import FASTEST_GROWTH
 
-_STABLE = 0.7
+_STABLE = 0.6
 _LONGEST = 10.0  # for a state with next to no off-diagonal elements
-_STEPS_BETWEEN_CHANGES = 10
+_STEPS_BETWEEN_CHANGES, _PROBE_AGES = 10, (1, 20, 50, 100, 200)
 
 
 @dataclass(frozen=True)
@@ -60,27 +65,40 @@ class TimeStepControl(Stage):
         statistics: Statistics,
         saved: dict[str, Any],
     ) -> None:
-        self._options, self._schedule, self._statistics = options, schedule, statistics
+        self._options, self._states, self._schedule, self._statistics = options, states, schedule, statistics
         self.time_steps: dict[str, float] = {name: saved.get(name, {}).get("tau", 0.0) for name in states}
         self._counts = {name: np.zeros(ratios.BINS, np.int64) + saved.get(name, {}).get("counts", 0) for name in states}
+        self._norms: dict[str, float] = {name: saved.get(name, {}).get("column_norm", 0.0) for name in states}
 
-    def connect(self, draws: Draws) -> None:
-        self._draws = draws
+    def connect(self, draws: Draws, trials: dict[str, Trial]) -> None:
+        self._draws, self._trials = draws, trials
+        for name in self._states:
+            if (self._options.value or 0) > 2 * (longest := self._longest(name)):
+                raise InputError(
+                    f"state '{name}': with a time step of {self._options.value}, it would fall into the states below. "
+                    f"Give a [tau] value of at most {longest:.2g}."
+                )
 
     def step(self) -> None:
         for name in self._schedule.active:
             clock = self._schedule.clocks[name]
-            if clock.age == 1 or not self.time_steps[name]:
-                self._counts[name] = self._draws.probe(name)
-            elif clock.sampling_start is not None or clock.age % _STEPS_BETWEEN_CHANGES:
-                continue
-            self.time_steps[name] = self._options.value or self._choose(self._counts[name])
+            first = clock.age == 1 or not self.time_steps[name]
+            if first or clock.age in _PROBE_AGES:
+                probed = self._draws.probe(name)
+                self._norms[name] = ratios.mean(probed)
+                self._counts[name] = probed if first else self._counts[name] + probed
+            if first or (clock.sampling_start is None and clock.age % _STEPS_BETWEEN_CHANGES == 0):
+                self.time_steps[name] = self._options.value or self._choose(name)
 
-    def _choose(self, counts: NDArray[np.int64]) -> float:
-        covered = ratios.quantile(counts, self._options.coverage if self._options.method == "histogram" else 1.0)
-        if covered is None:
-            return _LONGEST
-        return min(self._options.max_spawn / covered, _STABLE / ratios.mean(counts), _LONGEST)
+    def _longest(self, name: str) -> float:
+        heights = [self._trials[name].estimate - self._trials[lower].estimate for lower in self._states[name].below]
+        return FASTEST_GROWTH / max([1e-12, *heights])
+
+    def _choose(self, name: str) -> float:
+        coverage = self._options.coverage if self._options.method == "histogram" else 1.0
+        covered = ratios.quantile(self._counts[name], coverage) or 0.0
+        fastest = max(covered / self._options.max_spawn, self._norms[name] / _STABLE, 1 / _LONGEST)
+        return min(1 / fastest, self._longest(name))
 
     def update(self) -> None:
         for name in self._schedule.active:
@@ -88,7 +106,8 @@ class TimeStepControl(Stage):
             self._statistics.put(name, tau=self.time_steps[name])
 
     def save(self, state: str) -> dict[str, Any]:
-        return {"tau": self.time_steps[state], "counts": self._counts[state], "upper_edges": ratios.UPPER_EDGES}
+        histogram = {"counts": self._counts[state], "upper_edges": ratios.UPPER_EDGES}
+        return {"tau": self.time_steps[state], "column_norm": self._norms[state], **histogram}
 
     def report(self, state: str) -> dict[str, Any]:
         covered, worst = (ratios.quantile(self._counts[state], part) for part in (self._options.coverage, 1.0))

@@ -12,7 +12,7 @@ def combine(terms: list[tuple[float, Entry]], key: str) -> dict[str, Any]:
     """Σ factor × energy, under `key`, with its error. Ladders, if all terms have one, match from the bottom."""
     energies, errors = ([entry[name] for _, entry in terms] for name in ("energy", "error"))
     factors = [factor for factor, _ in terms]
-    combined = {
+    combined: dict[str, Any] = {
         key: None if None in energies else math.fsum(map(float.__mul__, factors, energies)),
         "error": None if None in errors else math.hypot(*map(float.__mul__, factors, errors)),
         "reliable": all(entry["reliable"] for _, entry in terms),

@@ -1,6 +1,5 @@
 """`hpcguga check`: what a config means and what it will need, without a walk and without output files."""
 
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +19,8 @@ from hpcguga.guga.rows import whole_row
 from hpcguga.guga.tables import make_tables
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
 from hpcguga.hamiltonian.state import State
-from hpcguga.options import suggestion
 from hpcguga.pipeline.config import Config
-from hpcguga.pipeline.display import table
+from hpcguga.pipeline.display import large_count, table
 from hpcguga.trial.population import bytes_needed
 from hpcguga.trial.seeds import lowest_csfs
 
@@ -35,11 +33,12 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
         raise InputError(f"{nodes} nodes need at least as many ranks. Give --ranks too.")
     checked = load_config_alone(config)
     states = load_states(checked)
-    _check_states(checked, states)
+    for difference in checked.lists["difference"]:
+        difference.check(states)
     continues = (checked.directory / LATEST).exists()
     if checked.run.start_from and not continues:
         read_summary(Path(checked.run.start_from))
-    spaces = {name: _space(state) for name, state in states.items()}
+    spaces = {name: state.space() for name, state in states.items()}
 
     systems = {state.hamiltonian: state.system for state in states.values()}.values()
     for system in systems:
@@ -53,7 +52,7 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
         for irrep, csf in references.items():
             what = (name, state.electrons + 2 * state.system.frozen, state.two_s + 1, state.label(irrep))
             energy = f"{diagonals(state.tables, csf)[0]:.6f}"
-            rows.append((*what, _count(spaces[name].counts[irrep]), to_text(csf)[0], energy))
+            rows.append((*what, large_count(spaces[name].counts[irrep]), to_text(csf)[0], energy))
         irrep, csf = next(iter(references.items()))
         connected += _connected_bytes(state, csf, spaces[name].counts[irrep], checked.tables["energy"])
     print(table(rows))
@@ -64,27 +63,6 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
     walkers = sum(bytes_needed(checked.run, state, spaces[name]) for name, state in states.items())
     _print_memory(tables, connected, walkers, ranks, nodes)
     print(f"\n{checked.name} is valid. Its output is in {checked.directory}{', which has a checkpoint' * continues}.")
-
-
-def _check_states(config: Config, states: dict[str, State]) -> None:
-    for difference in config.lists["difference"]:
-        for name in difference.terms.keys() - states.keys():
-            raise InputError(f"difference '{difference.name}': there is no state '{name}'. {suggestion(name, states)}")
-    if not config.run.target_error and any(
-        np.size(s.request.walkers or config.run.walkers) > 1 for s in states.values()
-    ):
-        raise InputError("A ladder of `walkers` climbs when a rung meets `target_error`. Give one above 0.")
-
-
-def _space(state: State) -> DistinctRowTable:
-    space = DistinctRowTable(state.system.integrals.irreps, state.electrons, state.two_s)
-    size = sum(space.counts) if state.irrep is None else space.counts[state.irrep]
-    if size == 0:
-        possible = ", ".join(state.label(irrep) for irrep, count in enumerate(space.counts) if count)
-        raise InputError(f"state '{state.name}': no CSF has its spin and irrep. Give `irrep`, one of {possible}.")
-    if size <= state.excitation:
-        raise InputError(f"state '{state.name}': it has only {size} CSFs. Give an `excitation` below {size}.")
-    return space
 
 
 def _references(state: State, space: DistinctRowTable) -> dict[int, NDArray[Any]]:
@@ -133,19 +111,14 @@ def _print_memory(tables: float, connected: float, walkers: float, ranks: int, n
         "walkers": walkers,
     }
     parts["total"] = total = sum(parts.values())
-    rows = [(name, _amount(size / ranks), _amount(size / nodes), _amount(size)) for name, size in parts.items()]
+    rows = [
+        (name, memory.amount(size / ranks), memory.amount(size / nodes), memory.amount(size))
+        for name, size in parts.items()
+    ]
     print(
         "\n" + table([(f"Memory for {ranks} rank{'s' * (ranks > 1)}, estimated", "a rank", "a node", "in all"), *rows])
     )
     room = memory.available_bytes()
     print(
-        f"This machine has {_amount(room)} available, which is {'enough' if total / nodes <= room else 'too little'}."
+        f"This machine has {memory.amount(room)} available, which is {'enough' if total / nodes <= room else 'too little'}."
     )
-
-
-def _amount(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
-
-
-def _count(size: int) -> str:
-    return f"{size:,}" if size < 10**12 else format(Decimal(size), ".3e")

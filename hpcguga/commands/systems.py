@@ -14,7 +14,7 @@ from hpcguga.hamiltonian.fcidump import read_fcidump
 from hpcguga.hamiltonian.frozen_core import freeze
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
-from hpcguga.hamiltonian.state import State, resolve
+from hpcguga.hamiltonian.state import State, resolve, with_lower_states
 from hpcguga.hamiltonian.system import System
 from hpcguga.pipeline.config import Config
 
@@ -40,7 +40,7 @@ def load_states(config: Config) -> dict[str, State]:
         state = resolve(request, *loaded[repr(source)], width, bool(config.lists["state"]))
         if states.setdefault(state.name, state) is not state:
             raise InputError(f"Two states are called '{state.name}'. Give each [[state]] a `name` of its own.")
-    return states
+    return with_lower_states(states)
 
 
 def _load(source: SystemOptions, config: Config) -> System:

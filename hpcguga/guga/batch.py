@@ -36,4 +36,5 @@ def make_batch(width: int) -> Batch:
     # `masks` holds two sets of orbitals: a double's sources and the full ones among them; later its ends and active ones.
     sets = (("masks", record_dtype(width)), ("bra", record_dtype(width)))
     draws = aligned_zeros(BATCH, record_dtype(width, *TOTALS, *result, *double, *sets))
-    return Batch(draws, *np.zeros((5, BATCH), np.uint32), make_group(width))
+    doubles, singles, flips, long_doubles, pending = np.zeros((5, BATCH), np.uint32)
+    return Batch(draws, doubles, singles, flips, long_doubles, pending, make_group(width))

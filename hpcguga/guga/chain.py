@@ -57,7 +57,7 @@ def make_stack(orbitals: int, width: int) -> NDArray[Any]:
 @inline
 def place_of(j: int, member: int) -> int:
     """Where site j of a member's chain lies."""
-    return index(j * GROUP + member)  # type: ignore[no-any-return]
+    return index(j * GROUP + member)
 
 
 @inline

@@ -36,8 +36,12 @@ class DistinctRowTable:
             self._reached.append({row: sum(1 << g for g, n in enumerate(walks) if n) for row, walks in level.items()})
             self.counts = level.get(self.head, self.counts) if len(self._reached) > len(irreps) else self.counts
 
+    def size(self, irrep: int | None) -> int:
+        """The number of CSFs of one irrep, or of all."""
+        return sum(self.counts) if irrep is None else self.counts[irrep]
+
     def levels(self) -> Iterator[dict[Row, list[int]]]:
-        """From level 0 up: the rows on some walk to the head, each with its number of walks from below by irrep."""
+        """From level 0 up: the rows within the bounds of the head, each with its number of walks from below by irrep."""
         level: dict[Row, list[int]] = {} if self.empty else {(0, 0): [1] + [0] * (IRREPS - 1)}
         yield level
         most_a, most_c = self.head[0], len(self.irreps) - sum(self.head)

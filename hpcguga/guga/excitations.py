@@ -46,7 +46,7 @@ def weighted_by_occupation(terms: NDArray[np.float64], row: int, lo: Bits, hi: B
     for first in range(0, length, 8):
         part = load8(terms, row * length + first)
         total = total + (masked(part, window(lo, first)) + masked(part, window(hi, first)))
-    return lane_sum(total)  # type: ignore[no-any-return]
+    return lane_sum(total)
 
 
 @inline

@@ -53,7 +53,7 @@ def pattern_of(lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
 
 @inline
 def home_slot(memo: Memo, pattern: int) -> np.uint64:
-    return high_product(index(pattern ^ pattern >> 17) * np.uint64(0x9E3779B97F4A7C15), memo.used[_SLOTS])  # type: ignore[no-any-return]
+    return high_product(index(pattern ^ pattern >> 17) * np.uint64(0x9E3779B97F4A7C15), memo.used[_SLOTS])
 
 
 @inline

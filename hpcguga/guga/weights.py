@@ -182,7 +182,7 @@ def _vose(weights: NDArray, stack: NDArray, aliases: NDArray) -> None:
 @inline
 def weight_index(full: Bits, orbital: int) -> int:
     """The index of an orbital in `Weights.pairs`, given the orbitals with two carriers."""
-    return index(2 * orbital + has(full, orbital))  # type: ignore[no-any-return]
+    return index(2 * orbital + has(full, orbital))
 
 
 @inline

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hpcguga import options
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import LETTERS, from_steps, irreps_of
+from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.requests import StateOptions
 from hpcguga.hamiltonian.system import System
@@ -36,6 +37,7 @@ class State:
     excitation: int
     reference: NDArray[Any] | None
     request: StateOptions
+    below: tuple[str, ...] = ()  # the states of its spin and irrep with a lower excitation, lowest first
 
     @property
     def orbitals(self) -> int:
@@ -45,6 +47,21 @@ class State:
         """An irrep as the user knows it."""
         names = [name for name, number in self.system.irrep_names.items() if number == irrep]
         return f"{irrep + self.system.label_base}" + (f" ({names[0]})" if names else "")
+
+    def describe(self) -> str:
+        irrep = "all irreps" if self.irrep is None else f"irrep {self.label(self.irrep)}"
+        return f"{self.electrons} active electrons with multiplicity {self.two_s + 1} in {irrep}"
+
+    def space(self) -> DistinctRowTable:
+        """The table of its CSFs. Raises InputError if they are too few to hold the state."""
+        space = DistinctRowTable(self.system.integrals.irreps, self.electrons, self.two_s)
+        where, size = f"state '{self.name}'", space.size(self.irrep)
+        if size == 0:
+            possible = ", ".join(self.label(irrep) for irrep, count in enumerate(space.counts) if count)
+            raise InputError(f"{where}: no CSF has {self.describe()}. Give `irrep` in a [[state]], one of {possible}.")
+        if size <= self.excitation:
+            raise InputError(f"{where}: only {size} CSFs have {self.describe()}. Give an `excitation` below {size}.")
+        return space
 
     def completed_request(self) -> StateOptions:
         """The request with its defaults filled in. What is left to the search stays open."""
@@ -112,6 +129,33 @@ def resolve(request: StateOptions, system: System, digest: str, tables: Tables, 
     name = request.name or (_SPIN_NAMES[two_s] if two_s < len(_SPIN_NAMES) else f"multiplicity {two_s + 1}")
     name += f" {request.excitation}" if request.excitation and not request.name else ""
     return State(name, system, digest, tables, width, electrons, two_s, irrep, request.excitation, reference, request)
+
+
+def with_lower_states(states: dict[str, State]) -> dict[str, State]:
+    """The states with their `below`, followed by the lower ones that they need and the user did not list."""
+
+    def family(state: State) -> tuple[Any, ...]:
+        return state.hamiltonian, state.electrons, state.two_s, state.irrep
+
+    states = dict(states)
+    known: dict[tuple[Any, int], str] = {}
+    for state in sorted(states.values(), key=lambda state: (state.excitation, state.name)):
+        known.setdefault((family(state), state.excitation), state.name)
+        below: tuple[str, ...] = ()
+        for excitation in range(state.excitation):
+            if (family(state), excitation) not in known:
+                name = known[family(state), excitation] = f"{state.name[:85]}, excitation {excitation}"
+                if name in states:
+                    raise InputError(
+                        f"state '{name}': that name is needed for a state below '{state.name}'. Change it."
+                    )
+                request = replace(state.request, name=name, excitation=excitation, reference=None)
+                states[name] = replace(
+                    state, name=name, excitation=excitation, reference=None, request=request, below=below
+                )
+            below += (known[family(state), excitation],)
+        states[state.name] = replace(state, below=below)
+    return states
 
 
 def _irrep(where: str, given: int | str | None, system: System) -> int | None:

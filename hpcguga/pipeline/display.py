@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 from hpcguga.pipeline.schedule import Schedule
@@ -24,6 +25,10 @@ def with_error(value: float | None, error: float | None, unit: float = 1.0) -> s
         return f"{value * unit:.6f}" if error is None else f"{value * unit:.9f} exact"
     digits = max(0, 1 - math.floor(math.log10(error * unit)))
     return f"{value * unit:.{digits}f} +- {error * unit:.{digits}f}"
+
+
+def large_count(count: int) -> str:
+    return f"{count:,}" if count < 10**12 else format(Decimal(count), ".3e")
 
 
 def table(rows: Sequence[Sequence[Any]]) -> str:

@@ -1,6 +1,7 @@
 """The lowest eigenvectors of H in a list of CSFs."""
 
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,32 +11,50 @@ from scipy.sparse.linalg import lobpcg
 
 from hpcguga.guga.elements import triangle
 from hpcguga.guga.tables import Tables
+from hpcguga.walkers.store import ONE, amplitudes_in
 
 if TYPE_CHECKING:
     from hpcguga.world import World
 
 _DENSE = 300
+_NO_OVERLAP = 1e-4  # well above what rounding leaves of a state of another symmetry
 
 
 def lowest_states(
-    world: "World", tables: Tables, csfs: NDArray[Any], roots: int, guess: NDArray[np.float64] | None = None
+    world: "World",
+    tables: Tables,
+    csfs: NDArray[Any],
+    roots: int,
+    guess: NDArray[np.float64] | None = None,
+    below: Sequence[NDArray[Any]] = (),
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Up to `roots` energies, with their vectors as columns. `guess` has the first rows of some of those.
 
-    Collective. One rank solves, so that all ranks hold the same bits.
+    The vectors are orthogonal to the entries `below`. Collective. One rank solves, so all ranks hold the same bits.
     """
+
+    def solve() -> tuple[NDArray, NDArray]:
+        lower = np.array([amplitudes_in(entries, csfs) / ONE for entries in below]).reshape(-1, len(csfs))
+        directions, sizes, _ = np.linalg.svd(lower.T, full_matrices=False)
+        barred = directions[:, sizes > _NO_OVERLAP]
+        return _solve(np.concatenate(parts or []), barred, min(roots, len(csfs) - barred.shape[1]), guess)
+
     parts = world.comm.gather(triangle(tables, csfs, np.arange(world.rank, len(csfs), world.size)))
-    return world.on_root(lambda: _solve(np.concatenate(parts or []), len(csfs), min(roots, len(csfs)), guess))
+    return world.on_root(solve)
 
 
-def _solve(entries: NDArray[Any], size: int, roots: int, guess: NDArray[Any] | None) -> tuple[NDArray, NDArray]:
+def _solve(entries: NDArray[Any], barred: NDArray, roots: int, guess: NDArray[Any] | None) -> tuple[NDArray, NDArray]:
+    size, constraints = barred.shape
+    if not roots:
+        return np.zeros(0), np.zeros((size, 0))
     upper = sparse.csr_array((entries["value"], (entries["bra"], entries["ket"])), shape=(size, size))
     upper.sort_indices()  # the order of the terms must not depend on the ranks
     diagonal = upper.diagonal()
     matrix = upper + upper.T - sparse.diags_array(diagonal + diagonal.min())
-    if size <= max(_DENSE, 5 * roots):
-        energies, vectors = linalg.eigh(matrix.toarray(), subset_by_index=(0, roots - 1))
-        return energies + diagonal.min(), vectors
+    if size <= max(_DENSE, 5 * (roots + constraints)):
+        basis = linalg.null_space(barred.T) if constraints else sparse.eye_array(size)
+        energies, vectors = linalg.eigh(basis.T @ matrix.toarray() @ basis, subset_by_index=(0, roots - 1))
+        return energies + diagonal.min(), basis @ vectors
     coupling = np.abs(entries["value"][entries["bra"] != entries["ket"]]).max(initial=1e-6)
     preconditioner = 1 / (diagonal - diagonal.min() + coupling)
     start = np.random.default_rng(0).normal(size=(size, roots)) * (1e-4 * coupling * preconditioner)[:, None]
@@ -44,5 +63,5 @@ def _solve(entries: NDArray[Any], size: int, roots: int, guess: NDArray[Any] | N
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # any vector makes a valid trial function, converged or not
         options = {"M": sparse.diags_array(preconditioner), "largest": False, "tol": 1e-7, "maxiter": 300}
-        energies, vectors = lobpcg(matrix, start, **options)
+        energies, vectors = lobpcg(matrix, start, Y=barred if constraints else None, **options)
     return np.sort(energies) + diagonal.min(), vectors[:, np.argsort(energies)]

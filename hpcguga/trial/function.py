@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.errors import InputError
 from hpcguga.guga.csf import from_steps, irreps_of
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.state import State
 from hpcguga.trial.connected import Connected, connect, quantised
 from hpcguga.trial.diagonalise import lowest_states
 from hpcguga.trial.sectors import sector_labels
-from hpcguga.trial.seeds import high_spin_csfs, holds_occupation, lowest_csfs
+from hpcguga.trial.seeds import POOL, high_spin_csfs, holds_occupation, lowest_csfs
 from hpcguga.trial.selection import Candidate, Selection
 from hpcguga.walkers.largest import largest
 from hpcguga.walkers.store import ONE, Store, as_words, from_words
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 _ADMIXTURE, _MOST_RIVALS = 0.25, 3  # of the states that may yet turn out lower, in the first walkers
 _LEAST_REBUILT = 200
+_POOL_PER_EXCITATION = 8
+_VECTORS = ("reference", "vector", "whole")
 _SECOND_POOL = 1 << 64  # above the bits of a sector
 
 
@@ -36,30 +39,41 @@ class Trial:
     vector: NDArray[Any]
     connected: Connected | None  # None if the rows are too long: the vector is then the reference alone
     exact: bool
-    start: list[NDArray[Any]] = field(default_factory=list)  # vectors whose sum the walkers start on
+    whole: NDArray[Any]  # the vector before it was cut to its size
+    admixed: list[NDArray[Any]] = field(default_factory=list)  # to the whole one, in the first walkers
     by_irrep: dict[int, float] = field(default_factory=dict)  # the estimates that the irrep was chosen by
     close_irreps: tuple[int, ...] = ()  # other irreps that may be lower
 
     def save(self) -> dict[str, Any]:
         scalars = {name: getattr(self, name) for name in ("irrep", "estimate", "spacing", "exact")}
-        vectors = {"reference": as_words(self.reference), "vector": as_words(self.vector)}
+        vectors = {name: as_words(getattr(self, name)) for name in _VECTORS}
         return scalars | vectors | {"connected": self.connected is not None}
 
 
 def restored_trial(world: "World", state: State, saved: dict[str, Any]) -> Trial:
     """The trial function that `Trial.save` described. Collective."""
-    reference, vector = (from_words(saved[name], state.width) for name in ("reference", "vector"))
+    reference, vector, whole = (from_words(saved[name], state.width) for name in _VECTORS)
     connected = connect(world, state.tables, vector, np.inf) if saved["connected"] else None
-    scalars = (saved[name] for name in ("irrep", "estimate", "spacing"))
-    return Trial(*scalars, reference, vector, connected, saved["exact"], [vector])  # type: ignore[call-arg]
+    return Trial(
+        saved["irrep"], saved["estimate"], saved["spacing"], reference, vector, connected, saved["exact"], whole
+    )
 
 
-def find_trial(world: "World", state: State, space: DistinctRowTable, size: int, budget: float) -> Trial:
-    """Search for the state. Collective."""
-    selection = Selection(world, state.tables, budget)
-    running, beaten = selection.contest(_pools(world, state, space), state.excitation)
-    winner = running[min(state.excitation, len(running) - 1)]
-    irrep, above = winner.sector & 7, running[state.excitation + 1 :]
+def find_trial(
+    world: "World", state: State, space: DistinctRowTable, below: list[Trial], size: int, budget: float
+) -> Trial:
+    """Search for the lowest state that is orthogonal to those `below`, in their irrep. Collective."""
+    selection = Selection(world, state.tables, budget, [lower.whole for lower in below])
+    if below:
+        state = replace(state, irrep=below[0].irrep)
+        if space.counts[below[0].irrep] <= len(below):
+            raise InputError(
+                f"state '{state.name}': irrep {state.label(below[0].irrep)} has only {len(below)} states of this spin. "
+                "Give a lower `excitation`."
+            )
+    running, beaten = selection.contest(_pools(world, state, space))
+    winner, *above = running
+    irrep = winner.sector & 7
     by_irrep: dict[int, float] = {}
     for candidate in running + sorted(beaten, key=lambda c: c.estimate):
         by_irrep.setdefault(candidate.sector & 7, candidate.estimate)
@@ -68,10 +82,10 @@ def find_trial(world: "World", state: State, space: DistinctRowTable, size: int,
     for vector in admixed:
         vector["amplitude"] = vector["amplitude"] * _ADMIXTURE / np.sqrt(len(admixed))
     close = tuple(sorted({c.sector & 7 for c in above} - {irrep}))
-    selection.refine(winner, running[: state.excitation], size)
+    selection.refine(winner, size)
     trial = _trial_of(world, state, selection, winner, size)
-    exact = trial.exact and all(c.sector == winner.sector for c in rivals)
-    return replace(trial, exact=exact, start=trial.start + admixed, by_irrep=by_irrep, close_irreps=close)
+    exact = trial.exact and all(c.sector == winner.sector for c in rivals) and all(lower.exact for lower in below)
+    return replace(trial, exact=exact, admixed=admixed, by_irrep=by_irrep, close_irreps=close)
 
 
 def trial_from_walkers(world: "World", state: State, old: Trial, walkers: Store, size: int, budget: float) -> Trial:
@@ -89,13 +103,13 @@ def _pools(world: "World", state: State, space: DistinctRowTable) -> dict[int, N
     if state.reference is not None and state.excitation == 0:
         return {int(irreps_of(state.reference, labels)[0]): state.reference}
     starts = from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
-    pools = world.on_root(lambda: lowest_csfs(state.tables, labels, starts))
+    size = POOL + _POOL_PER_EXCITATION * state.excitation
+    pools = world.on_root(lambda: lowest_csfs(state.tables, labels, starts, size))
     pools = {sector: pool for sector, pool in pools.items() if state.irrep in (None, sector & 7)}
-    if state.excitation == 0:  # above that, a state that two pools both lead to would be counted twice
-        leaders = np.concatenate([pool[:1] for pool in pools.values()])
-        for sector, pool in world.on_root(lambda: high_spin_csfs(state.tables, labels, leaders)).items():
-            if sector in pools and not holds_occupation(pools[sector], pool[:1]):
-                pools[sector | _SECOND_POOL] = pool
+    leaders = np.concatenate([pool[:1] for pool in pools.values()])
+    for sector, pool in world.on_root(lambda: high_spin_csfs(state.tables, labels, leaders)).items():
+        if sector in pools and not holds_occupation(pools[sector], pool[:1]):
+            pools[sector | _SECOND_POOL] = pool
     return pools
 
 
@@ -107,4 +121,4 @@ def _trial_of(world: "World", state: State, selection: Selection, found: Candida
     vector = reference if connected is None else connected.vector
     exact = connected is not None and connected.is_exact(world, state.tables)
     irrep = int(irreps_of(whole[:1], state.system.integrals.irreps)[0])
-    return Trial(irrep, float(found.estimate), float(found.spacing), reference, vector, connected, exact, [whole])
+    return Trial(irrep, float(found.estimate), float(found.spacing), reference, vector, connected, exact, whole)

@@ -47,7 +47,7 @@ def measure(store: Store) -> tuple[int, int]:
 
 def start(world: "World", trial: "Trial", walkers: int, stores: list[Store], names: tuple[int, str]) -> None:
     """Put walkers on the trial function's start vectors. `names` are the seed and the state's. Collective."""
-    terms = np.concatenate(trial.start)
+    terms = np.concatenate([trial.whole, *trial.admixed])
     _, first, place = np.unique(as_words(terms)[:, :-1], axis=0, return_index=True, return_inverse=True)
     vector = terms[first]
     vector["amplitude"] = np.bincount(place.ravel(), terms["amplitude"])

@@ -19,7 +19,7 @@ def sector_labels(integrals: Integrals) -> NDArray[np.uint64]:
     # Each orbital starts with a parity of its own. An integral that breaks some of them uses up one.
     parities = np.packbits(np.eye(orbitals, -(-orbitals // 64) * 64, dtype=bool), axis=1).view(np.uint64)
     large = np.abs(integrals.values) > _NEGLIGIBLE
-    chunks = [np.array(np.nonzero(np.abs(integrals.one_body) > _NEGLIGIBLE))]
+    chunks: list[NDArray[np.integer]] = [np.array(np.nonzero(np.abs(integrals.one_body) > _NEGLIGIBLE))]
     chunks += [key_indices(integrals.keys[n : n + _CHUNK][large[n : n + _CHUNK]]) for n in range(0, len(large), _CHUNK)]
     for indices in chunks:
         while (broken := np.flatnonzero((sums := np.bitwise_xor.reduce(parities[indices])).any(axis=1))).size:

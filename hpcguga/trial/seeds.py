@@ -26,13 +26,14 @@ from hpcguga.guga.tables import Tables
 from hpcguga.guga.workspace import workspace
 from hpcguga.jit import inline, kernel, routine
 
+POOL = 48
 _HUND = 5.0
 _MOST_SECTORS = 32
 _EFFORT = 2e8  # in terms of diagonal elements; past it, only the lowest CSF of each sector is searched on
 
 
 def lowest_csfs(
-    tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any], size: int = 48
+    tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any], size: int = POOL
 ) -> dict[int, NDArray[Any]]:
     """Pools of this size by sector, the one with the lowest CSF first. Every irrep of `starts` has one."""
     width, orbitals = width_of(starts), len(labels)
@@ -49,7 +50,7 @@ def lowest_csfs(
         pool["searched"][beam] = 1
         full = pool[places == size - 1]
         found = [pool]
-        for csf in beam:
+        for csf in beam.tolist():
             near = room[: _neighbours(tables, workspace(width).shells, pool, csf, room)]
             _label(labels, near)
             effort += len(near) * int(np.bitwise_count(pool["lo"][csf] | pool["hi"][csf]).sum()) ** 2

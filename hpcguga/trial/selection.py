@@ -2,9 +2,11 @@
 
 A walk that starts in the wrong state can look converged for a very long time. So several states of each symmetry
 sector are grown side by side by selected CI and ranked by variational plus second-order energy. Those that are
-clearly higher drop out after each round, and the winner alone is grown to the full size.
+clearly higher drop out after each round, and the winner alone is grown to the full size. An excited state is the
+lowest one that is orthogonal to those found before it, so a degenerate partner is not missed.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +22,7 @@ from hpcguga.trial.seeds import extreme_couplings
 if TYPE_CHECKING:
     from hpcguga.world import World
 
-_SPARE_ROOTS = 2  # beyond the wanted one, in each sector: symmetries that no label can show may reorder them
+_ROOTS = 3  # in each sector: symmetries that no label can show may reorder them
 _GROWTH = 3
 _FIRST_SIZE, _LEAST_SIZE, _CONTEST_SIZE = 50, 150, 450  # every search grows to the second, a close one to the third
 _DOUBT = 0.25  # of the second-order energy: how far an estimate may be off
@@ -54,8 +56,8 @@ def _union(*lists: NDArray[Any]) -> NDArray[Any]:
 class Selection:
     """Selected CI within a budget of terms for one product H T. Every method is collective."""
 
-    def __init__(self, world: "World", tables: Tables, budget: float) -> None:
-        self._world, self._tables, self._budget = world, tables, budget
+    def __init__(self, world: "World", tables: Tables, budget: float, below: Sequence[NDArray[Any]] = ()) -> None:
+        self._world, self._tables, self._budget, self._below = world, tables, budget, below
         self._row_length = 1.0  # the mean, as last measured
 
     def _within_budget(self, size: int) -> int:
@@ -72,15 +74,15 @@ class Selection:
         self._row_length = found.terms / len(vector)
         return found
 
-    def contest(self, pools: dict[int, NDArray[Any]], place: int) -> tuple[list[Candidate], list[Candidate]]:
-        """Seek the state with `place` others below it. Returns those still running, lowest first, and the rest."""
+    def contest(self, pools: dict[int, NDArray[Any]]) -> tuple[list[Candidate], list[Candidate]]:
+        """Seek the lowest state. Returns those still running, lowest first, and the rest."""
         running: list[Candidate] = []
         for sector, pool in pools.items():
             csfs = _union(
                 pool,
                 *(self._surroundings(csf) for csf in extreme_couplings(pool[:1])[:, None]) if len(pool) > 1 else (),
             )
-            energies, vectors = lowest_states(self._world, self._tables, csfs, place + 1 + _SPARE_ROOTS)
+            energies, vectors = lowest_states(self._world, self._tables, csfs, _ROOTS, below=self._below)
             running += [Candidate(sector, n, csfs, vectors[:, n], energies[n]) for n in range(len(energies))]
         beaten: list[Candidate] = []
         size = _FIRST_SIZE
@@ -93,8 +95,8 @@ class Selection:
                     (abs(other - candidate.estimate) for other in others), default=candidate.spacing
                 )
             running.sort(key=lambda candidate: candidate.estimate)
-            close = [c for n, c in enumerate(running) if n <= place or c.close_to(running[place])]
-            # A lower root stays for as long as a higher one does: second order overshoots for those that have others below.
+            close = [c for c in running if c.close_to(running[0])]
+            # A lower root stays as long as a higher one does: second order overshoots for those with others below.
             beaten += [
                 c for c in running if not any(c.sector == other.sector and c.root <= other.root for other in close)
             ]
@@ -106,17 +108,16 @@ class Selection:
             for sector in dict.fromkeys(c.sector for c in running):
                 self._grow([c for c in running if c.sector == sector], self._within_budget(size))
 
-    def refine(self, winner: Candidate, below: list[Candidate], size: int) -> None:
-        """Grow the winner to `size` CSFs, or until nothing is left to add. The states `below` it keep their CSFs."""
-        family = [winner, *(c for c in below if c.sector == winner.sector)]
-        reached = len(winner.csfs) // len(family)
+    def refine(self, winner: Candidate, size: int) -> None:
+        """Grow the winner to `size` CSFs, or until nothing is left to add."""
+        reached = len(winner.csfs)
         for _ in range(_MOST_ROUNDS):
             if winner.additions is None:
                 return
             size, gain_so_far = self._within_budget(size), winner.second_order
             reached = max(reached, min(size, reached + 2 * len(winner.additions) // 3 + 1))
             variational = winner.estimate - winner.second_order
-            lowered = variational - self._grow(family, reached)
+            lowered = variational - self._grow([winner], reached)
             # At the full size, go on only while swapping CSFs still changes the state more than correlation does.
             if reached >= size and (lowered < -gain_so_far or len(winner.csfs) < reached):
                 return
@@ -142,7 +143,7 @@ class Selection:
         old, before = family[0].csfs, np.array([c.coefficients for c in family]).T
         csfs = _union(old, *(c.additions for c in family if c.additions is not None))
         roots = max(c.root for c in family) + 1
-        energies, vectors = lowest_states(self._world, self._tables, csfs, roots, before)
+        energies, vectors = lowest_states(self._world, self._tables, csfs, roots, before, self._below)
         overlaps = np.abs((before[:, :, None] * vectors[: len(old), None, :]).sum(axis=0))
         kept = np.zeros(len(csfs), bool)
         for _ in family:

@@ -86,6 +86,11 @@ class Store:
         _find(self.table, recast(csfs, spawn_dtype(self.width)), places)
         return places
 
+    def amplitudes(self, csfs: NDArray[Any]) -> NDArray[np.int64]:
+        """The amplitude of each CSF, or 0."""
+        places = self.find(csfs)
+        return np.where(places >= 0, self.table.slots["amplitude"][places], 0)
+
     def put(self, entries: NDArray[Any]) -> None:
         """Set the amplitudes of distinct CSFs, none of which is zero."""
         claims = recast(entries, spawn_dtype(self.width))
@@ -110,6 +115,13 @@ class Store:
         places[:] = 0
         self.table = self.table._replace(places=places)
         _index_all(self.table)
+
+
+def amplitudes_in(entries: NDArray[Any], csfs: NDArray[Any]) -> NDArray[np.int64]:
+    """The amplitude of each CSF among the entries, or 0."""
+    store = Store(width_of(entries))
+    store.put(entries)
+    return store.amplitudes(csfs)
 
 
 def _grown(array: NDArray[Any], used: int, size: int) -> NDArray[Any]:

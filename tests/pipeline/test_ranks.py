@@ -56,6 +56,11 @@ def test_two_states_with_growing_stores_and_whole_rows(folder):
         assert max(abs(row[-1]) for row in walkers) > 10 * HEAVY * ONE
 
 
+def test_excited_states(folder):
+    states, run = [{"multiplicity": 1, "irrep": 1, "excitation": 2}], {"max_steps": 1000, "target_error": 0}
+    assert len(same_walks(folder, state=states, run=run)) == 3
+
+
 def test_a_rank_without_walkers(folder):
     model = WORLD.bcast(Job(folder).fcidump(hubbard_chain(2, 4.0), 1, 1) if WORLD.rank == 0 else None)
     model["state"] = [{"multiplicity": 2, "electrons": 1}, {"multiplicity": 3, "electrons": 2}]

@@ -115,8 +115,7 @@ def test_start_from_takes_the_walkers_and_nothing_else(job, undisturbed):
     job.change(state=[SINGLET | {"name": "renamed"}, QUINTET])
     job.run(run={"max_steps": 0})
     assert job.walk("renamed")[0] == undisturbed.walk("singlet")[0] and "quintet: starts anew" in job.log
-    fixed = {"method": "fixed", "value": 0.2}
-    state = job.run(run={"start_from": "gone", "max_steps": 400, "walkers": 20_000}, tau=fixed).states[0]
+    state = job.run(run={"start_from": "gone", "max_steps": 400, "walkers": 20_000}).states[0]
     assert state.steps == 400 and state.walkers == pytest.approx(20_000, rel=0.1)
 
 

@@ -1,0 +1,47 @@
+"""The overlap of two populations, and the removal of one from the other.
+
+Both have the same owner for each CSF, so only the sums cross between ranks.
+"""
+
+import numpy as np
+
+from hpcguga.guga.csf import csf_hash, hi_of, lo_of
+from hpcguga.guga.random import mix, round_randomly
+from hpcguga.jit import kernel
+from hpcguga.walkers.store import BLOCK, END, Store, Table, announce, approach, arrive
+
+# A part x of a lower state grows by τ ΔE in a step, and what is removed follows the overlap of the step before:
+# x ← (1 + τ ΔE) x − GAIN x_before. That decays if τ ΔE < GAIN < 1.
+GAIN, FASTEST_GROWTH = 0.35, 0.1
+
+
+def product_unit(one: float, other: float) -> float:
+    """What products of amplitudes are counted in, so that their sum fits 64 bits. The populations are in walkers."""
+    return one * other * 2.0**-12
+
+
+def remove(lower: Store, upper: Store, factor: float, units: tuple[float, float], key: np.uint64) -> tuple[int, int]:
+    """Add −factor × lower to what is incoming on the occupied CSFs of `upper`.
+
+    Returns this rank's parts of ⟨lower|upper⟩ and of ⟨lower|lower⟩, in the two `units`.
+    """
+    return _remove(lower.table, upper.table, factor, 1 / units[0], 1 / units[1], key)
+
+
+@kernel
+def _remove(lower: Table, upper: Table, factor: float, mixed: float, squared: float, key: np.uint64) -> tuple[int, int]:
+    overlap = norm = 0
+    for start in range(0, lower.counts[END], BLOCK):
+        size = min(BLOCK, lower.counts[END] - start)
+        for n in range(size):
+            announce(upper, n, lower.slots[start + n])
+        approach(upper, size)
+        for n in range(size):
+            walker = lower.slots[start + n]
+            amplitude, place = float(walker.amplitude), arrive(upper, n, walker)
+            norm += int(np.rint(amplitude * amplitude * squared))
+            if place >= 0 and amplitude:
+                overlap += int(np.rint(amplitude * upper.slots[place].amplitude * mixed))
+                bits = mix(csf_hash(lo_of(walker), hi_of(walker)) ^ key)
+                upper.slots[place].incoming -= 2 * round_randomly(factor * amplitude / 2, bits)
+    return overlap, norm

@@ -1,0 +1,64 @@
+"""Excited states: keep each replica orthogonal to the same replica of the states below it.
+
+    c ← c − g Σ_l c_l ⟨c_l|c⟩ / ⟨c_l|c_l⟩
+
+is Gram–Schmidt (Blunt, Smart, Booth and Alavi, J. Chem. Phys. 143, 134117), with two changes. The overlaps are those
+of the step before, so that they can ride in the step's one reduction; the gain g < 1 keeps that stable. And only the
+CSFs that c occupies are changed, so that the initiator rule holds.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hpcguga.guga.random import stream
+from hpcguga.hamiltonian.state import State
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.settings import RunOptions
+from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.sums import Sums
+from hpcguga.walkers.overlap import GAIN, product_unit, remove
+from hpcguga.walkers.store import Store
+
+
+class Orthogonality(Stage):
+    """Acts between spawning and annihilation, and does nothing for a lowest state."""
+
+    name = "orthogonality"
+
+    def __init__(
+        self, run: RunOptions, states: dict[str, State], schedule: Schedule, sums: Sums, saved: dict[str, Any]
+    ) -> None:
+        self._seed, self._schedule = run.seed, schedule
+        self._below = {name: state.below for name, state in states.items() if state.below}
+        self._sums = {name: sums.reserve(run.replicas, len(below), 2) for name, below in self._below.items()}
+        self._factors = {name: np.zeros((run.replicas, len(below))) for name, below in self._below.items()}
+        self._sizes = {name: np.zeros_like(factors) for name, factors in self._factors.items()}  # over the lower ones'
+        for name, factors in self._factors.items():
+            if name in saved and name not in schedule.changed and saved[name]["below"] == list(self._below[name]):
+                factors[:] = saved[name]["factors"]
+
+    def connect(self, walkers: dict[str, list[Store]], controls: dict[str, Any]) -> None:
+        self._walkers, self._controls = walkers, controls
+
+    def _active(self) -> list[str]:
+        return [name for name in self._schedule.active if name in self._below]
+
+    def step(self) -> None:
+        for name in self._active():
+            for (replica, n), factor in np.ndenumerate(self._factors[name]):
+                lower = self._below[name][n]
+                size, lower_size = (self._controls[state].populations[replica] for state in (name, lower))
+                units = product_unit(lower_size, size), product_unit(lower_size, lower_size)
+                key = stream(self._seed, name, replica, n, "orthogonality", step=self._schedule.clocks[name].steps)
+                stores = self._walkers[lower][replica], self._walkers[name][replica]
+                self._sums[name].local[replica, n] = remove(*stores, float(factor), units, key)
+                self._sizes[name][replica, n] = size / lower_size
+
+    def update(self) -> None:
+        for name in self._active():
+            overlaps, norms = np.moveaxis(self._sums[name].total, 2, 0)
+            self._factors[name] = GAIN * self._sizes[name] * overlaps / norms
+
+    def save(self, state: str) -> dict[str, Any]:
+        return {"below": list(self._below[state]), "factors": self._factors[state]} if state in self._below else {}

@@ -1,0 +1,39 @@
+"""What the memo's packed amplitudes rely on, and the same draws without vector and bit instructions."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from hpcguga.guga import memo
+from hpcguga.guga.csf import from_steps
+from hpcguga.guga.random import stream
+from hpcguga.guga.sampling import sample
+from hpcguga.guga.weights import make_weights
+from hpcguga.guga.workspace import workspace
+from tests.models import random_integrals, tables_of
+
+
+def draws_from_many_open_shells():
+    tables, random = tables_of(random_integrals(14, seed=3)), np.random.default_rng(3)
+    steps = random.choice(4, (200_000, 14), p=[0.1, 0.45, 0.35, 0.1])
+    steps = steps[np.cumsum(np.array([0, 1, -1, 0])[steps], axis=1).min(axis=1) >= 0]
+    drawn = sample(tables, make_weights(tables, 14), from_steps(steps, 1), stream("memo"))
+    return drawn[drawn["value"] != 0]
+
+
+def test_amplitudes_and_runs_fit_their_room():
+    draws_from_many_open_shells()
+    remembered = workspace(1).memo
+    bras = remembered.bras[: remembered.used[1]]
+    assert len(bras) > 10_000 and max(abs(bras["a"]).max(), abs(bras["b"]).max()) < 4
+    assert remembered.slots["count"].max() <= memo.MOST_BRAS
+
+
+def test_a_processor_without_extensions_draws_the_same(tmp_path):
+    script = f"from {__name__} import *; np.save({str(tmp_path / 'drawn')!r}, draws_from_many_open_shells())"
+    plain = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    subprocess.run([sys.executable, "-c", script], env=plain, cwd=Path(__file__).parents[2], check=True)
+    assert np.load(tmp_path / "drawn.npy").tobytes() == draws_from_many_open_shells().tobytes()
