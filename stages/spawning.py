@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from hpcguga.guga.random import stream
 from hpcguga.guga.weights import GENERATORS, Weights, make_weights
 from hpcguga.hamiltonian.state import State
-from hpcguga.options import choice, number, option
+from hpcguga.options import choice, flag, number, option
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
+from hpcguga.trial.function import Trial
 from hpcguga.walkers import ratios
 from hpcguga.walkers.mail import Mail
 from hpcguga.walkers.spawn import HEAVY, Rule, Spawner
@@ -30,6 +31,7 @@ class SpawningOptions:
     initiator_threshold: float = option(
         3.0, number(0, 1e9), "Only a CSF with more walkers may spawn onto an empty one; 0 gives plain FCIQMC."
     )
+    trial_initiators: bool = option(True, flag, "The CSFs of the trial function are initiators at any size.")
     cutoff: float = option(0.4, number(0, 1), "A smaller spawn becomes this or nothing, without bias.")
     generator: str = option("heat-bath", choice(*GENERATORS), "How draws choose; the other two are the paper's.")
 
@@ -52,7 +54,7 @@ class InitiatorSpawning(Stage):
         sums: Sums,
     ) -> None:
         self._seed, self._states, self._time_steps = run.seed, states, time_steps
-        self._world, self._schedule = world, schedule
+        self._world, self._schedule, self._favour = world, schedule, options.trial_initiators
         self._rule = Rule(
             0.0, 2.0 * round(options.cutoff * ONE / 2), round(options.initiator_threshold * ONE), HEAVY * ONE
         )
@@ -70,7 +72,8 @@ class InitiatorSpawning(Stage):
                 make = partial(make_weights, state.tables, electrons, options.generator)
                 self._weights[state.hamiltonian] = world.once_per_node(make)
 
-    def connect(self, walkers: dict[str, list[Store]]) -> None:
+    def connect(self, walkers: dict[str, list[Store]], trials: dict[str, Trial]) -> None:
+        self._trials = trials
         self._spawners = {
             name: [Spawner(state.tables, self._weights[state.hamiltonian], store) for store in walkers[name]]
             for name, state in self._states.items()
@@ -81,6 +84,8 @@ class InitiatorSpawning(Stage):
         for name in self._schedule.active:
             rule, step = self._rule._replace(tau=self._time_steps[name]), self._schedule.clocks[name].steps
             for replica, spawner in enumerate(self._spawners[name]):
+                if self._favour:
+                    spawner.favour(self._trials[name].space)
                 spawner.spawn(
                     rule, stream(self._seed, name, replica, "spawn", step=step), self.mail, self._ratios[name].local
                 )

@@ -34,7 +34,11 @@ def run(
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
             raise RuntimeError(f"{' '.join(command)} ended with status {process.returncode}")
-        return {**json.loads((folder / "run.run/result.json").read_text()), **measured}
+        return result_in(folder) | measured
+
+
+def result_in(folder: Path) -> dict[str, Any]:
+    return dict(json.loads((folder / "run.run/result.json").read_text()))
 
 
 def fixed_length(fcidump: Path, walkers: float, steps: int, **tables: Any) -> dict[str, Any]:

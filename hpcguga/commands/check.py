@@ -19,7 +19,6 @@ from hpcguga.guga.rows import whole_row
 from hpcguga.guga.tables import make_tables
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
 from hpcguga.hamiltonian.state import State
-from hpcguga.pipeline.config import Config
 from hpcguga.pipeline.display import large_count, table
 from hpcguga.trial.population import bytes_needed
 from hpcguga.trial.seeds import lowest_csfs
@@ -119,6 +118,5 @@ def _print_memory(tables: float, connected: float, walkers: float, ranks: int, n
         "\n" + table([(f"Memory for {ranks} rank{'s' * (ranks > 1)}, estimated", "a rank", "a node", "in all"), *rows])
     )
     room = memory.available_bytes()
-    print(
-        f"This machine has {memory.amount(room)} available, which is {'enough' if total / nodes <= room else 'too little'}."
-    )
+    verdict = "enough" if total / nodes <= room else "too little"
+    print(f"This machine has {memory.amount(room)} available, which is {verdict}.")

@@ -33,7 +33,7 @@ class Batch(NamedTuple):
 def make_batch(width: int) -> Batch:
     result = (("key", "u8"), ("value", "f8"), ("chance", "f8"), ("p", "u2"), ("q", "u2"), ("parity", "u4"))
     double = (("place", "u8"), ("rest", "u8"), ("singlet", "f8"), ("triplet", "f8"), ("pattern", "i8"))
-    # `masks` holds two sets of orbitals: a double's sources and the full ones among them; later its ends and active ones.
+    # `masks` is two sets of orbitals: a double's sources and the full ones among them; later its ends and active ones.
     sets = (("masks", record_dtype(width)), ("bra", record_dtype(width)))
     draws = aligned_zeros(BATCH, record_dtype(width, *TOTALS, *result, *double, *sets))
     doubles, singles, flips, long_doubles, pending = np.zeros((5, BATCH), np.uint32)

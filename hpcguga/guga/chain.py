@@ -5,8 +5,8 @@ At each site the bra steps up or down, and the amplitudes become
     A ← A T_aa,    B ← A c T_ab + B T_bb,
 
 with the segment values T of the site's link and its coupling c. The matrix element is B after the last site, plus A
-in a double. A chain can be followed to a given bra, drawn from (`branching`), or searched for all its bras. `excitations` and
-`spin_flips` lay out the sites.
+in a double. A chain can be followed to a given bra, drawn from (`branching`), or searched for all its bras.
+`excitations` and `spin_flips` lay out the sites.
 """
 
 from typing import Any, NamedTuple

@@ -41,7 +41,7 @@ class DistinctRowTable:
         return sum(self.counts) if irrep is None else self.counts[irrep]
 
     def levels(self) -> Iterator[dict[Row, list[int]]]:
-        """From level 0 up: the rows within the bounds of the head, each with its number of walks from below by irrep."""
+        """From level 0 up: the rows within the bounds of the head, each with its walks from below by irrep."""
         level: dict[Row, list[int]] = {} if self.empty else {(0, 0): [1] + [0] * (IRREPS - 1)}
         yield level
         most_a, most_c = self.head[0], len(self.irreps) - sum(self.head)

@@ -1,7 +1,7 @@
 """Short vectors for compiled code. LLVM maps them to whatever vector instructions the processor has, or to none.
 
-`+`, `*`, `abs`, for floats `/`, and for integers, `<<` and `>>` work lane by lane, also with a number on the right. The order of the
-operations is the written one, so the bits do not depend on the instructions.
+`+`, `*`, `abs`, for floats `/`, and for integers, `<<` and `>>` work lane by lane, also with a number on the right.
+The order of the operations is the written one, so the bits do not depend on the instructions.
 """
 
 import operator

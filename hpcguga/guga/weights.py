@@ -23,11 +23,12 @@ ALIAS = np.dtype([("threshold", "u4"), ("other", "u4"), ("own_chance", "f4"), ("
 # Of one CSF: the sums of the weights of each class of moves, and the largest weight of a pair.
 TOTALS = (("doubles", "f4"), ("singles", "f4"), ("flips", "f4"), ("heaviest_pair", "f4"))
 
-_FULL_SHELL = 1.7  # emptying a full orbital against emptying an open one
-_USUALLY_FULL = 0.85  # filling an orbital that is full in the mean field, and so at best open, against an empty one
-_PER_SHELL = 0.2  # the logarithm of the gain from each open shell that a double passes
-_TRIPLET, _PAIRED = 1.2, 1.25  # the triplet channel, and a pair that moves together, against the singlet channel
-_SINGLES, _FLIPS = 1.17, 0.5  # against doubles
+_FULL_SHELL = 1.58  # emptying a full orbital against emptying an open one
+_USUALLY_FULL = 0.9  # filling an orbital that is full in the mean field, and so at best open, against an empty one
+_PER_SHELL = 0.24  # the logarithm of the gain from each open shell that a double passes
+_TRIPLET, _PAIRED = 1.05, 1.17  # the triplet channel, and a pair that moves together, against the singlet channel
+_SINGLET_POWER, _TRIPLET_POWER = 0.37, 1.2  # of that gain, between the middle two orbitals; the second for pairs too
+_SINGLES, _FLIPS = 1.12, 0.5  # against doubles
 _SINGLES_PER_SHELL = 0.09
 _FLOOR = 1e-4  # no move is less likely than this fraction of the mean, so 32 bits resolve every chance
 
@@ -123,8 +124,14 @@ def _heat_bath(double: Record, p: int, q: int, room: NDArray, passed: NDArray) -
     """About √(x² + y² − xy) for the two integrals, the 2-norm over spin couplings, times the mean-field factors."""
     r, s, x, y = signed(double.r), signed(double.s), double.direct, double.swapped
     singlet, triplet = (x + y, y - x) if q > r or s > p else (2 * x - y, y)  # as in `double_weights`
-    size = _PAIRED * abs(x) if p == q or r == s else np.sqrt(singlet**2 + 3 * (_TRIPLET * triplet) ** 2) / 2
-    return float(size * room[r] * room[s] * passed[max(p, r)] / passed[min(q, s)])
+    middle = passed[max(q, s)] / passed[min(p, r)]
+    middle, sides = max(middle, 1 / middle), passed[max(p, r)] / passed[min(q, s)]
+    if p == q or r == s:
+        size = _PAIRED * abs(x) * (passed[p] / passed[q] * passed[r] / passed[s]) ** _TRIPLET_POWER
+    else:
+        singlet, triplet = singlet * middle**_SINGLET_POWER, _TRIPLET * triplet * middle**_TRIPLET_POWER
+        size = np.sqrt(singlet**2 + 3 * triplet**2) / 2 * sides / middle
+    return float(size * room[r] * room[s])
 
 
 @inline

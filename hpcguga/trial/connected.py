@@ -49,7 +49,7 @@ class Connected:
     terms: int  # the length of all rows together
 
     def improve(self, world: "World", tables: Tables, most: int) -> tuple[float, NDArray[Any]]:
-        """The renormalised second-order energy, and the CSFs outside T with the largest first-order coefficients. Collective."""
+        """The renormalised second-order energy, and the outside CSFs that are largest at first order. Collective."""
         slots = self.store.slots
         first_order = np.empty(len(slots), np.float32)
         sums = _perturb(tables, workspace(self.store.width).shells, slots, self.energy, self.norm, first_order)

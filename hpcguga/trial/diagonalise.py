@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lobpcg
 
 from hpcguga.guga.elements import triangle
 from hpcguga.guga.tables import Tables
-from hpcguga.walkers.store import ONE, amplitudes_in
+from hpcguga.walkers.store import ONE, store_of
 
 if TYPE_CHECKING:
     from hpcguga.world import World
@@ -34,7 +34,7 @@ def lowest_states(
     """
 
     def solve() -> tuple[NDArray, NDArray]:
-        lower = np.array([amplitudes_in(entries, csfs) / ONE for entries in below]).reshape(-1, len(csfs))
+        lower = np.array([store_of(entries).amplitudes(csfs) / ONE for entries in below]).reshape(-1, len(csfs))
         directions, sizes, _ = np.linalg.svd(lower.T, full_matrices=False)
         barred = directions[:, sizes > _NO_OVERLAP]
         return _solve(np.concatenate(parts or []), barred, min(roots, len(csfs) - barred.shape[1]), guess)

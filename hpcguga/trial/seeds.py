@@ -77,7 +77,7 @@ def holds_occupation(pool: NDArray[Any], csf: NDArray[Any]) -> bool:
 
 
 def extreme_couplings(csf: NDArray[Any]) -> NDArray[Any]:
-    """The CSF's occupation with its open shells paired as early, and as late, as they can be; nothing if there is no choice.
+    """The CSF's open shells paired as early, and as late, as they can be; nothing if there is no choice.
 
     Diagonal elements favour parallel spins, and know nothing of the kinetic exchange that makes an antiferromagnet.
     """

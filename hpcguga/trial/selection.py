@@ -26,6 +26,7 @@ _ROOTS = 3  # in each sector: symmetries that no label can show may reorder them
 _GROWTH = 3
 _FIRST_SIZE, _LEAST_SIZE, _CONTEST_SIZE = 50, 150, 450  # every search grows to the second, a close one to the third
 _DOUBT = 0.25  # of the second-order energy: how far an estimate may be off
+_DEGENERATE = 0.02  # likewise: how far the estimates of two components of a level may differ
 _MOST_ROUNDS = 60
 
 
@@ -40,11 +41,16 @@ class Candidate:
     estimate: float  # variational plus second-order energy
     second_order: float = 0.0
     additions: NDArray[Any] | None = None  # the CSFs that it would gain most from
-    spacing: float = np.inf  # the distance to the nearest other candidate of its sector
+    spacing: float = np.inf  # the distance to the next level of its sector
 
     def close_to(self, other: "Candidate") -> bool:
         """Whether the estimates leave open which of the two is lower."""
         return abs(self.estimate - other.estimate) <= _DOUBT * max(-self.second_order, -other.second_order) + 1e-9
+
+    def measure_spacing(self, others: "list[Candidate]") -> None:
+        """A state that the estimates cannot tell from this one belongs to the same level."""
+        distances = (abs(other.estimate - self.estimate) for other in others if other.sector == self.sector)
+        self.spacing = min((d for d in distances if d > 1e-6 - _DEGENERATE * self.second_order), default=np.inf)
 
 
 def _union(*lists: NDArray[Any]) -> NDArray[Any]:
@@ -89,11 +95,6 @@ class Selection:
         while True:
             for candidate in running:
                 self._judge(candidate, size, _GROWTH * size)
-            for candidate in running:
-                others = [c.estimate for c in running if c.sector == candidate.sector and c is not candidate]
-                candidate.spacing = min(
-                    (abs(other - candidate.estimate) for other in others), default=candidate.spacing
-                )
             running.sort(key=lambda candidate: candidate.estimate)
             close = [c for c in running if c.close_to(running[0])]
             # A lower root stays as long as a higher one does: second order overshoots for those with others below.
@@ -103,6 +104,7 @@ class Selection:
             running = [c for c in running if c not in beaten]
             enough = _LEAST_SIZE if len(running) == 1 else _CONTEST_SIZE
             if size >= self._within_budget(enough) or all(c.additions is None for c in running):
+                running[0].measure_spacing(running[1:] + beaten)
                 return running, beaten
             size *= _GROWTH
             for sector in dict.fromkeys(c.sector for c in running):

@@ -18,14 +18,15 @@ from hpcguga.guga.workspace import Workspace, workspace
 from hpcguga.jit import inline, kernel, routine
 from hpcguga.walkers.mail import Mail
 from hpcguga.walkers.ratios import BINS, bin_of
-from hpcguga.walkers.store import ONE, Store
+from hpcguga.walkers.store import ONE, Store, Table, slot_of
 
 # A CSF with this many walkers sends out its whole row instead of drawing, if the row has at most so many entries a
 # walker. That is cheaper and has less noise, and it bounds the work of the ranks that hold the heaviest CSFs.
 HEAVY, ENTRIES_PER_WALKER = 128, 3
 _LARGEST_SPAWN = 2.0**59  # so far above any population that the run is stopped for it, and still within 64 bits
 
-_PARENT = np.dtype([*TOTALS, ("row_at_least", "u4")])  # the last only saves trying a row that is known to be too long
+# `row_at_least` only saves trying a row that is known to be too long. A `favoured` CSF is an initiator at any size.
+_PARENT = np.dtype([*TOTALS, ("row_at_least", "u4"), ("favoured", "u4")])
 _AHEAD = 8  # orders that are written for every CSF, needed or not: cheaper than a jump
 _FIRST_ORDERS = np.arange(_AHEAD, dtype=np.uint64) << np.uint64(32)
 
@@ -53,7 +54,11 @@ class Spawner:
             make_batch(walkers.width),
             np.zeros(BATCH + _AHEAD, np.uint64),
         )
-        self._row_dtype, self._weighed = row_dtype(walkers.width), False
+        self._row_dtype, self._weighed, self._favoured = row_dtype(walkers.width), False, Store(walkers.width)
+
+    def favour(self, csfs: Store) -> None:
+        """From now on, these CSFs are initiators whenever they are occupied."""
+        self._favoured, self._weighed = csfs, self._weighed and csfs is self._favoured
 
     def rehearse(self, rule: Rule, mail: Mail) -> None:
         """While the store is empty: load the kernels, so that the first step takes no longer than the others."""
@@ -63,7 +68,8 @@ class Spawner:
     def spawn(self, rule: Rule, key: np.uint64, mail: Mail, ratios: NDArray[np.int64]) -> None:
         """Post this step's spawns, and count the draws in the histogram `ratios`."""
         slots, parents = self._store.slots, self._parents.values
-        _weigh(self._weights, slots, self._store.born if self._weighed else np.arange(len(slots), dtype="u4"), parents)
+        new = self._store.born if self._weighed else np.arange(len(slots), dtype="u4")
+        _weigh(self._weights, self._favoured.table, slots, new, parents)
         self._weighed, done, wanted = True, 0, 1
         while wanted:
             mail.make_room(wanted)
@@ -72,10 +78,15 @@ class Spawner:
 
 
 @kernel
-def _weigh(weights: Weights, slots: NDArray[Any], new: NDArray[np.uint32], parents: NDArray[Any]) -> None:
+def _weigh(weights: Weights, favoured: Table, slots: NDArray, new: NDArray[np.uint32], parents: NDArray) -> None:
     for slot in new:
         sum_weights(weights, lo_of(slots[slot]), hi_of(slots[slot]), parents[slot])
-        parents[slot].row_at_least = 0
+        parents[slot].row_at_least, parents[slot].favoured = 0, slot_of(favoured, slots[slot]) >= 0
+
+
+@inline
+def _is_initiator(rule: Rule, amplitude: int, parent: Record) -> int:
+    return int(abs(amplitude) > rule.initiator) | signed(parent.favoured)
 
 
 @inline
@@ -120,21 +131,22 @@ def _spawn_batch(
         drawn.key = random_bits(csf_hash(lo, hi) ^ key, signed(orders[n] >> np.uint64(32)))
     draw_batch(tables, weights, work, batch, size)
     for n in range(size):
-        amplitude, drawn = slots[orders[n] & np.uint64(0xFFFFFFFF)].amplitude, batch.draws[n]
+        slot, drawn = orders[n] & np.uint64(0xFFFFFFFF), batch.draws[n]
+        amplitude = slots[slot].amplitude
         ratio = blend(drawn.value != 0.0, drawn.value / drawn.chance, 0.0)
         ratios[bin_of(abs(ratio))] += 1
-        amount, bits = (
-            -rule.tau * amplitude / _number_of_draws(rule, abs(amplitude)) * ratio,
-            random_bits(drawn.key, SPARE),
-        )
-        filled += _post(rule, drawn, amount, int(abs(amplitude) > rule.initiator), bits, out[index(filled)])
+        amount = -rule.tau * amplitude / _number_of_draws(rule, abs(amplitude)) * ratio
+        initiator = _is_initiator(rule, amplitude, parents[slot])
+        filled += _post(rule, drawn, amount, initiator, random_bits(drawn.key, SPARE), out[index(filled)])
     return filled
 
 
 @inline
-def _post_row(rule: Rule, key: np.uint64, walker: Record, row: NDArray[Any], out: NDArray[Any], filled: int) -> int:
+def _post_row(
+    rule: Rule, key: np.uint64, walker: Record, parent: Record, row: NDArray, out: NDArray, filled: int
+) -> int:
     """The row may lie in `out` itself, from `filled` on."""
-    key, initiator = csf_hash(lo_of(walker), hi_of(walker)) ^ key, int(abs(walker.amplitude) > rule.initiator)
+    key, initiator = csf_hash(lo_of(walker), hi_of(walker)) ^ key, _is_initiator(rule, walker.amplitude, parent)
     for n in range(len(row)):
         amount = -rule.tau * walker.amplitude * row[n].value
         filled += _post(rule, row[n], amount, initiator, random_bits(key, n), out[index(filled)])
@@ -181,7 +193,7 @@ def _spawn(
                     wanted = 2 * len(row) + 4 * BATCH
                     break
                 if length <= longest:
-                    filled, draws = _post_row(rule, key, walker, row[:length], out, filled), 0
+                    filled, draws = _post_row(rule, key, walker, parents[slot], row[:length], out, filled), 0
                     room = len(out) - filled - BATCH
             if draws > room and ordered == 0:
                 wanted = draws + 4 * BATCH

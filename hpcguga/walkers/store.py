@@ -117,11 +117,11 @@ class Store:
         _index_all(self.table)
 
 
-def amplitudes_in(entries: NDArray[Any], csfs: NDArray[Any]) -> NDArray[np.int64]:
-    """The amplitude of each CSF among the entries, or 0."""
+def store_of(entries: NDArray[Any]) -> Store:
+    """A store of distinct CSFs with amplitudes that are not zero."""
     store = Store(width_of(entries))
     store.put(entries)
-    return store.amplitudes(csfs)
+    return store
 
 
 def _grown(array: NDArray[Any], used: int, size: int) -> NDArray[Any]:
@@ -173,6 +173,12 @@ def _probe(table: Table, lo: Bits, hi: Bits, hashed: np.uint64) -> np.uint64:
 
 
 @inline
+def slot_of(table: Table, csf: Record) -> int:
+    """One look-up on its own, for a table that is in the cache: the slot, or −1."""
+    return _slot(table.places[_probe(table, lo_of(csf), hi_of(csf), csf_hash(lo_of(csf), hi_of(csf)))])
+
+
+@inline
 def announce(table: Table, n: int, csf: Record) -> None:
     """Start look-up number n of a block."""
     table.hashes[index(n)] = hashed = csf_hash(lo_of(csf), hi_of(csf))
@@ -182,7 +188,7 @@ def announce(table: Table, n: int, csf: Record) -> None:
 
 @inline
 def _glance(table: Table, n: int) -> tuple[int, bool]:
-    """From the first few places, without a jump: the slot that look-up n probably ends at or −1, and if it surely fails."""
+    """From a few places, without a jump: the slot that look-up n probably ends at or −1, and if it surely fails."""
     hashed = table.hashes[index(n)]
     entries = load8(table.places, _home(table, hashed))
     empty, alike = lanes_equal(entries, 0), lanes_equal(entries >> 32 << 32, hashed << _HALF)

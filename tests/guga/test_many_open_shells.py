@@ -57,9 +57,9 @@ def draws(tables, csf, count):
 @pytest.mark.parametrize("name", KETS)
 def test_draws_agree_with_pairs_at_any_range(name):
     tables = model(reach=ORBITALS)
-    drawn = draws(tables, ket(name), 600)
+    drawn = draws(tables, ket(name), 1500)
     assert len(drawn) > 50 and (drawn["chance"] > 0).all()
-    assert np.allclose(pairs(tables, drawn, ket(name)), drawn["value"], rtol=1e-9, atol=0)
+    assert np.allclose(pairs(tables, drawn, ket(name)), drawn["value"], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", KETS)

@@ -24,7 +24,7 @@ def test_the_gap_and_the_ionisation_energy_of_the_nitrogen_atom(job):
 
 def test_four_spins_of_stretched_nitrogen_on_the_reference_alone(job):
     job.change(state=[{"multiplicity": m, "irrep": irrep} for m, irrep in FULL_CI], energy={"trial_size": 1})
-    result = job.run(run={"walkers": 2000, "max_steps": None, "target_error": 1e-4})
+    result = job.run(run={"walkers": 200_000, "max_steps": 30_000, "target_error": 5e-5})
     for state, exact in zip(result.states, FULL_CI.values(), strict=True):
         assert state.reliable and abs(state.energy - exact) < 4 * state.error + 1e-7
 
@@ -35,7 +35,7 @@ def test_without_labels_the_lowest_state_is_found(job, multiplicity, reverse):
     integrals = read_fcidump(CAS).integrals
     integrals = replace(integrals, irreps=0 * integrals.irreps).reordered(range(5, -1, -1) if reverse else range(6))
     job.change(**job.fcidump(integrals, 6, multiplicity - 1), energy={"trial_size": 3})
-    (state,) = job.run(run={"walkers": 2000, "max_steps": 1500}).states
+    (state,) = job.run(run={"walkers": 100_000, "max_steps": 1500}).states
     assert abs(state.energy - oracle.lowest_energy(integrals, 6, multiplicity - 1)) < 4 * state.error < 3e-3
 
 
@@ -46,7 +46,7 @@ def test_the_lowest_state_need_not_have_the_symmetry_of_the_lowest_csf(job, orde
     one_body[1:, 1:] -= 0.2 * (1 - np.eye(4))
     integrals = listed_integrals(one_body, {}).reordered(order)
     job.change(**job.fcidump(integrals, 1, 1), energy={"trial_size": 1})
-    (state,) = job.run(run={"max_steps": 800}).states
+    (state,) = job.run(run={"walkers": 20_000, "max_steps": 800}).states
     assert state.energy == pytest.approx(np.linalg.eigvalsh(one_body)[0], abs=1e-3) and state.energy < -0.2
 
 
@@ -62,7 +62,7 @@ def test_excited_states_with_a_degenerate_pair(job, trial_size):
     exact = np.linalg.eigvalsh(oracle.hamiltonian(integrals, 4, 0))[:4]
     assert np.diff(exact).min() < 1e-9
     job.change(**job.fcidump(integrals, 4) | {"state": [{"name": "top", "excitation": 3}, {"excitation": 1}]})
-    result = job.run(run={"walkers": 3000, "max_steps": 3000}, energy={"trial_size": trial_size}).json
+    result = job.run(run={"walkers": 10_000, "max_steps": 1200}, energy={"trial_size": trial_size}).json
     found = {state["excitation"]: state for state in result["states"]}
     assert [found[n]["name"] for n in range(4)] == ["singlet 1, excitation 0", "singlet 1", "top, excitation 2", "top"]
     for n, energy in enumerate(exact):

@@ -1,0 +1,94 @@
+"""How the cost grows with the walkers, the ranks and the basis; the memory; and the time to start.
+
+    tools/env python -m tools.scaling [walkers] [ranks] [start] [basis] [--output DIR]
+
+The machine should be idle. With --output, the checkpoint of 1e7 walkers stays there for tools.parallel_model.
+"""
+
+import argparse
+import statistics
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import pandas
+
+from hpcguga.pipeline.display import table
+from tools import runs
+
+N2 = runs.CONFIGS / "n2_vdz_r2.118.fcidump"
+SETTLING = 150  # steps, after which the walkers have spread
+
+
+def timed(config: dict[str, Any], folder: Path, steps: int, ranks: int = 1) -> tuple[float, dict[str, Any]]:
+    """Go on with the run in `folder` for some steps: their cost, and the result."""
+    before = runs.result_in(folder)
+    config["run"]["max_steps"] = before["states"][0]["steps"] + steps
+    result = runs.run(config, folder, ranks)
+    return runs.cost(result, before), result
+
+
+def steps_to_hold(folder: Path, target: float) -> int:
+    """The step after which the population stays within 5 % of its target."""
+    rows = pandas.read_csv(folder / "run.run/statistics.csv")
+    return int(rows.step[abs(rows.walkers / target - 1) > 0.05].max())
+
+
+def walkers(output: Path) -> None:
+    rows: list[tuple[object, ...]] = [("Walkers", "occupied CSFs", "ns", "peak MB", "bytes per added", "steps to hold")]
+    first = 0.0
+    for size, steps in ((1e5, 500), (1e6, 60), (1e7, 12)):
+        config, folder = runs.fixed_length(N2, size, SETTLING), output / f"walkers_{size:.0e}"
+        runs.run(config, folder, ranks=2)
+        cost, result = timed(config, folder, steps)
+        first, peak = first or result["peak_bytes"], result["peak_bytes"]
+        added = f"{(peak - first) / (size - 1e5):.0f}" if size > 1e5 else ""
+        occupied = f"{result['states'][0]['occupied_csfs']:.2e}"
+        rows.append((f"{size:.0e}", occupied, f"{cost:.0f}", f"{peak / 1e6:.0f}", added, steps_to_hold(folder, size)))
+    print(table(rows), end="\n\n", flush=True)
+
+
+def ranks(output: Path) -> None:
+    config, folder = runs.fixed_length(N2, 1e6, SETTLING), output / "ranks"
+    runs.run(config, folder, ranks=2)
+    gains = sorted(2 * timed(config, folder, 40, 1)[0] / timed(config, folder, 40, 2)[0] for _ in range(5))
+    spread = f"{gains[0]:.2f} to {gains[-1]:.2f}"
+    print(f"Two ranks against one at 1e6 walkers: {statistics.median(gains):.2f} ({spread})\n", flush=True)
+
+
+def start(output: Path) -> None:
+    config = runs.fixed_length(runs.CONFIGS / "n_atom_vdz.fcidump", 20_000, 1)
+    with tempfile.TemporaryDirectory() as cache:
+        cold, *warm = (runs.run(config, env={"NUMBA_CACHE_DIR": cache})["wall_seconds"] for _ in range(6))
+    print(f"A whole run of one step: {cold:.0f} s with nothing compiled, then {statistics.median(warm):.1f} s\n")
+
+
+def basis(output: Path) -> None:
+    rows: list[tuple[object, ...]] = [("Basis", "ns", "time step", "histogram", "worst case", "trial CSFs", "peak MB")]
+    for name in ("cc-pvdz", "cc-pvtz", "cc-pvqz"):
+        molecule = {"atoms": "N 0 0 0; N 0 0 4.2", "unit": "bohr", "basis": name}
+        molecule_table = {**molecule, "occupations": {"Ag": 6, "B1u": 4, "B2u": 2, "B3u": 2}}
+        config = runs.fixed_length(N2, 1e5, 2 * SETTLING) | {"system": {"frozen_core": 2, "molecule": molecule_table}}
+        peak = runs.run(config, output / name)["peak_bytes"]
+        cost, result = timed(config, output / name, 200)
+        state = result["states"][0]
+        steps = (f"{state[key]:.2e}" for key in ("tau", "tau_histogram", "tau_worst_case"))
+        rows.append((name, f"{cost:.0f}", *steps, state["trial_size"], f"{peak / 1e6:.0f}"))
+    print(table(rows), end="\n\n", flush=True)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (walkers, ranks, start, basis)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", help="default: all")
+    parser.add_argument("--output", type=Path, help="a new folder")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - parts.keys():
+        parser.error(f"there is no part '{min(unknown)}'")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in options.parts or parts:
+            parts[name](options.output or Path(scratch))
+
+
+if __name__ == "__main__":
+    main()
