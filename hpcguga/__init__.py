@@ -1,6 +1,6 @@
 """Spin-adapted full configuration interaction quantum Monte Carlo (GUGA-FCIQMC).
 
-The public names are those below and those of `hpcguga.plugin`; every other module is internal and may change.
+The public names are those below and those of `hpcguga.plugin` and `hpcguga.pyscf`; all else is internal and may change.
 Importing the package starts neither MPI nor Numba.
 """
 

@@ -33,7 +33,7 @@ def load_mpi(start: bool) -> None:
 
 
 def default_stages() -> "list[type[Stage]]":
-    from hpcguga.stages import annihilation, drt, energy, gaps, integrals, orthogonality, spawning, tau
+    from hpcguga.stages import annihilation, drt, energy, gaps, integrals, orthogonality, rdm, spawning, tau
 
     return [
         integrals.IntegralLoading,
@@ -43,6 +43,7 @@ def default_stages() -> "list[type[Stage]]":
         orthogonality.Orthogonality,
         annihilation.Annihilation,
         energy.EnergyEstimators,
+        rdm.DensityMatrices,
         gaps.ReplicaSpinGaps,
     ]
 

@@ -6,7 +6,7 @@ from typing import Any
 from hpcguga import memory
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import words_for
-from hpcguga.guga.tables import Tables, make_tables
+from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables, make_tables
 from hpcguga.hamiltonian import molecule
 from hpcguga.hamiltonian.fcidump import read_fcidump
 from hpcguga.hamiltonian.frozen_core import freeze
@@ -18,8 +18,6 @@ from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
 from hpcguga.world import World
-
-BYTES_PER_INTEGRAL = 112  # at the peak: two entries each of the table of doubles and of the alias table, and a copy
 
 
 class IntegralLoading(Stage):
@@ -38,13 +36,14 @@ class IntegralLoading(Stage):
         schedule: Schedule,
         saved: dict[str, Any],
         log: Log,
+        given: System | None = None,
     ) -> None:
         listed, requests = bool(requests), requests or (StateOptions(),)
         sources = [request.system(options) for request in requests]
         loaded = {}
         for source in sources:
             if repr(source) not in loaded:
-                loaded[repr(source)] = _load(world, source, directory, log)
+                loaded[repr(source)] = _load(world, source, given, directory, log)
         width = max(words_for(system.integrals.orbitals) for system, _, _ in loaded.values())
         self.states: dict[str, State] = {}
         for request, source in zip(requests, sources, strict=True):
@@ -71,13 +70,15 @@ class IntegralLoading(Stage):
         return {key: identity[key] for key in ("multiplicity", "electrons", "excitation", "hamiltonian")}
 
 
-def _load(world: World, source: SystemOptions, directory: Path, log: Log) -> tuple[System, str, Tables]:
-    if source.fcidump is None and source.molecule is None:
+def _load(
+    world: World, source: SystemOptions, given: System | None, directory: Path, log: Log
+) -> tuple[System, str, Tables]:
+    if not (source.fcidump or source.molecule or given):
         raise InputError('The config names no integrals. Give fcidump = "…" or a molecule under [system].')
     prepared = world.on_root(lambda: source.molecule and molecule.prepare(source.molecule, directory / "integrals"))
 
     def load() -> tuple[System, str, Tables]:
-        system = molecule.load(prepared) if prepared else read_fcidump(source.fcidump or "", source.symmetry)
+        system = given or (molecule.load(prepared) if prepared else read_fcidump(source.fcidump or "", source.symmetry))
         system = freeze(system, source.frozen_core)
         integrals = system.integrals
         remedy = "Use symmetry, fewer orbitals or a larger node."

@@ -63,13 +63,7 @@ class InitiatorSpawning(Stage):
         self._weights: dict[str, Weights] = {}
         for state in states.values():
             if state.hamiltonian not in self._weights:
-                # A system's own electrons, not the state's, so that the walk does not depend on the other states.
-                electrons = (
-                    state.orbitals
-                    if state.system.electrons is None
-                    else state.system.electrons - 2 * state.system.frozen
-                )
-                make = partial(make_weights, state.tables, electrons, options.generator)
+                make = partial(make_weights, state.tables, state.system.typical_electrons, options.generator)
                 self._weights[state.hamiltonian] = world.once_per_node(make)
 
     def connect(self, walkers: dict[str, list[Store]], trials: dict[str, Trial]) -> None:

@@ -28,7 +28,7 @@ SYSTEMS = [
     (runs.CONFIGS / "h12_local_r3.6.fcidump", "udududududud", 0.05),
 ]
 FE2S2 = ("22uuuuu222222ddddd22", 0.01)
-SETTLING, TIMED = 400, 200  # steps
+SETTLING, TIMED = 300, 100  # steps
 
 
 def compare_cost(executable: Path, systems: list[tuple[Path, str, float]], repeats: int) -> None:
@@ -40,7 +40,7 @@ def compare_cost(executable: Path, systems: list[tuple[Path, str, float]], repea
             result = runs.run(runs.fixed_length(fcidump, WALKERS, SETTLING, **settings), Path(folder))
             for repeat in range(1, repeats + 1):
                 peer = neci.run(executable, fcidump, reference, WALKERS, tau, SETTLING + TIMED)
-                config = runs.fixed_length(fcidump, WALKERS, SETTLING + 5 * TIMED * repeat, **settings)
+                config = runs.fixed_length(fcidump, WALKERS, SETTLING + 10 * TIMED * repeat, **settings)
                 before, result = result, runs.run(config, Path(folder))
                 ours.append(runs.cost(result, before))
                 theirs.append(peer.cost(after=SETTLING))
@@ -95,8 +95,7 @@ def compare_efficiency(executable: Path, seeds: int, neci_steps: int) -> None:
     error = float(misses.std(ddof=1))
     ours = 1 / (error**2 * times["sampling"])
     rows = [("Code", "efficiency", "ours / this", "bias (mEh)", "set-up (s)", f"core-seconds to {ACCURACY * 1e3} mEh")]
-    accurate, accurate_times = our_scatter(100_000, 400, max(4, seeds // 4))
-    reached = f"{accurate_times['whole']:.1f} (1e5 walkers; rms miss {np.sqrt(np.mean(accurate**2)) * 1e3:.2f} mEh)"
+    reached = f"{times['whole']:.1f} (for a root-mean-square miss of {np.sqrt(np.mean(misses**2)) * 1e3:.2f} mEh)"
     bias = f"{misses.mean() * 1e3:.2f} +- {error / seeds**0.5 * 1e3:.2f}"
     rows.append(("hpcguga", f"{ours:.1e}", "1", bias, f"{times['setup']:.1f}", reached))
     for name, (miss, error, sampling, before) in neci_at_its_best(executable, neci_steps).items():
@@ -115,7 +114,7 @@ def main() -> None:
     parser.add_argument("--only", choices=("cost", "efficiency"))
     parser.add_argument("--repeats", type=int, default=3, help="pairs of runs for each cost")
     parser.add_argument("--seeds", type=int, default=24)
-    parser.add_argument("--neci-steps", type=int, default=4000, help="of NECI's run for its efficiency")
+    parser.add_argument("--neci-steps", type=int, default=2700, help="of NECI's run for its efficiency")
     options = parser.parse_args()
     if options.only != "efficiency":
         compare_cost(options.neci, SYSTEMS + [(options.fe2s2, *FE2S2)] * bool(options.fe2s2), options.repeats)

@@ -77,9 +77,9 @@ class Case:
 
 def cases() -> dict[str, Case]:
     return {
-        "h4": Case(hydrogen_chain(4, 1.8), 300, 3, 1.5e-3),
-        "n2_cas66": Case(read_fcidump(str(CONFIGS / "n2_cas66_r4.2.fcidump")).integrals, 2000, 4, 3e-4),
-        "h6_stretched": Case(hydrogen_chain(6, 3.6), 1000, 4, 3e-4),
+        "h4": Case(hydrogen_chain(4, 1.8), 200, 3, 3e-3),
+        "n2_cas66": Case(read_fcidump(str(CONFIGS / "n2_cas66_r4.2.fcidump")).integrals, 2000, 4, 7e-4),
+        "h6_stretched": Case(hydrogen_chain(6, 4.2), 500, 4, 1e-4),
     }
 
 

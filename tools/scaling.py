@@ -6,8 +6,10 @@ The machine should be idle. With --output, the checkpoint of 1e7 walkers stays t
 """
 
 import argparse
+import shutil
 import statistics
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +19,14 @@ from hpcguga.pipeline.display import table
 from tools import runs
 
 N2 = runs.CONFIGS / "n2_vdz_r2.118.fcidump"
-SETTLING = 150  # steps, after which the walkers have spread
+SETTLING = 120  # steps, after which the walkers have spread
 
 
 def timed(config: dict[str, Any], folder: Path, steps: int, ranks: int = 1) -> tuple[float, dict[str, Any]]:
     """Go on with the run in `folder` for some steps: their cost, and the result."""
     before = runs.result_in(folder)
-    config["run"]["max_steps"] = before["states"][0]["steps"] + steps
-    result = runs.run(config, folder, ranks)
+    limits = config["run"] | {"max_steps": before["states"][0]["steps"] + steps}
+    result = runs.run(config | {"run": limits}, folder, ranks)
     return runs.cost(result, before), result
 
 
@@ -49,11 +51,19 @@ def walkers(output: Path) -> None:
 
 
 def ranks(output: Path) -> None:
-    config, folder = runs.fixed_length(N2, 1e6, SETTLING), output / "ranks"
+    """Two copies on one rank each, side by side, show what the machine's second core is worth."""
+    config, folder, copy = runs.fixed_length(N2, 1e6, SETTLING), output / "ranks", output / "copy"
     runs.run(config, folder, ranks=2)
-    gains = sorted(2 * timed(config, folder, 40, 1)[0] / timed(config, folder, 40, 2)[0] for _ in range(5))
-    spread = f"{gains[0]:.2f} to {gains[-1]:.2f}"
-    print(f"Two ranks against one at 1e6 walkers: {statistics.median(gains):.2f} ({spread})\n", flush=True)
+    shutil.copytree(folder, copy)
+    gains = []
+    for _ in range(3):
+        one, two = (timed(config, folder, 30, count)[0] for count in (1, 2))
+        with ThreadPoolExecutor() as pool:
+            beside = max(pool.map(lambda own: timed(config, own, 30)[0], (folder, copy)))
+        gains.append((2 * one / two, 2 * one / beside))
+    for what, found in zip(("Two ranks", "Two separate runs"), zip(*gains, strict=True), strict=True):
+        print(f"{what} against one, 1e6 walkers: {statistics.median(found):.2f} ({min(found):.2f} to {max(found):.2f})")
+    print(flush=True)
 
 
 def start(output: Path) -> None:
@@ -68,9 +78,9 @@ def basis(output: Path) -> None:
     for name in ("cc-pvdz", "cc-pvtz", "cc-pvqz"):
         molecule = {"atoms": "N 0 0 0; N 0 0 4.2", "unit": "bohr", "basis": name}
         molecule_table = {**molecule, "occupations": {"Ag": 6, "B1u": 4, "B2u": 2, "B3u": 2}}
-        config = runs.fixed_length(N2, 1e5, 2 * SETTLING) | {"system": {"frozen_core": 2, "molecule": molecule_table}}
+        config = runs.fixed_length(N2, 1e5, SETTLING) | {"system": {"frozen_core": 2, "molecule": molecule_table}}
         peak = runs.run(config, output / name)["peak_bytes"]
-        cost, result = timed(config, output / name, 200)
+        cost, result = timed(config, output / name, 150)
         state = result["states"][0]
         steps = (f"{state[key]:.2e}" for key in ("tau", "tau_histogram", "tau_worst_case"))
         rows.append((name, f"{cost:.0f}", *steps, state["trial_size"], f"{peak / 1e6:.0f}"))

@@ -71,6 +71,19 @@ def reblock_ratio(numerator: ArrayLike, denominator: ArrayLike) -> Reblocking:
     return Reblocking(np.asarray(value), 2 ** np.arange(len(blocks)), np.array(blocks, dtype=np.int64), error)
 
 
+def serial_error(blocks: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The error of the mean along the first axis, for many quantities with few blocks each; NaN below 8 blocks.
+
+    Neighbouring blocks with a correlation ρ > 0 widen it by √((1 + ρ) / (1 − ρ)), as an exponential decay would.
+    """
+    if (count := len(blocks)) < 8:
+        return np.full(blocks.shape[1:], np.nan)
+    centred = blocks - sum(blocks) / count  # in the order of time, whatever the layout
+    squares = sum(centred**2)
+    rho = np.clip(sum(centred[1:] * centred[:-1]) / np.maximum(squares, 1e-300) + 1 / count, 0, 0.9)
+    return np.asarray(np.sqrt(squares / (count * (count - 3)) * (1 + rho) / (1 - rho)))
+
+
 def with_replicas(values: ArrayLike) -> NDArray[np.float64]:
     """The series with a replica axis, and contiguous, since NumPy's order of summation follows the layout."""
     series = np.ascontiguousarray(values, dtype=np.float64)

@@ -16,7 +16,7 @@ from hpcguga.guga.csf import bare, from_steps, to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.elements import diagonals
 from hpcguga.guga.rows import whole_row
-from hpcguga.guga.tables import make_tables
+from hpcguga.guga.tables import BYTES_PER_INTEGRAL, make_tables
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
 from hpcguga.hamiltonian.state import State
 from hpcguga.pipeline.display import large_count, table
@@ -74,8 +74,6 @@ def _references(state: State, space: DistinctRowTable) -> dict[int, NDArray[Any]
 
 
 def _table_bytes(integrals: Integrals) -> int:
-    from hpcguga.stages.integrals import BYTES_PER_INTEGRAL  # any sooner than the config, and this would start MPI
-
     return BYTES_PER_INTEGRAL * len(integrals.keys)
 
 

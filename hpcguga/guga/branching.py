@@ -19,6 +19,7 @@ from hpcguga.guga.random import next_bits
 from hpcguga.guga.vectors import (
     aligned_zeros,
     as_floats,
+    as_uniform,
     at_most,
     lane,
     lanes_below,
@@ -101,7 +102,7 @@ def draw_group(links: Links, sites: Sites, group: Group, size: int, even: bool, 
         if even:
             up_weights, down_weights = at_most(up_weights * 1e300, 1.0), at_most(down_weights * 1e300, 1.0)
         bits, totals = next_bits(bits), up_weights + down_weights
-        downs = lanes_below(as_floats(bits >> 11) * 2.0**-53 * totals, down_weights)
+        downs = lanes_below(as_uniform(bits) * totals, down_weights)
         chances = chances * ((masked(down_weights, downs) + masked(up_weights, ~downs)) / totals)
         paths = paths + masked(masked(paths, 0) + (1 << j % _STRIDE), downs)
         if j % _STRIDE == _STRIDE - 1 or j == length - 1:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from hpcguga.guga.bits import below, count, has, only_if, running_parity, up_to, word, words
 from hpcguga.guga.native import BITS, Bits, BitsType, high_product, native
 from hpcguga.guga.random import mix
-from hpcguga.jit import inline
+from hpcguga.jit import inline, kernel
 
 LETTERS = "0ud2"
 Record = Any  # one element of a record array, in compiled code
@@ -122,6 +122,17 @@ def csf_hash(lo: Bits, hi: Bits) -> np.uint64:
         total += (word(lo, w) * x) ^ high_product(word(lo, w), x)
         total += (word(hi, w) * y) ^ high_product(word(hi, w), y)
     return mix(total)
+
+
+def hashes(csfs: NDArray[Any]) -> NDArray[np.uint64]:
+    _hash_all(bare(csfs), found := np.empty(len(csfs), np.uint64))
+    return found
+
+
+@kernel
+def _hash_all(csfs: NDArray[Any], found: NDArray[np.uint64]) -> None:
+    for n in range(len(csfs)):
+        found[n] = csf_hash(lo_of(csfs[n]), hi_of(csfs[n]))
 
 
 @inline

@@ -50,6 +50,12 @@ def _orbital_pair(first: Bits, second: Bits) -> tuple[int, int]:
 
 
 @inline
+def orbitals_moved(bra_lo: Bits, bra_hi: Bits, lo: Bits, hi: Bits) -> tuple[int, int, int, int]:
+    """The move i ≥ j → a ≥ b from the ket to the bra. One electron goes from i = j to a = b."""
+    return _orbital_pair(*_surplus(lo, hi, bra_lo, bra_hi)) + _orbital_pair(*_surplus(bra_lo, bra_hi, lo, hi))
+
+
+@inline
 def _find_double(tables: Tables, i: int, j: int, a: int, b: int) -> int:
     """The place of a, b in the list of i, j, or −1."""
     low, end = signed(tables.double_start[pair_index(i, j)]), signed(tables.double_start[pair_index(i, j) + 1])
@@ -75,8 +81,7 @@ def element(tables: Tables, sites: Sites, shells: Shells, bra_lo: Bits, bra_hi: 
         first = count((lo ^ hi) & below(lo, lowest(lo ^ bra_lo)))
         chain = flip_chain(tables.segments, tables.exchange, shells, sites, 0, lo, hi, first)
     else:
-        i, j = _orbital_pair(*_surplus(lo, hi, bra_lo, bra_hi))
-        a, b = _orbital_pair(*_surplus(bra_lo, bra_hi, lo, hi))
+        i, j, a, b = orbitals_moved(bra_lo, bra_hi, lo, hi)
         if moved == 2:
             place = _find_double(tables, i, j, a, b)
             if place < 0:

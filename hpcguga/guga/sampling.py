@@ -1,4 +1,4 @@
-"""Draws for Python callers: the plain way in to `draws`, for calibration, benchmarks and tests."""
+"""Draws for Python callers: the plain way in to `draws`, for density matrices and tests."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.guga.batch import BATCH, Batch, make_batch
-from hpcguga.guga.csf import bare, hi_of, lo_of, put_csf, record_dtype, width_of
+from hpcguga.guga.csf import bare, csf_hash, hi_of, holds, lo_of, put_csf, record_dtype, width_of
 from hpcguga.guga.draws import draw_batch
 from hpcguga.guga.random import random_bits
 from hpcguga.guga.tables import Tables
@@ -19,13 +19,15 @@ from hpcguga.jit import kernel
 def _sample(
     tables: Tables, weights: Weights, work: Workspace, batch: Batch, kets: NDArray, key: np.uint64, found: NDArray
 ) -> None:
+    repeat = 0
     for start in range(0, len(kets), BATCH):
         size = min(BATCH, len(kets) - start)
         for n in range(size):
             lo, hi = lo_of(kets[start + n]), hi_of(kets[start + n])
             put_csf(batch.draws[n], lo, hi)
             sum_weights(weights, lo, hi, batch.draws[n])
-            batch.draws[n].key = random_bits(key, start + n)
+            repeat = repeat + 1 if start + n and holds(kets[start + n - 1], lo, hi) else 0
+            batch.draws[n].key = random_bits(csf_hash(lo, hi) ^ key, repeat)
         draw_batch(tables, weights, work, batch, size)
         for n in range(size):
             drawn = batch.draws[n]
@@ -34,7 +36,10 @@ def _sample(
 
 
 def sample(tables: Tables, weights: Weights, kets: NDArray[Any], key: np.uint64) -> NDArray[Any]:
-    """One draw from each ket: the bra with its `value` and `chance`. A draw that failed has the value 0."""
+    """One draw from each ket: the bra with its `value` and `chance`. A draw that failed has the value 0.
+
+    A draw depends on the key, the ket, and how many copies of that come directly before it.
+    """
     width = width_of(kets)
     found = np.empty(len(kets), record_dtype(width, ("value", "f8"), ("chance", "f8")))
     _sample(tables, weights, workspace(width), make_batch(width), bare(kets), key, found)

@@ -19,8 +19,8 @@ from hpcguga.guga.segments import LEVEL, PASS, SPIN, Segments, block, shelf
 from hpcguga.jit import inline, routine
 
 Shells = NDArray[Any]
-_START, _CARRY, _FINISH = block(SPIN, 0, 2), block(PASS, 2, 2), block(SPIN, 2, 0)
-_SCALAR_PRODUCT = 2 * sqrt(3)  # −2 S_p·S_q in terms of the two spins coupled to rank 0
+START, CARRY, FINISH = block(SPIN, 0, 2), block(PASS, 2, 2), block(SPIN, 2, 0)
+SCALAR_PRODUCT = 2 * sqrt(3)  # −2 S_p·S_q in terms of the two spins coupled to rank 0
 
 
 def make_shells(orbitals: int) -> Shells:
@@ -52,7 +52,7 @@ def list_shells(shells: Shells, lo: Bits, hi: Bits) -> int:
 def _factors(segments: Segments, shells: Shells, p: int, flip: int) -> tuple[float, float]:
     """What shell p multiplies the awaiting amplitudes by, and the integrals that it adds to them."""
     entry = signed(shells[p].shelf) + 2 * LEVEL + (signed(shells[p].down) ^ flip)
-    return segments[index(entry + _CARRY)], segments[index(entry + _START)] * _SCALAR_PRODUCT
+    return segments[index(entry + CARRY)], segments[index(entry + START)] * SCALAR_PRODUCT
 
 
 @inline
@@ -69,7 +69,7 @@ def spin_energy(segments: Segments, exchange: np.ndarray, shells: Shells, lo: Bi
     """The diagonal element."""
     n, energy = list_shells(shells, lo, hi), 0.0
     for p in range(n):
-        energy += shells[p].awaiting * segments[index(_FINISH + 2 * LEVEL + shells[p].shelf + shells[p].down)]
+        energy += shells[p].awaiting * segments[index(FINISH + 2 * LEVEL + shells[p].shelf + shells[p].down)]
         _sweep_past(segments, exchange, shells, n, p, 0)
     return energy
 

@@ -16,6 +16,7 @@ from hpcguga.jit import inline, kernel
 SINGLE = np.dtype([("one_body", "f8"), ("row", "i4"), ("first", "u2"), ("last", "u2")])
 # In the list of the pair p ≥ q: the other pair r ≥ s, with direct = (pr|qs) and swapped = (ps|qr).
 DOUBLE = np.dtype([("direct", "f8"), ("swapped", "f8"), ("r", "u2"), ("s", "u2")])
+BYTES_PER_INTEGRAL = 112  # at the peak: two entries each of the table of doubles and of the alias table, and a copy
 
 
 class Tables(NamedTuple):

@@ -126,9 +126,16 @@ def lane(builder: Any, vector: Any, which: Any) -> Any:
 
 @native(lambda vector: VectorType(types.float64, vector.lanes), None)
 def as_floats(builder: Any, vector: Any) -> Any:
-    """In double precision, from single precision or from integers below 2⁶³."""
-    convert = builder.sitofp if isinstance(vector.type.element, ir.IntType) else builder.fpext
-    return convert(vector, ir.VectorType(ir.DoubleType(), vector.type.count))
+    """In double precision, from single precision."""
+    return builder.fpext(vector, ir.VectorType(ir.DoubleType(), vector.type.count))
+
+
+@native(lambda vector: VectorType(types.float64, vector.lanes), None)
+def as_uniform(builder: Any, bits: Any) -> Any:
+    """Numbers in [0, 1) from the top bits of words. Few processors can convert whole vectors of integers."""
+    floats, lanes = ir.VectorType(ir.DoubleType(), bits.type.count), bits.type.count
+    from_one_to_two = builder.or_(builder.lshr(bits, bits.type([12] * lanes)), bits.type([1023 << 52] * lanes))
+    return builder.fsub(builder.bitcast(from_one_to_two, floats), floats([1.0] * lanes))
 
 
 @native(FIRST, None, types.int64)

@@ -30,6 +30,7 @@ def freeze(system: System, frozen_core: int | tuple[int, ...]) -> System:
         system,
         integrals=_folded(system.integrals, frozen),
         frozen=system.frozen + count,
+        frozen_orbitals=tuple(np.flatnonzero(frozen).tolist()),
         notices=system.notices + (_check_lowest(system, count) if is_count else ()),
         orbital_energies=None if system.orbital_energies is None else system.orbital_energies[~frozen],
     )

@@ -1,6 +1,7 @@
 """Integrals together with what their source says about the electrons and the symmetry labels."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,3 +24,10 @@ class System:
     orbital_energies: NDArray[np.float64] | None = None
     frozen: int = 0  # doubly occupied orbitals that were folded out of `integrals`
     irrep_names: dict[str, int] = field(default_factory=dict)  # name to irrep from 0, if the point group is known
+    frozen_orbitals: tuple[int, ...] = ()  # those of the source that `frozen_core` took, counted from 0
+    molecule: Path | None = None  # the prepared file
+
+    @property
+    def typical_electrons(self) -> int:
+        """What draws are tuned for: not a state's own electrons, so that its walk does not depend on the others."""
+        return self.integrals.orbitals if self.electrons is None else self.electrons - 2 * self.frozen

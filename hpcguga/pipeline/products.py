@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcguga.checkpoint.layout import Tree
+from hpcguga.hamiltonian.system import System
 from hpcguga.pipeline.assembly import assemble
 from hpcguga.pipeline.config import Config
 from hpcguga.pipeline.output import Log, Statistics
@@ -22,21 +23,29 @@ class Pipeline:
     schedule: Schedule
     sums: Sums
     statistics: Statistics
+    products: dict[str, Any]
 
 
-def build(world: World, config: Config, saved: Tree, inherited: Tree, log: Log) -> Pipeline:
-    """`saved` is the checkpoint to go on from, and `inherited` that of `start_from`; either may be {}. Collective."""
+def build(
+    world: World, config: Config, saved: Tree, inherited: Tree, log: Log, given: System | None = None
+) -> Pipeline:
+    """`saved` is the checkpoint to go on from, and `inherited` that of `start_from`; either may be {}. Collective.
+
+    A run on a system that is `given` has no directory.
+    """
+    directory = None if given else config.directory
     config = config.with_defaults(saved.get("defaults", {}))
     clocks = {name: state["clock"] for name, state in saved.get("states", {}).items()}
     schedule, sums = Schedule(config.walk_settings(), config.run.max_steps, clocks, log), Sums(world)
     columns = [column for stage in config.stages for column in stage.columns]
-    statistics = Statistics(config.directory if world.rank == 0 else None, columns, config.run.replicas)
+    statistics = Statistics(directory if world.rank == 0 else None, columns, config.run.replicas)
     products: dict[str, Any] = {
         "world": world,
         "run": config.run,
         "requests": config.lists["state"],
         "differences": config.lists["difference"],
-        "directory": config.directory,
+        "directory": directory,
+        "given": given,
         "schedule": schedule,
         "sums": sums,
         "statistics": statistics,
@@ -48,7 +57,7 @@ def build(world: World, config: Config, saved: Tree, inherited: Tree, log: Log) 
 
     stages = assemble(config.stages, products, own)
     config = config.with_states([state.completed_request() for state in products["states"].values()])
-    return Pipeline(config, stages, schedule, sums, statistics)
+    return Pipeline(config, stages, schedule, sums, statistics, products)
 
 
 def _part(checkpoint: Tree, stage: str) -> dict[str, Any]:

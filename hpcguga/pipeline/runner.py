@@ -56,7 +56,7 @@ def run_config(world: World, config: Config, fresh: bool, show: bool, started: f
         try:
             supervisor.begin()
             walk(pipeline.schedule, [*pipeline.stages, supervisor], pipeline.sums)
-            return supervisor.finish()
+            return supervisor.conclude()
         except BaseException as error:
             records.fail(error)
             raise

@@ -36,6 +36,9 @@ class Stage:
         """What it needs to go on with this state: JSON values, arrays that all ranks share, `Rows`, and dicts."""
         return {}
 
+    def finish(self) -> None:
+        """After the last checkpoint of a run that has finished or stopped: write its own files, on all ranks."""
+
     def report(self, state: str) -> dict[str, Any]:
         """Its fields in the state's entry of result.json. Called on rank 0 alone, at any step."""
         return {}

@@ -33,7 +33,7 @@ class Supervisor(Stage):
     def __init__(self, world: World, pipeline: Pipeline, records: Records, interrupts: Interrupts, log: Log) -> None:
         self._world, self._records, self._interrupts, self._log = world, records, interrupts, log
         self._schedule, self._statistics, self._run = pipeline.schedule, pipeline.statistics, pipeline.config.run
-        self._flags = pipeline.sums.reserve(len(_FLAGS))
+        self._stages, self._flags = pipeline.stages, pipeline.sums.reserve(len(_FLAGS))
         every = pipeline.config.tables["checkpoint"].every
         self._every_steps: int = 0 if isinstance(every, str) else every
         self._every_seconds = seconds(every) if isinstance(every, str) else math.inf
@@ -88,7 +88,7 @@ class Supervisor(Stage):
             self._log.warn(f"no checkpoint could be written: {error}. The run goes on and will try again.")
         self._resumed = self._last_checkpoint = time.monotonic()
 
-    def finish(self) -> dict[str, Any]:
+    def conclude(self) -> dict[str, Any]:
         """Write the last checkpoint and the results, and return those on all ranks."""
         try:
             if self._steps or not self._records.has_checkpoint:  # without a step, changed settings must cost nothing
@@ -98,6 +98,8 @@ class Supervisor(Stage):
                 f"The last checkpoint could not be written: {error}. "
                 "Make room, and run the same command to go on from the one before."
             ) from None
+        for stage in self._stages:
+            stage.finish()
         result = self._world.on_root(lambda: self._records.publish(*self._ending()))
         self._log.info(display.summary(result))
         return result

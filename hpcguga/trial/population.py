@@ -104,9 +104,8 @@ def match_inherited(
             )
         if alike:
             heirs[name] = inherited[source := name if name in alike else alike[0]]
-        log.info(
-            f"{name}: starts " + (f"from '{source}' in {run.start_from}" if alike else "anew: no state there fits it")
-        )
+        where = run.start_from or "the last walk"
+        log.info(f"{name}: starts " + (f"from '{source}' in {where}" if alike else "anew: no state there fits it"))
     if inherited and not heirs:
         raise InputError(
             f"No state in {run.start_from} has the orbitals, electrons, spin and irrep of one here. "

@@ -96,6 +96,7 @@ def load(path: Path) -> System:
         return System(
             Integrals(float(file["core"][()]), *arrays),
             name=str(path),
+            molecule=path,
             electrons=int(file["electrons"][()]),
             two_s=int(file["two_s"][()]),
             irrep=int(file["irrep"][()]),

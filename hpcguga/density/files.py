@@ -1,0 +1,73 @@
+"""Writing rdm.h5 and the natural orbitals. Rank 0 writes, and sees one slab of the two-body matrix at a time."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5py
+
+from hpcguga.checkpoint.layout import hdf5_name
+from hpcguga.control.durable import sync
+from hpcguga.density.properties import Properties
+from hpcguga.hamiltonian import molecule
+from hpcguga.hamiltonian.system import System
+
+if TYPE_CHECKING:
+    from hpcguga.world import World
+
+RDM, FORMAT = "rdm.h5", 1
+
+
+def group_name(state: str) -> str:
+    """The state's own name, wherever HDF5 allows it."""
+    return hdf5_name([state]) if "/" in state or "%" in state or state == "." else state
+
+
+def write_matrices(world: "World", directory: Path, states: Mapping[str, Properties]) -> None:
+    """Replace rdm.h5. Collective; an OSError is raised on all ranks."""
+    draft, file = directory / f"{RDM}.partial", []
+
+    def begin() -> None:
+        file.append(h5py.File(draft, "w", locking=False))
+        file[0].attrs["format"] = FORMAT
+        for name, found in states.items():
+            group = file[0].create_group(group_name(name))
+            group["natural_orbitals"] = found.natural_orbitals
+            for key in found.series:
+                group[key], group[f"{key}_error"] = found.value(key), found.error(key)
+            for key in ("rdm2", "rdm2_error"):
+                group.create_dataset(key, (found.matrices.orbitals,) * 4, "f8")
+
+    def put(name: str, p: int, slab: Any) -> None:
+        file[0][group_name(name)]["rdm2"][p], file[0][group_name(name)]["rdm2_error"][p] = slab
+
+    def end() -> None:
+        file.pop().close()
+        sync(draft)
+        os.replace(draft, directory / RDM)
+
+    try:
+        world.on_root(begin)
+        for name, found in states.items():
+            for p in range(found.matrices.orbitals):
+                world.on_root(partial(put, name, p, found.matrices.slab(p)))
+        world.on_root(end)
+    finally:
+        with contextlib.suppress(OSError, RuntimeError):
+            if file:
+                draft.unlink()
+                file.pop().close()
+
+
+def write_natural_orbitals(directory: Path, state: str, system: System, found: Properties) -> None:
+    """As molden/<state>.molden, if the molecule is known."""
+    if system.molecule:
+        (directory / "molden").mkdir(exist_ok=True)
+        path, occupations = (
+            directory / "molden" / f"{hdf5_name([state])[:200]}.molden",
+            found.value("natural_occupations"),
+        )
+        molecule.write_molden(system.molecule, found.natural_orbitals, occupations, path, system.frozen_orbitals)

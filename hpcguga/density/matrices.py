@@ -1,0 +1,61 @@
+"""The normalised density matrices of a state with their errors, and linear functions of them. All is collective."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.analysis.reblocking import serial_error
+from hpcguga.density.classes import count_classes, locate
+
+if TYPE_CHECKING:
+    from hpcguga.world import World
+
+_UNIT = 2.0**-36  # sums over the ranks are made of whole numbers of these, so that their order does not matter
+_CHUNK = 1 << 14
+Series = NDArray[np.float64]  # along the first axis: the value, and then its deviation in each block of time
+
+
+class Matrices:
+    """From this rank's classes: their `total`, and the `blocks` of time that it is made of, or none if it is exact."""
+
+    def __init__(self, world: "World", orbitals: int, total: NDArray[np.float64], blocks: NDArray[Any] | None) -> None:
+        self._world, self.orbitals, self._exact = world, orbitals, blocks is None
+        self._blocks = np.zeros((0, len(total))) if blocks is None else blocks
+        last = (count_classes(orbitals) - 1) % world.size
+        norm, self._norms = world.comm.bcast((total[-1], self._blocks[:, -1]) if world.rank == last else None, last)
+        self._values, self._errors = total / norm, np.zeros(len(total))
+        for start in range(0, len(total), _CHUNK):
+            places = start + np.flatnonzero(total[start : start + _CHUNK])
+            self._errors[places] = self.error(self._series(places))
+
+    def _series(self, places: NDArray[np.intp]) -> Series:
+        """Of some of this rank's classes. The deviations are those of a ratio: (x − value × norm) / mean norm."""
+        norms, values = self._norms.astype(np.float64)[:, None], self._values[places]
+        return np.vstack([values, (self._blocks[:, places] - values * norms) / (norms.mean() if len(norms) else 1)])
+
+    def error(self, series: Series) -> NDArray[np.float64]:
+        """NaN while the blocks are too few."""
+        return np.zeros(series.shape[1:]) if self._exact else serial_error(series[1:])
+
+    def combine(self, classes: NDArray[np.int64], factors: NDArray[Any]) -> Series:
+        """Σ factor × class along the last axis."""
+        shape, terms = classes.shape[:-1], classes.shape[-1]
+        sums = np.zeros((int(np.prod(shape)), 1 + len(self._blocks)), np.int64)
+        own = np.flatnonzero(classes % self._world.size == self._world.rank)
+        for part in np.split(own, range(_CHUNK, len(own), _CHUNK)):
+            series = self._series(classes.ravel()[part] // self._world.size) * factors.ravel()[part]
+            np.add.at(sums, part // terms, np.rint(series.T / _UNIT).astype(np.int64))
+        return np.asarray(self._world.sum(sums).T.reshape(-1, *shape) * _UNIT)
+
+    def series(self, *indices: Any) -> Series:
+        """Of Γ_pqrs, summed along the last axis of the indices. With r = s = `orbitals`, that is γ_pq."""
+        return self.combine(*locate(*indices))
+
+    def slab(self, p: int) -> NDArray[np.float64]:
+        """Γ_pqrs for one p, and its errors."""
+        classes, factors = locate(p, *np.ix_(*[range(self.orbitals)] * 3))
+        own = classes % self._world.size == self._world.rank
+        found = np.zeros((2, *classes.shape))
+        found[:, own] = [part[classes[own] // self._world.size] * factors[own] for part in (self._values, self._errors)]
+        return self._world.sum(found.view(np.int64)).view(np.float64)  # all other ranks have zeros

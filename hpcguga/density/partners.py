@@ -1,0 +1,86 @@
+"""The CSFs that a given one has any coupling coefficient with, whatever the integrals: drawn, or all of them.
+
+They are those that a Hamiltonian with arbitrary integrals connects it to. So the draws and the rows of H serve, on
+integrals that are nowhere zero and cancel nowhere, and with uniform choices.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.csf import bare, hi_of, lo_of, width_of
+from hpcguga.guga.rows import fill_row, row_dtype
+from hpcguga.guga.sampling import sample
+from hpcguga.guga.tables import Tables, make_tables
+from hpcguga.guga.weights import Weights, make_weights
+from hpcguga.guga.workspace import Workspace, workspace
+from hpcguga.jit import kernel
+
+_ROUND = 1 << 16  # partners at a time
+_FEWEST_FOR_A_ROW, _ENTRIES_PER_DRAW = 32, 4
+
+
+class Generic(NamedTuple):
+    tables: Tables
+    weights: Weights
+
+
+class Partners(NamedTuple):
+    """Σ factor × f(csf, parent) is an unbiased estimate of the sum of f over all partners of the parents."""
+
+    csfs: NDArray[Any]
+    parents: NDArray[np.int64]
+    factors: NDArray[np.float64]
+
+
+def count_integrals(irreps: NDArray[np.uint8]) -> int:
+    pairs = np.bincount((irreps[:, None] ^ irreps)[np.tril_indices(len(irreps))])
+    return int((pairs * (pairs + 1) // 2).sum())
+
+
+def make_generic(irreps: NDArray[np.uint8], electrons: int) -> Generic:
+    random, pairs = np.random.default_rng(0), np.array(np.tril_indices(len(irreps)), np.uint16)
+    parts = []
+    for irrep in range(8):
+        own = pairs[:, irreps[pairs[0]] ^ irreps[pairs[1]] == irrep]
+        parts.append(np.vstack([own[:, side] for side in np.tril_indices(own.shape[1])]))
+    indices, one_body = np.hstack(parts), random.uniform(1, 2, (len(irreps),) * 2) * (irreps[:, None] == irreps)
+    tables = make_tables(0.0, one_body + one_body.T, indices, random.uniform(1, 2, indices.shape[1]))
+    return Generic(tables, make_weights(tables, electrons, "vanilla"))
+
+
+def partners(generic: Generic, csfs: NDArray[Any], draws: NDArray[np.int64], key: np.uint64) -> Iterator[Partners]:
+    """For distinct CSFs with their numbers of draws. Where a whole row is about as cheap, it is taken instead."""
+    csfs, draws, done, room = bare(csfs), draws.copy(), 0, _ROUND
+    while done < len(csfs):
+        rows, parents, before = np.empty(room, row_dtype(width_of(csfs))), np.empty(room, np.int64), done
+        done, filled = _whole_rows(generic.tables, workspace(width_of(csfs)), csfs, draws, done, rows, parents)
+        room *= 4 if done == before else 1
+        yield Partners(rows[:filled], parents[:filled], np.ones(filled))
+    ends = np.cumsum(draws)
+    for group in np.split(np.arange(len(csfs)), np.flatnonzero(np.diff(ends // _ROUND)) + 1):
+        parents = np.repeat(group, draws[group])
+        drawn = sample(generic.tables, generic.weights, csfs.take(parents), key)
+        met = np.flatnonzero(drawn["value"])
+        yield Partners(drawn.take(met), parents[met], 1 / (drawn["chance"][met] * draws[parents[met]]))
+
+
+@kernel
+def _whole_rows(
+    tables: Tables, work: Workspace, csfs: NDArray, draws: NDArray, start: int, rows: NDArray, parents: NDArray
+) -> tuple[int, int]:
+    """List the rows that are short enough, and take their draws away. Returns the CSF to go on at, and the length."""
+    filled = 0
+    for n in range(start, len(csfs)):
+        if draws[n] >= _FEWEST_FOR_A_ROW:
+            row = rows[filled : filled + _ENTRIES_PER_DRAW * draws[n]]
+            length = fill_row(tables, work, lo_of(csfs[n]), hi_of(csfs[n]), row)
+            if length == len(row) < _ENTRIES_PER_DRAW * draws[n]:
+                return n, filled
+            if length < len(row):
+                for k in range(filled, filled + length):
+                    parents[k] = n
+                filled, draws[n] = filled + length, 0
+    return len(csfs), filled

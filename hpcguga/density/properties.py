@@ -1,0 +1,77 @@
+"""What follows from the spin-free density matrices: the energy, natural orbitals, spin density and local spins."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.density.classes import locate
+from hpcguga.density.matrices import Matrices, Series
+from hpcguga.hamiltonian.integrals import Integrals, key_indices
+
+
+@dataclass(frozen=True)
+class Properties:
+    """Each of `series` is a quantity of rdm.h5."""
+
+    matrices: Matrices
+    series: dict[str, Series]
+    natural_orbitals: NDArray[np.float64]  # columns, by falling occupation
+
+    def value(self, name: str) -> Any:
+        return self.series[name][0]
+
+    def error(self, name: str) -> Any:
+        return self.matrices.error(self.series[name])
+
+    def spins_of(self, groups: Mapping[str, Sequence[int]]) -> dict[str, Any]:
+        """⟨S_A²⟩, 2 ⟨S_Az⟩ and ⟨S_A·S_B⟩ for groups of orbitals, as result.json has them."""
+
+        def total(name: str, rows: Any, columns: Any, key: str, error_key: str) -> dict[str, Any]:
+            series = self.series[name][:, rows, columns].reshape(len(self.series[name]), -1).sum(axis=1)
+            return {key: series[0], error_key: self.matrices.error(series)}
+
+        own = {name: np.array(orbitals, int) for name, orbitals in groups.items()}
+        local = [
+            {"group": name}
+            | total("spin_correlation", a[:, None], a, "spin_squared", "error")
+            | total("spin_density", a, a, "spin_population", "population_error")
+            for name, a in own.items()
+        ]
+        between = [
+            {"groups": [a, b]} | total("spin_correlation", own[a][:, None], own[b], "value", "error")
+            for a, b in combinations(own, 2)
+        ]
+        return {"local_spins": local, "spin_correlations": between}
+
+
+def properties(matrices: Matrices, integrals: Integrals, electrons: int, two_s: int) -> Properties:
+    """Collective. With M = S for the spin density:
+
+    (S + 1) (γ^α − γ^β)_pq = (2 − N/2) γ_pq − Σ_k Γ_pkkq
+    ⟨S_p·S_q⟩ = ¾ δ_pq γ_pp − ½ Γ_pqqp − ¼ Γ_ppqq
+    """
+    n = integrals.orbitals
+    p, q, k = np.ix_(range(n), range(n), range(n))
+    one_body = matrices.series(p, q, n, n)
+    correlation = 0.75 * one_body * np.eye(n) - matrices.series(p, q, q, p) / 2 - matrices.series(p, p, q, q) / 4
+    spin_density = ((2 - electrons / 2) * one_body - matrices.series(p, k, k, q)) / (two_s / 2 + 1) * (two_s > 0)
+    first = locate(*key_indices(integrals.keys))[0] & ~1  # an integral stands for both directions of rs
+    energy = matrices.combine(np.append(first, first + 1), np.tile(integrals.values, 2))
+    energy = energy + (one_body * integrals.one_body).sum(axis=(1, 2))
+    energy[0] += integrals.core
+    orbitals = _natural_orbitals(one_body[0], integrals.irreps)
+    occupations = np.einsum("tpk,pk->tk", one_body @ orbitals, orbitals)
+    series = {"energy": energy, "rdm1": one_body, "natural_occupations": occupations}
+    return Properties(matrices, series | {"spin_density": spin_density, "spin_correlation": correlation}, orbitals)
+
+
+def _natural_orbitals(one_body: NDArray[np.float64], irreps: NDArray[np.uint8]) -> NDArray[np.float64]:
+    """Irrep by irrep, so that degenerate orbitals keep their symmetry."""
+    occupations, orbitals = np.zeros(len(irreps)), np.zeros_like(one_body)
+    for own in (np.flatnonzero(irreps == irrep) for irrep in set(irreps.tolist())):
+        occupations[own], orbitals[np.ix_(own, own)] = np.linalg.eigh(one_body[np.ix_(own, own)])
+    return orbitals[:, np.argsort(-occupations, kind="stable")]

@@ -1,0 +1,53 @@
+"""A run on integrals in memory that touches no file, for a solver that is called again and again."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from hpcguga.checkpoint.layout import Tree
+from hpcguga.errors import RunError
+from hpcguga.hamiltonian.system import System
+from hpcguga.pipeline.config import make_config
+from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.products import build
+from hpcguga.pipeline.runner import walk
+from hpcguga.pipeline.stage import Stage
+from hpcguga.world import World
+
+
+@dataclass(frozen=True)
+class Solved:
+    """One state. `report` is its entry of result.json."""
+
+    report: dict[str, Any]
+    rdm1: NDArray[np.float64]
+    rdm2: NDArray[np.float64]
+    spin_density: NDArray[np.float64]
+
+
+def solve(
+    world: World, system: System, tables: Mapping[str, Any], stages: Sequence[type[Stage]], walkers: Tree, log: Log
+) -> tuple[dict[str, Solved], Tree]:
+    """Run a config with `[rdm]` to its end. Returns the states, and `walkers` for the next call. Collective."""
+    with threadpool_limits(1):
+        pipeline = build(world, make_config(tables, None, stages), {}, walkers, log, system)
+        walk(pipeline.schedule, pipeline.stages, pipeline.sums)
+        for stage in pipeline.stages:
+            stage.finish()
+    solved = {}
+    for name, clock in pipeline.schedule.clocks.items():
+        report = {"steps": clock.steps}
+        for stage in pipeline.stages:
+            report |= stage.report(name)
+        if not (found := pipeline.products["densities"].get(name)):
+            raise RunError(
+                f"state '{name}' ended after {clock.steps} steps without a result. Give more steps or walkers."
+            )
+        rdm2 = np.array([found.matrices.slab(p)[0] for p in range(system.integrals.orbitals)])
+        solved[name] = Solved(report, found.value("rdm1"), rdm2, found.value("spin_density"))
+    keeper = next(stage for stage in pipeline.stages if "walkers" in stage.provides)
+    return solved, {"states": {name: {"stages": {keeper.name: keeper.save(name)}} for name in solved}}

@@ -1,0 +1,228 @@
+"""GUGA-FCIQMC as the solver of PySCF's CASCI and CASSCF. docs/density.md has examples and the limits."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.errors import InputError
+from hpcguga.hamiltonian.active_space import active_system, spin_of
+from hpcguga.hamiltonian.integrals import Integrals, key_indices
+from hpcguga.hamiltonian.system import System
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+__all__ = ["FCIQMCSolver"]
+
+_SAME_ON_ALL_RANKS, _SMALL_CHANGE = 1e-6, 0.01  # of the one-electron integrals
+
+
+@dataclass(frozen=True, eq=False)
+class _Root:
+    """What stands for a CI vector. PySCF hands it back to `make_rdm1` and the like."""
+
+    energy: float
+    two_s: int
+    rdm1: NDArray[np.float64] = field(repr=False)
+    rdm2: NDArray[np.float64] = field(repr=False)
+    spin_density: NDArray[np.float64] = field(repr=False)
+    integrals: Integrals = field(repr=False)  # that it was sampled with
+
+    def energy_with(self, integrals: Integrals) -> float:
+        """To first order in the change of the integrals."""
+        return self.energy + self._expectation(integrals) - self._expectation(self.integrals)
+
+    def _expectation(self, integrals: Integrals) -> float:
+        p, q, r, s = key_indices(integrals.keys)
+        images = (1 + (p != q)) * (1 + (r != s)) * (1 + ((p != r) | (q != s)))
+        two_body = integrals.values * images * (self.rdm2[p, q, r, s] + self.rdm2[p, q, s, r]) / 4
+        return float(integrals.core + (integrals.one_body * self.rdm1).sum() + two_body.sum())
+
+
+@dataclass(frozen=True)
+class _Walk:
+    """The last one. A solver replaces it and never changes it, so the copies that PySCF makes share no state."""
+
+    settings: str
+    irrep: int
+    walkers: dict[str, Any]
+    roots: list[_Root]
+
+
+class FCIQMCSolver:
+    """`mc.fcisolver = FCIQMCSolver(multiplicity=3)`. The arguments are attributes, which may be changed between calls.
+
+    `multiplicity` defaults to that of `nelec`. `walkers`, `target_error`, `max_steps`, `seed` and `trial_size` are the
+    config's keys, and `options` holds any of its other tables. With a `directory`, each walk leaves its log and its
+    FCIDUMP there. All ranks of `comm`, by default MPI_COMM_WORLD, must make the same calls.
+
+    After a walk, `results` has each root's entry of result.json, and `converged` says whether all are reliable.
+    """
+
+    def __init__(
+        self,
+        mol: Any = None,
+        *,
+        multiplicity: int | None = None,
+        walkers: int = 20_000,
+        target_error: float = 2e-5,
+        max_steps: int | None = None,
+        seed: int = 1,
+        trial_size: int | None = None,
+        options: Mapping[str, Any] | None = None,
+        directory: str | os.PathLike[str] | None = None,
+        comm: "MPI.Intracomm | None" = None,
+    ) -> None:
+        self.mol, self.multiplicity, self.walkers, self.target_error = mol, multiplicity, walkers, target_error
+        self.max_steps, self.seed, self.trial_size = max_steps, seed, trial_size
+        self.options, self.directory, self.comm = options, directory, comm
+        self.nroots, self.orbsym, self.wfnsym = 1, None, None  # PySCF sets these
+        self.converged, self.walks = False, 0
+        self.results: list[dict[str, Any]] = []
+        self._last: _Walk | None = None
+
+    @property
+    def spin(self) -> int | None:
+        """2S, as PySCF's own solvers have it."""
+        return None if self.multiplicity is None else self.multiplicity - 1
+
+    @spin.setter
+    def spin(self, two_s: int | None) -> None:
+        self.multiplicity = None if two_s is None else two_s + 1
+
+    def dump_flags(self, verbose: Any = None) -> "FCIQMCSolver":
+        """PySCF calls it for its log; each walk reports for itself."""
+        return self
+
+    def kernel(
+        self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0.0, **keywords: Any
+    ) -> tuple[Any, Any]:
+        """The energy and the root, or lists of them. With any `ci0`, the walk starts from the last walkers.
+
+        If the integrals have moved the energy by less than half of `target_error` since the last walk, another would
+        only add noise. Its density matrices are then kept, which lets CASSCF meet any threshold.
+        """
+        orbsym, wfnsym = (
+            getattr(self, key) if keywords.get(key) is None else keywords[key] for key in ("orbsym", "wfnsym")
+        )
+        system = active_system(h1e, eri, ecore, norb, nelec, self.spin, orbsym, wfnsym, self.mol)
+        roots = self._solve(system, keywords.get("nroots") or self.nroots, ci0 is not None, keywords.get("verbose"))
+        return _answer(roots, system.integrals)
+
+    def approx_kernel(
+        self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0.0, **keywords: Any
+    ) -> tuple[Any, Any]:
+        """For micro-iterations: the same roots, with their energies in the new integrals."""
+        roots = [_root(ci) for ci in (ci0 if isinstance(ci0, list | tuple) else [ci0])]
+        return _answer(roots, active_system(h1e, eri, ecore, norb, nelec, self.spin, None, None, None).integrals)
+
+    def _tables(self, system: System, roots: int) -> dict[str, Any]:
+        run = {key: getattr(self, key) for key in ("walkers", "target_error", "max_steps", "seed")}
+        own = {"run": run, "energy": {"trial_size": self.trial_size}, "rdm": {"enabled": True}}
+        tables = dict(self.options or {})
+        if barred := tables.keys() & {"system", "state", "output", "checkpoint"}:
+            raise InputError(f"FCIQMCSolver sets [{min(barred)}] itself. Take it out of `options`.")
+        if not self.target_error and self.max_steps is None:
+            raise InputError("FCIQMCSolver would never end. Give `max_steps`, or a `target_error` above 0.")
+        for name, table in own.items():
+            tables[name] = {key: value for key, value in table.items() if value is not None} | tables.get(name, {})
+        state = {"multiplicity": system.two_s + 1, "irrep": system.irrep}
+        return tables | {"state": [state | {"name": f"root {n}", "excitation": n} for n in range(roots)]}
+
+    def _solve(self, system: System, count: int, goes_on: bool, verbose: Any) -> list[_Root]:
+        from hpcguga.api import default_stages, load_mpi
+
+        load_mpi(start=True)
+        from hpcguga.pipeline.in_memory import solve
+        from hpcguga.world import opened_world
+
+        kind = (system.electrons, system.integrals.irreps.tolist())
+        settings = repr((kind, self._tables(system, count)))
+        last = self._last if goes_on and self._last and self._last.settings == settings else None
+        with opened_world(self.comm) as world:
+            system = _from_rank_zero(world, system)
+            if last and all(self._still_holds(root, system.integrals) for root in last.roots):
+                return last.roots
+            tables = self._tables(replace(system, irrep=last.irrep) if last else system, count)
+            tables["run"]["seed"] += self.walks
+            log = world.together(lambda: self._log(system, world.rank == 0, getattr(verbose, "verbose", verbose)))
+            solved, walkers = solve(world, system, tables, default_stages(), last.walkers if last else {}, log)
+        self.results = [state.report for state in solved.values()]
+        self.converged, self.walks = all(report["reliable"] for report in self.results), self.walks + 1
+        roots = [
+            _Root(s.report["energy"], system.two_s, s.rdm1, s.rdm2, s.spin_density, system.integrals)
+            for s in solved.values()
+        ]
+        self._last = _Walk(settings, self.results[0]["irrep"], walkers, roots)
+        return roots
+
+    def _still_holds(self, root: _Root, integrals: Integrals) -> bool:
+        near = np.abs(integrals.one_body - root.integrals.one_body).max() < _SMALL_CHANGE
+        return bool(near and abs(root.energy_with(integrals) - root.energy) < self.target_error / 2)
+
+    def _log(self, system: System, on_root: bool, verbose: int | None) -> Any:
+        from hpcguga.hamiltonian.fcidump import write_fcidump
+        from hpcguga.pipeline.output import Log
+
+        folder = Path(self.directory, f"multiplicity{system.two_s + 1}") if self.directory and on_root else None
+        if folder:
+            folder.mkdir(parents=True, exist_ok=True)
+            write_fcidump(folder / f"walk{self.walks + 1}.fcidump", system)
+        log = Log(folder, on_root and (verbose or 0) >= 4)
+        log.open()
+        return log
+
+    def make_rdm1(self, ci: Any, norb: int, nelec: Any, link_index: Any = None) -> NDArray[np.float64]:
+        return _root(ci).rdm1.copy()
+
+    def make_rdm2(self, ci: Any, norb: int, nelec: Any, link_index: Any = None) -> NDArray[np.float64]:
+        return _root(ci).rdm2.copy()
+
+    def make_rdm12(self, ci: Any, norb: int, nelec: Any, link_index: Any = None) -> tuple[NDArray, NDArray]:
+        return _root(ci).rdm1.copy(), _root(ci).rdm2.copy()
+
+    def make_rdm1s(self, ci: Any, norb: int, nelec: Any, link_index: Any = None) -> tuple[NDArray, NDArray]:
+        """For the component that `nelec` names, or for M = S if that is one number."""
+        root = _root(ci)
+        spin_density = root.spin_density * spin_of(nelec, root.two_s) / max(1, root.two_s)
+        return (root.rdm1 + spin_density) / 2, (root.rdm1 - spin_density) / 2
+
+    def spin_square(self, ci: Any, norb: int, nelec: Any) -> tuple[float, float]:
+        two_s = _root(ci).two_s
+        return two_s * (two_s + 2) / 4, two_s + 1.0
+
+    def _no_vector(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise NotImplementedError(
+            "FCIQMCSolver has only the spin-free density matrices of each root, and no CI vector. So it cannot serve "
+            "transition or higher density matrices, second-order CASSCF, or fix_spin_, which it does not need."
+        )
+
+    contract_2e = absorb_h1e = make_hdiag = trans_rdm1 = trans_rdm12 = make_rdm12s = make_rdm123 = _no_vector
+
+
+def _answer(roots: list[_Root], integrals: Integrals) -> tuple[Any, Any]:
+    energies = [root.energy_with(integrals) for root in roots]
+    return (np.array(energies), roots) if len(roots) > 1 else (energies[0], roots[0])
+
+
+def _root(ci: Any) -> _Root:
+    if not isinstance(ci, _Root):
+        raise InputError(
+            f"FCIQMCSolver needs a root that its `kernel` returned, not {type(ci).__name__}. Run it first."
+        )
+    return ci
+
+
+def _from_rank_zero(world: Any, system: System) -> System:
+    """The ranks must agree on the orbitals, since each rotates its own with the same density matrices."""
+    first: System = world.comm.bcast(system)
+    if world.sum(not np.allclose(first.integrals.one_body, system.integrals.one_body, 0, _SAME_ON_ALL_RANKS)):
+        raise InputError(
+            "The ranks have different orbitals. Set OMP_NUM_THREADS=1, or start from comm.bcast(mf.mo_coeff)."
+        )
+    return first

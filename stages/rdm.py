@@ -1,0 +1,178 @@
+"""Spin-free density matrices, from pairs of independent replicas, so that no amplitude meets its own noise."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcguga import memory
+from hpcguga.density import files
+from hpcguga.density.accumulator import BYTES_PER_CLASS, Accumulator
+from hpcguga.density.classes import count_classes
+from hpcguga.density.matrices import Matrices
+from hpcguga.density.partners import count_integrals, make_generic
+from hpcguga.density.properties import Properties, properties
+from hpcguga.density.snapshot import Sampler
+from hpcguga.errors import InputError, RunError
+from hpcguga.guga.random import stream
+from hpcguga.guga.tables import BYTES_PER_INTEGRAL
+from hpcguga.hamiltonian.state import State
+from hpcguga.options import flag, integer, list_of, option, table_of
+from hpcguga.pipeline.display import with_error
+from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.settings import RunOptions
+from hpcguga.pipeline.stage import Stage
+from hpcguga.trial.function import Trial
+from hpcguga.walkers.mail import send_home
+from hpcguga.walkers.store import Store, store_of
+from hpcguga.world import World
+
+
+@dataclass(frozen=True)
+class RdmOptions:
+    """One- and two-body density matrices."""
+
+    enabled: bool = option(False, flag, "Sample them, and write rdm.h5. It needs two replicas or more.")
+    every: int = option(16, integer(1), "The steps between samples.", changes_walk=False)
+    groups: dict[str, tuple[int, ...]] | None = option(
+        None, table_of(list_of(integer(1))), "Lists of orbitals by name, for local spins.", changes_walk=False
+    )
+
+    def __post_init__(self) -> None:
+        if self.groups and not self.enabled:
+            raise ValueError("`groups` needs the density matrices. Add enabled = true.")
+        for name, orbitals in (self.groups or {}).items():
+            if len(set(orbitals)) < max(1, len(orbitals)):
+                raise ValueError(f"group '{name}' must list one orbital or more, each once.")
+
+
+class DensityMatrices(Stage):
+    """Provides `densities`, by state, once the run has finished or stopped."""
+
+    name = "rdm"
+    Options = RdmOptions
+    provides = ("densities",)
+
+    def __init__(
+        self,
+        options: RdmOptions,
+        run: RunOptions,
+        states: dict[str, State],
+        walkers: dict[str, list[Store]],
+        trials: dict[str, Trial],
+        verdict: Any,
+        world: World,
+        directory: Path | None,
+        schedule: Schedule,
+        saved: dict[str, Any],
+        log: Log,
+    ) -> None:
+        self._every, self._seed, self._states = options.every, run.seed, states if options.enabled else {}
+        self._walkers, self._trials, self._verdict = walkers, trials, verdict
+        self._world, self._directory, self._schedule, self._log = world, directory, schedule, log
+        self.densities: dict[str, Properties] = {}
+        if options.enabled and run.replicas < 2:
+            raise InputError("[rdm] needs two independent populations. Give [run] replicas = 2.")
+        self._groups = {name: _active_groups(options.groups or {}, state) for name, state in self._states.items()}
+        size = BYTES_PER_CLASS * sum(count_classes(state.orbitals) for state in self._states.values()) / world.size
+        remedy = "Use fewer orbitals or states, or more nodes."
+        world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))
+        samplers = {state.hamiltonian: state for state in self._states.values()}
+        self._samplers = {key: self._sampler(state) for key, state in samplers.items()}
+        self._sums = {
+            name: Accumulator.restored(world, state.orbitals, saved[name])
+            for name, state in self._states.items()
+            if saved.get(name)
+        }
+
+    def _sampler(self, state: State) -> Sampler:
+        def tables() -> Any:
+            irreps = state.system.integrals.irreps
+            memory.require(BYTES_PER_INTEGRAL * count_integrals(irreps), "Drawing for [rdm]", "Use fewer orbitals.")
+            return make_generic(irreps, state.system.typical_electrons)
+
+        return Sampler(self._world, self._world.once_per_node(tables))
+
+    def step(self) -> None:
+        for name in self._schedule.active if self._states else ():
+            clock, state, stores = self._schedule.clocks[name], self._states[name], self._walkers[name]
+            if clock.sampled and clock.sampled % self._every == 0:
+                if not self._current(name):
+                    self._sums[name] = Accumulator(self._world, state.orbitals, clock.epoch)
+                sample = self._samplers[state.hamiltonian].sample
+                keys = {n: stream(self._seed, name, n, "rdm", step=clock.steps) for n in range(0, len(stores) - 1, 2)}
+                parts = [sample(stores[n : n + 2], key) for n, key in keys.items()]
+                self._sums[name].add(np.sum(parts, axis=0))
+
+    def _current(self, name: str) -> bool:
+        return name in self._sums and self._sums[name].epoch == self._schedule.clocks[name].epoch
+
+    def _matrices(self, name: str) -> Matrices | None:
+        state, trial, clock = self._states[name], self._trials[name], self._schedule.clocks[name]
+        if trial.exact:
+            vector = store_of(
+                send_home(self._world, trial.vector[self._world.rank :: self._world.size].copy(), state.width)
+            )
+            total = self._samplers[state.hamiltonian].sample([vector, vector], None)
+            return Matrices(self._world, state.orbitals, total, None)
+        if not self._current(name) or self._verdict(name).energy is None:
+            return None
+        sums = self._sums[name]  # the same part of the epoch is left out as for the energy
+        blocks = sums.blocks[int(len(sums.blocks) * (1 - self._verdict(name).sampled_steps / clock.sampled)) :]
+        return Matrices(self._world, state.orbitals, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
+
+    def finish(self) -> None:
+        for name, state in self._states.items():
+            if matrices := self._matrices(name):
+                self.densities[name] = properties(matrices, state.system.integrals, state.electrons, state.two_s)
+                self._describe(name)
+            else:
+                self._log.warn(f"{name}: no density matrices have been sampled yet. Let the run go on.")
+        if self.densities and self._directory:
+            try:
+                self._write(self._directory)
+            except OSError as error:
+                raise RunError(f"The density matrices cannot be written: {error}. Make room, and run again.") from None
+
+    def _write(self, directory: Path) -> None:
+        files.write_matrices(self._world, directory, self.densities)
+        for name, found in self.densities.items():
+            self._world.on_root(
+                partial(files.write_natural_orbitals, directory, name, self._states[name].system, found)
+            )
+
+    def _describe(self, name: str) -> None:
+        def shown(value: float, error: float) -> str:
+            return with_error(value, None if np.isnan(error) else error)
+
+        report = self.report(name)
+        lines = [f"{name}: the density matrices give E = {shown(report['rdm_energy'], report['rdm_error'])}"]
+        lines.append("  natural occupations: " + " ".join(f"{n:.4f}" for n in report["natural_occupations"]))
+        lines += [f"  <S^2> of {x['group']}: {shown(x['spin_squared'], x['error'])}" for x in report["local_spins"]]
+        for pair in report["spin_correlations"]:
+            lines.append(f"  <S.S> of {' and '.join(pair['groups'])}: {shown(pair['value'], pair['error'])}")
+        self._log.info("\n".join(lines))
+
+    def save(self, state: str) -> dict[str, Any]:
+        return self._sums[state].save() if self._current(state) else {}
+
+    def report(self, state: str) -> dict[str, Any]:
+        if not (found := self.densities.get(state)):
+            return {}
+        energy = {"rdm_energy": found.value("energy"), "rdm_error": found.error("energy")}
+        return (
+            energy | {"natural_occupations": found.value("natural_occupations")} | found.spins_of(self._groups[state])
+        )
+
+
+def _active_groups(groups: dict[str, tuple[int, ...]], state: State) -> dict[str, list[int]]:
+    """The groups by the places of their orbitals among the unfrozen ones. A frozen one has no spin."""
+    frozen = state.system.frozen_orbitals
+    unfrozen = [orbital + 1 for orbital in range(state.orbitals + len(frozen)) if orbital not in frozen]
+    for name, orbitals in groups.items():
+        if max(orbitals) > (most := state.orbitals + len(frozen)):
+            raise InputError(f"[rdm] group '{name}' lists orbital {max(orbitals)}. Count orbitals from 1 to {most}.")
+    return {name: [unfrozen.index(p) for p in orbitals if p in unfrozen] for name, orbitals in groups.items()}

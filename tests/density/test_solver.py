@@ -1,0 +1,119 @@
+"""FCIQMCSolver inside PySCF, against PySCF's own solver."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from pyscf import ao2mo, fci, gto, lib, mcscf, scf
+
+from hpcguga import InputError
+from hpcguga.pyscf import FCIQMCSolver
+
+lib.num_threads(1)
+
+
+def mean_field(atoms, spin=0, symmetry=True, basis="6-31g"):
+    return scf.RHF(gto.M(atom=atoms, basis=basis, spin=spin, symmetry=symmetry, verbose=0)).run()
+
+
+@pytest.fixture(scope="module")
+def nitrogen():
+    return mean_field("N 0 0 0; N 0 0 1.1")
+
+
+@pytest.fixture(scope="module")
+def oxygen():
+    return mean_field("O 0 0 0; O 0 0 1.21", spin=2, symmetry="D2h")
+
+
+@pytest.fixture(autouse=True)
+def no_files_are_left(tmp_path, monkeypatch):
+    (folder := tmp_path / "working").mkdir()
+    monkeypatch.chdir(folder)
+    yield
+    assert not list(folder.iterdir())
+
+
+def small(**more):
+    return FCIQMCSolver(walkers=20_000, trial_size=20, comm=MPI.COMM_SELF, **more)
+
+
+@pytest.mark.parametrize(("molecule", "electrons", "multiplicity"), [("nitrogen", 10, 1), ("oxygen", 12, 3)])
+def test_stochastic_casscf(request, molecule, electrons, multiplicity):
+    exact, ours = (mcscf.CASSCF(request.getfixturevalue(molecule), 8, electrons) for _ in range(2))
+    ours.fcisolver = small(multiplicity=multiplicity)
+    ours.mc2step()
+    print(ours.e_tot - exact.run().e_tot, ours.fcisolver.walks, ours.fcisolver.results[0]["error"])
+    assert ours.converged and abs(ours.e_tot - exact.e_tot) < 1e-4 and ours.fcisolver.results[0]["error"] > 0
+    assert abs(np.array(ours.make_rdm1s()) - exact.make_rdm1s()).max() < 5e-3
+
+
+def test_a_state_average_over_a_singlet_and_a_triplet(oxygen):
+    exact, ours = (mcscf.CASSCF(oxygen, 8, 12) for _ in range(2))
+    theirs, solvers = (
+        [fci.direct_spin1_symm.FCI(oxygen.mol) for _ in range(2)],
+        [small(mol=oxygen.mol) for _ in range(2)],
+    )
+    for pair in (theirs, solvers):
+        (pair[0].spin, pair[0].wfnsym), (pair[1].spin, pair[1].wfnsym) = (0, "Ag"), (2, "B1g")
+    mcscf.state_average_mix_(exact, theirs, (0.4, 0.6)).run()
+    mcscf.state_average_mix_(ours, solvers, (0.4, 0.6)).kernel()
+    print(ours.e_tot - exact.e_tot, [solver.walks for solver in solvers])
+    assert ours.converged and abs(ours.e_tot - exact.e_tot) < 1e-4
+    assert [solver.results[0]["multiplicity"] for solver in solvers] == [1, 3]
+
+
+def test_a_state_average_over_roots_of_one_spin_without_symmetry():
+    hydride = mean_field("Li 0 0 0; H 0 0 1.6", symmetry=False)
+    exact, ours = (mcscf.CASSCF(hydride, 5, 2) for _ in range(2))
+    exact.fcisolver, ours.fcisolver = fci.direct_spin0.FCI(hydride.mol), FCIQMCSolver(target_error=1e-8)
+    for solver in (exact, ours):
+        solver.state_average_((0.5, 0.5)).kernel()
+    assert ours.e_states == pytest.approx(exact.e_states, abs=1e-4) and abs(ours.e_tot - exact.e_tot) < 1e-6
+
+
+def test_casci_with_natural_orbitals_and_a_directory(nitrogen, tmp_path):
+    exact, ours = (mcscf.CASCI(nitrogen, 6, 6) for _ in range(2))
+    ours.fcisolver, ours.natorb = FCIQMCSolver(directory=tmp_path / "kept"), True
+    assert ours.run().e_tot == pytest.approx(exact.run().e_tot, abs=1e-7)
+    assert abs(ours.make_rdm1() - exact.make_rdm1()).max() < 1e-4
+    assert {"run.log", "walk1.fcidump"} <= {path.name for path in (tmp_path / "kept/multiplicity1").iterdir()}
+
+
+@pytest.mark.parametrize("packing", [1, 4, 8])
+def test_packed_integrals_and_the_last_walkers(nitrogen, packing, capsys):
+    casci, solver = mcscf.CASCI(nitrogen, 4, 4), FCIQMCSolver(trial_size=2, max_steps=400, walkers=2000)
+    (h1e, core), eri = casci.get_h1eff(), ao2mo.restore(packing, casci.get_h2eff(), 4)
+    energy, root = solver.kernel(h1e, eri, 4, 4, ecore=core)
+    assert energy == pytest.approx(casci.run().e_tot, abs=5 * solver.results[0]["error"])
+    assert solver.kernel(h1e, eri, 4, 4, ci0=root, ecore=core + 1e-6)[1] is root
+    solver.kernel(1.01 * h1e, eri, 4, 4, ci0=False, verbose=4)
+    assert solver.walks == 2 and "starts from 'root 0' in the last walk" in capsys.readouterr().out
+
+
+def test_what_it_cannot_do(nitrogen, oxygen):
+    casci = mcscf.CASCI(oxygen, 6, 8)
+    for multiplicity in (1, 4):
+        casci.fcisolver = FCIQMCSolver(multiplicity=multiplicity)
+        with pytest.raises(InputError, match=r"nelec = .* cannot have multiplicity"):
+            casci.kernel()
+    casscf = mcscf.CASSCF(nitrogen, 4, 4)
+    casscf.fcisolver = solver = FCIQMCSolver()
+    with pytest.raises(NotImplementedError, match="no CI vector"):
+        solver.trans_rdm1(None, None, 4, 4)
+    with pytest.raises(InputError, match="Run it first"):
+        solver.make_rdm1(np.eye(6), 4, 4)
+    solver.wfnsym = "B1"
+    with pytest.raises(InputError, match=r"FCIQMCSolver\(mol\)"):
+        solver.kernel(np.eye(2), np.zeros(6), 2, 2, orbsym=[0, 0])
+
+
+@pytest.mark.mpi
+def test_the_same_energy_on_all_ranks_as_on_one(nitrogen):
+    orbitals, energies = MPI.COMM_WORLD.bcast(nitrogen.mo_coeff), []
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+        casscf = mcscf.CASSCF(nitrogen, 6, 6).set(max_cycle_macro=2)
+        casscf.fcisolver = FCIQMCSolver(walkers=1000, trial_size=5, max_steps=400, comm=comm)
+        energies.append(casscf.mc2step(orbitals)[0])
+    assert energies[0] == pytest.approx(energies[1], abs=1e-9) and casscf.fcisolver.walks > 1
+    with pytest.raises(InputError, match="different orbitals"):
+        casscf.fcisolver.kernel(np.eye(2) * MPI.COMM_WORLD.rank, np.zeros(6), 2, 2, orbsym=[0, 0])
