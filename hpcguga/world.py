@@ -55,10 +55,13 @@ class World:
         self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
+    def largest(self, value: float) -> float:
+        return float(self.comm.allreduce(value, MPI.MAX))
+
     def once_per_node(self, action: Callable[[], T]) -> T:
         """Run `action` on the first rank of each node. The arrays in its result exist once a node, until `close`."""
         result = self.together(lambda: action() if self.node.rank == 0 else None)
-        if self.comm.allreduce(self.node.size, MPI.MAX) == 1:
+        if self.largest(self.node.size) == 1:
             return cast(T, result)
         buffers: list[pickle.PickleBuffer] = []
         outline = pickle.dumps(result, 5, buffer_callback=buffers.append)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcguga import memory
-from hpcguga.density import files
+from hpcguga.density import files, molcas
 from hpcguga.density.accumulator import BYTES_PER_CLASS, Accumulator
 from hpcguga.density.classes import count_classes
 from hpcguga.density.matrices import Matrices
@@ -37,13 +37,14 @@ class RdmOptions:
 
     enabled: bool = option(False, flag, "Sample them, and write rdm.h5. It needs two replicas or more.")
     every: int = option(16, integer(1), "The steps between samples.", changes_walk=False)
+    molcas: bool = option(False, flag, "Also write the files that OpenMolcas reads.", changes_walk=False)
     groups: dict[str, tuple[int, ...]] | None = option(
         None, table_of(list_of(integer(1))), "Lists of orbitals by name, for local spins.", changes_walk=False
     )
 
     def __post_init__(self) -> None:
-        if self.groups and not self.enabled:
-            raise ValueError("`groups` needs the density matrices. Add enabled = true.")
+        if (self.groups or self.molcas) and not self.enabled:
+            raise ValueError("`groups` and `molcas` need the density matrices. Add enabled = true.")
         for name, orbitals in (self.groups or {}).items():
             if len(set(orbitals)) < max(1, len(orbitals)):
                 raise ValueError(f"group '{name}' must list one orbital or more, each once.")
@@ -76,6 +77,9 @@ class DensityMatrices(Stage):
         self.densities: dict[str, Properties] = {}
         if options.enabled and run.replicas < 2:
             raise InputError("[rdm] needs two independent populations. Give [run] replicas = 2.")
+        self._molcas = options.molcas
+        if options.molcas and max(state.orbitals for state in states.values()) > molcas.MOST_ORBITALS:
+            raise InputError(f"[rdm] molcas: its files hold at most {molcas.MOST_ORBITALS} orbitals. Use rdm.h5.")
         self._groups = {name: _active_groups(options.groups or {}, state) for name, state in self._states.items()}
         size = BYTES_PER_CLASS * sum(count_classes(state.orbitals) for state in self._states.values()) / world.size
         remedy = "Use fewer orbitals or states, or more nodes."
@@ -143,6 +147,9 @@ class DensityMatrices(Stage):
             self._world.on_root(
                 partial(files.write_natural_orbitals, directory, name, self._states[name].system, found)
             )
+        if self._molcas and len(self.densities) == len(self._states):
+            energies = [self._verdict(name).energy for name in self.densities]
+            molcas.write_molcas(self._world, directory / "molcas", list(self.densities.values()), energies)
 
     def _describe(self, name: str) -> None:
         def shown(value: float, error: float) -> str:

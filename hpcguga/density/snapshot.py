@@ -41,7 +41,7 @@ class Sampler:
         """The sums of this rank's classes: every `size`th from its `rank` on. Exact without a key. Collective."""
         csfs, amplitudes = _union(*stores)
         sizes = np.abs(amplitudes).sum(axis=1)
-        largest = max(self._world.comm.allgather(sizes.max(initial=0.0)))
+        largest = self._world.largest(sizes.max(initial=0.0))
         scale = _RESOLUTION / (self._world.sum(np.rint((sizes / largest) ** 2 * 2**20).astype("i8").sum()) / 2**20)
         scale /= largest**2
         draws = (

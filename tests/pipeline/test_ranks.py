@@ -4,6 +4,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pytest
 from mpi4py import MPI
 
@@ -59,6 +61,16 @@ def test_two_states_with_growing_stores_and_whole_rows(folder):
 def test_excited_states(folder):
     states, run = [{"multiplicity": 1, "irrep": 1, "excitation": 2}], {"max_steps": 1000, "target_error": 0}
     assert len(same_walks(folder, state=states, run=run)) == 3
+
+
+def test_density_matrices(folder):
+    run, rdm = {"max_steps": 1000, "target_error": 0}, {"enabled": True, "every": 5, "groups": {"a": [1, 2]}}
+    same_walks(folder, state=[{"multiplicity": 3, "irrep": 5}], run=run, rdm=rdm)
+    matrices = []
+    for name in ("one", "all", "changing"):
+        with h5py.File(folder / name / "job.run/rdm.h5", locking=False) as file:
+            matrices.append({key: dataset[()].tolist() for key, dataset in file["triplet"].items()})
+    assert matrices[0] == matrices[1] == matrices[2] and 0 < np.max(matrices[0]["rdm2_error"]) < 0.1
 
 
 def test_a_rank_without_walkers(folder):

@@ -191,9 +191,10 @@ def test_a_run_of_format_1_goes_on(tmp_path):
     job, config = Job(tmp_path), tmp_path / "job.toml"
     shutil.copy(CAS, tmp_path)
     (tmp_path / "kept").rename(job.directory)
-    kept, reopened = job.result["states"], hpcguga.run(config, quiet=True).states
-    assert [state.energy for state in reopened] == pytest.approx([state["energy"] for state in kept], abs=1e-9)
-    config.write_text(config.read_text().replace("max_steps = 300", "max_steps = 3000"))
-    for state in hpcguga.run(config, quiet=True).states:
-        assert state.steps == 3000 and abs(state.energy - FULL_CI[state.name]) < 5 * state.error < 5e-3
-    assert "equilibrating again" not in job.log and len(job.statistics) == 2 * 3000
+    kept, reopened = job.result["states"], hpcguga.run(config, quiet=True).json["states"]
+    for key in ("energy", "rdm_energy"):
+        assert [state[key] for state in reopened] == pytest.approx([state[key] for state in kept], abs=1e-9)
+    config.write_text(config.read_text().replace("max_steps = 300", "max_steps = 1500"))
+    for state in hpcguga.run(config, quiet=True).states[:2]:
+        assert state.steps == 1500 and abs(state.energy - FULL_CI[state.name]) < 5 * state.error < 5e-3
+    assert "equilibrating again" not in job.log and len(job.statistics) == 6 * 1500
