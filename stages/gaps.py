@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcguga.analysis.average import Verdict
-from hpcguga.analysis.combination import combine, converged
+from hpcguga.analysis.combination import combine, converged, heisenberg_fit
 from hpcguga.analysis.stopping import CHECKS, StoppingRule
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import integer, option
@@ -79,7 +79,7 @@ class ReplicaSpinGaps(Stage):
     ) -> None:
         self._min_steps, self._target, self._differences = options.min_steps, run.target_error, differences
         self._trials, self._time_steps, self._verdict = trials, time_steps, verdict
-        self._schedule, self._log = schedule, log
+        self._states, self._schedule, self._log = states, schedule, log
         self._ladders: dict[str, Ladder] = {}
         self._rules: dict[str, tuple[int, StoppingRule]] = {}  # with the epoch that each belongs to
         for difference in differences:
@@ -171,4 +171,17 @@ class ReplicaSpinGaps(Stage):
             for difference in self._differences
         ]
         sampled = not all(trial.exact for trial in self._trials.values())
-        return {"gaps": gaps, "differences": differences, "notes": [_BIAS_NOTE] * sampled}
+        found = {"gaps": gaps, "differences": differences, "spin_ladders": self._spin_ladders(states)}
+        return found | {"notes": [_BIAS_NOTE] * sampled}
+
+    def _spin_ladders(self, entries: dict[str, Any]) -> list[dict[str, Any]]:
+        """For each Hamiltonian and number of electrons with several spins, the fit to the lowest state of each."""
+        families: dict[tuple[str, int], dict[int, str]] = {}
+        for name in sorted(entries, key=lambda name: (self._states[name].two_s, self._trials[name].estimate, name)):
+            state = self._states[name]
+            families.setdefault((state.hamiltonian, state.electrons), {}).setdefault(state.two_s, name)
+        return [
+            {"states": list(spins.values()), **heisenberg_fit([(two_s, entries[n]) for two_s, n in spins.items()])}
+            for _, spins in sorted(families.items())
+            if len(spins) > 1
+        ]

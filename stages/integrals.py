@@ -6,13 +6,13 @@ from typing import Any
 from hpcguga import memory
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import words_for
-from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables, make_tables
+from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables
 from hpcguga.hamiltonian import molecule
 from hpcguga.hamiltonian.fcidump import read_fcidump
 from hpcguga.hamiltonian.frozen_core import freeze
-from hpcguga.hamiltonian.integrals import key_indices
+from hpcguga.hamiltonian.lattice import lattice_system
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
-from hpcguga.hamiltonian.state import State, resolve, with_lower_states
+from hpcguga.hamiltonian.state import State, resolve, tables_of, with_lower_states
 from hpcguga.hamiltonian.system import System
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
@@ -73,17 +73,17 @@ class IntegralLoading(Stage):
 def _load(
     world: World, source: SystemOptions, given: System | None, directory: Path, log: Log
 ) -> tuple[System, str, Tables]:
-    if not (source.fcidump or source.molecule or given):
-        raise InputError('The config names no integrals. Give fcidump = "…" or a molecule under [system].')
+    if not (source.fcidump or source.molecule or source.lattice or given):
+        raise InputError('The config names no integrals. Give fcidump = "…" or a molecule or lattice under [system].')
     prepared = world.on_root(lambda: source.molecule and molecule.prepare(source.molecule, directory / "integrals"))
 
     def load() -> tuple[System, str, Tables]:
-        system = given or (molecule.load(prepared) if prepared else read_fcidump(source.fcidump or "", source.symmetry))
-        system = freeze(system, source.frozen_core)
+        system = given or (source.lattice and lattice_system(source.lattice)) or (prepared and molecule.load(prepared))
+        system = freeze(system or read_fcidump(source.fcidump or "", source.symmetry), source.frozen_core)
         integrals = system.integrals
         remedy = "Use symmetry, fewer orbitals or a larger node."
         memory.require(BYTES_PER_INTEGRAL * len(integrals.keys), f"Arranging the integrals of {system.name}", remedy)
-        tables = make_tables(integrals.core, integrals.one_body, key_indices(integrals.keys), integrals.values)
+        tables = tables_of(integrals)
         return system, integrals.digest(), tables
 
     system, digest, tables = world.once_per_node(load)

@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from hpcguga.guga.tables import make_tables
 from hpcguga.hamiltonian.integrals import Integrals, integral_keys, key_indices
-
-
-def tables_of(integrals):
-    return make_tables(integrals.core, integrals.one_body, key_indices(integrals.keys), integrals.values)
 
 
 def random_integrals(orbitals, seed, irreps=0, filled=1.0):

@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 
 from hpcguga.guga.random import stream
 from hpcguga.guga.rows import whole_row
-from hpcguga.guga.tables import Tables, make_tables
+from hpcguga.guga.tables import Tables
 from hpcguga.guga.weights import make_weights
 from hpcguga.hamiltonian.fcidump import read_fcidump
-from hpcguga.hamiltonian.integrals import key_indices
+from hpcguga.hamiltonian.state import tables_of
 from hpcguga.pipeline.display import table
 from hpcguga.walkers import ratios
 from hpcguga.walkers.mail import Mail, owners
@@ -73,7 +73,7 @@ def main() -> None:
     with h5py.File(options.run / "checkpoint.h5") as file:
         words = file["states"][state["name"]]["stages/annihilation/walkers/0"][...]
     walkers, integrals = from_words(words, words.shape[1] // 2), read_fcidump(options.fcidump).integrals
-    tables = make_tables(integrals.core, integrals.one_body, key_indices(integrals.keys), integrals.values)
+    tables = tables_of(integrals)
     store, rule = store_of(walkers), Rule(state["tau"], 2.0 * round(0.2 * ONE), 3 * ONE, HEAVY * ONE)
     mail, counts = Mail(World(MPI.COMM_SELF), store.width), np.zeros(ratios.BINS, np.int64)
     Spawner(tables, make_weights(tables, state["electrons"]), store).spawn(rule, stream("model"), mail, counts)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from statistics import pstdev
 from typing import Any
 
 Entry = Mapping[str, Any]  # with "energy", "error", "reliable", and perhaps a "ladder" of such with "walkers"
@@ -24,6 +25,22 @@ def combine(terms: list[tuple[float, Entry]], key: str) -> dict[str, Any]:
         ]
         combined["converged"] = converged(combined["ladder"], key)
     return combined
+
+
+def heisenberg_fit(levels: list[tuple[int, Entry]]) -> dict[str, Any]:
+    """J of E(S) = E₀ + (J/2) S(S + 1), by least squares over the lowest states of several spins, each given as 2S.
+
+    `misfit` is the root mean square of what that form leaves over.
+    """
+    squares = [two_s * (two_s + 2) / 8 for two_s, _ in levels]
+    centred = [x - math.fsum(squares) / len(squares) for x in squares]
+    spread = math.fsum(x**2 for x in centred)
+    fit = combine([(x / spread, entry) for x, (_, entry) in zip(centred, levels, strict=True)], "j")
+    if fit["j"] is None:
+        return fit | {"misfit": None}
+    return fit | {
+        "misfit": pstdev(entry["energy"] - fit["j"] * x for x, (_, entry) in zip(centred, levels, strict=True))
+    }
 
 
 def converged(ladder: list[Any], key: str) -> bool | None:

@@ -16,9 +16,9 @@ from hpcguga.guga.csf import bare, from_steps, to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.elements import diagonals
 from hpcguga.guga.rows import whole_row
-from hpcguga.guga.tables import BYTES_PER_INTEGRAL, make_tables
-from hpcguga.hamiltonian.integrals import Integrals, key_indices
-from hpcguga.hamiltonian.state import State
+from hpcguga.guga.tables import BYTES_PER_INTEGRAL
+from hpcguga.hamiltonian.integrals import Integrals
+from hpcguga.hamiltonian.state import State, tables_of
 from hpcguga.pipeline.display import large_count, table
 from hpcguga.trial.population import bytes_needed
 from hpcguga.trial.seeds import lowest_csfs
@@ -89,7 +89,7 @@ def _row_length(state: State, reference: NDArray[Any]) -> float | None:
     integrals = state.system.integrals
     if 2 * _table_bytes(integrals) > memory.available_bytes():
         return None
-    tables = make_tables(integrals.core, integrals.one_body, key_indices(integrals.keys), integrals.values)
+    tables = tables_of(integrals)
     if (row := whole_row(tables, reference, _LONGEST_ROW)) is None:
         return None
     lengths = [len(row)]

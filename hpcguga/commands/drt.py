@@ -68,7 +68,7 @@ def _from_config(path: Path, name: str | None) -> tuple[int, int, int, str]:
         raise InputError(f"{path} has no state '{name}'. {suggestion(name, states)}")
     state, note = states[name or next(iter(states))], ""
     if state.irrep is not None and row_count(state.orbitals, state.electrons, state.two_s) <= _MOST_PRINTED:
-        counts = DistinctRowTable(state.system.integrals.irreps, state.electrons, state.two_s).counts
+        counts = state.space().counts
         note = f", of which {counts[state.irrep]:,} have the irrep {state.label(state.irrep)} of '{state.name}'"
     return state.orbitals, state.electrons, state.two_s, note
 

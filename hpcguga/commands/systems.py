@@ -8,13 +8,14 @@ from pathlib import Path
 
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import words_for
-from hpcguga.guga.tables import Tables, make_tables
+from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian import molecule
 from hpcguga.hamiltonian.fcidump import read_fcidump
 from hpcguga.hamiltonian.frozen_core import freeze
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
+from hpcguga.hamiltonian.lattice import lattice_system
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
-from hpcguga.hamiltonian.state import State, resolve, with_lower_states
+from hpcguga.hamiltonian.state import State, resolve, tables_of, with_lower_states
 from hpcguga.hamiltonian.system import System
 from hpcguga.pipeline.config import Config
 
@@ -47,14 +48,18 @@ def _load(source: SystemOptions, config: Config) -> System:
     if source.molecule:
         with prepared_file(source.molecule, config.directory, f"{config.name}: molecule") as path:
             system = dataclasses.replace(molecule.load(path), name=path.name)
+    elif source.lattice:
+        system = lattice_system(source.lattice)
     elif source.fcidump:
         system = read_fcidump(source.fcidump, source.symmetry)
     else:
-        raise InputError(f'{config.name} names no integrals. Give fcidump = "…" or a molecule under [system].')
+        raise InputError(
+            f'{config.name} names no integrals. Give fcidump = "…" or a molecule or lattice under [system].'
+        )
     return freeze(system, source.frozen_core)
 
 
 def _diagonal_tables(integrals: Integrals) -> Tables:
-    p, q, r, s = indices = key_indices(integrals.keys)
+    p, q, r, s = key_indices(integrals.keys)
     kept = (p == q) & (r == s) | (p == r) & (q == s)
-    return make_tables(integrals.core, integrals.one_body, indices[:, kept], integrals.values[kept])
+    return tables_of(dataclasses.replace(integrals, keys=integrals.keys[kept], values=integrals.values[kept]))

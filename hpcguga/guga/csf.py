@@ -154,6 +154,12 @@ def phase_parity(lo: Bits, hi: Bits) -> int:
 
 
 @inline
+def without_room(first: Bits, second: Bits, exclusive: bool) -> Bits:
+    """Of the planes of the carriers: the orbitals that cannot take another."""
+    return first & second | only_if(first | second, exclusive)
+
+
+@inline
 def carriers(lo: Bits, hi: Bits, orbitals: int) -> tuple[Bits, Bits, bool]:
     """The planes of the electrons or, above half filling, of the holes, and whether they are holes.
 

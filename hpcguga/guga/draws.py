@@ -11,7 +11,7 @@ from hpcguga.guga.batch import COUPLING, FIRST_CHOICE, SECOND_CHOICE, Batch
 from hpcguga.guga.bits import bit, count, window
 from hpcguga.guga.branching import draw_group, join
 from hpcguga.guga.chain import GROUP, Chain
-from hpcguga.guga.csf import Record, carriers, hi_of, lo_of, phase_parity
+from hpcguga.guga.csf import Record, carriers, hi_of, lo_of, phase_parity, without_room
 from hpcguga.guga.double_draws import choose_couplings, choose_first_pairs, choose_second_pairs, move_of
 from hpcguga.guga.excitations import double_chain, single_active, single_chain
 from hpcguga.guga.lottery import LANES, Sums, enter, winner
@@ -44,7 +44,7 @@ def draw_batch(tables: Tables, weights: Weights, work: Workspace, batch: Batch, 
     choose_first_pairs(weights, batch, doubles)
     doubles = choose_second_pairs(tables, weights, batch, doubles)
     long_doubles = choose_couplings(tables, weights.even_branches, work, batch, doubles)
-    singles = _choose_single_orbitals(weights, work.sums, batch, singles)
+    singles = _choose_single_orbitals(weights, tables.exclusive, work.sums, batch, singles)
     _sort_singles(tables, work.sums, batch, singles)
     _draw_chains(tables, weights.even_branches, work, batch, singles, flips, long_doubles)
     for n in range(size):
@@ -53,7 +53,7 @@ def draw_batch(tables: Tables, weights: Weights, work: Workspace, batch: Batch, 
 
 
 @routine
-def _choose_single_orbitals(weights: Weights, sums: Sums, batch: Batch, size: int) -> int:
+def _choose_single_orbitals(weights: Weights, exclusive: bool, sums: Sums, batch: Batch, size: int) -> int:
     """Choose the orbital to empty, then one of those with room; keeps the draws that find one."""
     orbitals, row = len(weights.flips), weights.targets.shape[1]
     for n in range(size):
@@ -69,10 +69,9 @@ def _choose_single_orbitals(weights: Weights, sums: Sums, batch: Batch, size: in
         number = batch.singles[index(kept)] = batch.singles[n]
         drawn, total = batch.draws[number], 0
         first, second, _ = carriers(lo_of(drawn), hi_of(drawn), orbitals)
+        room = ~without_room(first, second, exclusive)
         for k in range(0, row, LANES):
-            total = enter(
-                sums, k, masked(load16(weights.targets, drawn.p * row + k), ~window(first & second, k)), total
-            )
+            total = enter(sums, k, masked(load16(weights.targets, drawn.p * row + k), window(room, k)), total)
         if total:
             drawn.q, weight = winner(sums, row, total, random_bits(drawn.key, SECOND_CHOICE))
             drawn.chance *= weight / total

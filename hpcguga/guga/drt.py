@@ -26,7 +26,8 @@ def weyl_paldus(orbitals: int, electrons: int, two_s: int) -> int:
 class DistinctRowTable:
     """The table for orbitals with the given irreps (0 to 7). `counts[irrep]` is the size of the space."""
 
-    def __init__(self, irreps: NDArray[np.uint8], electrons: int, two_s: int) -> None:
+    def __init__(self, irreps: NDArray[np.uint8], electrons: int, two_s: int, largest_occupation: int = 2) -> None:
+        self._steps = STEPS[: 2 + largest_occupation]
         self.irreps = [int(irrep) for irrep in irreps]
         self.head = ((electrons - two_s) // 2, two_s)
         self.empty = weyl_paldus(len(irreps), electrons, two_s) == 0
@@ -49,7 +50,7 @@ class DistinctRowTable:
             above: dict[Row, list[int]] = {}
             for (a, b), walks in level.items():
                 turned = [walks[g ^ irrep] for g in range(IRREPS)]
-                for da, db in STEPS:
+                for da, db in self._steps:
                     row = (a + da, b + db)
                     if row[1] >= 0 and row[0] <= most_a and height - sum(row) <= most_c:
                         arriving = turned if db else walks
@@ -60,7 +61,7 @@ class DistinctRowTable:
         """The steps of one CSF of this irrep, with its electrons as low as they go."""
         steps, (a, b) = [], self.head
         for level in reversed(range(len(self.irreps))):
-            for step, (da, db) in enumerate(STEPS):
+            for step, (da, db) in enumerate(self._steps):
                 lower = irrep ^ (self.irreps[level] if db else 0)
                 if self._reached[level].get((a - da, b - db), 0) >> lower & 1:
                     steps.append(step)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from hpcguga.guga import memo
 from hpcguga.guga.bits import bit, count, has, lowest, up_to, without_lowest
 from hpcguga.guga.chain import Chain, Sites, next_bra, start_search, without_residue
-from hpcguga.guga.csf import carriers, hi_of, lo_of, phase_parity, put_csf, recast, record_dtype, width_of
+from hpcguga.guga.csf import carriers, hi_of, lo_of, phase_parity, put_csf, recast, record_dtype, width_of, without_room
 from hpcguga.guga.excitations import double_chain, double_ends, double_weights, moved, single_chain
 from hpcguga.guga.links import Links
 from hpcguga.guga.native import Bits, index, signed
@@ -89,7 +89,7 @@ def fill_row(tables: Tables, work: Workspace, lo: Bits, hi: Bits, row: Row) -> i
     while left and n < len(row):
         p, left = lowest(left), without_lowest(left)
         for r in range(len(tables.singles)):
-            if tables.singles[p, r].row >= 0 and not has(first & second, r):
+            if tables.singles[p, r].row >= 0 and not has(without_room(first, second, tables.exclusive), r):
                 i, _, a, _ = directed(holes, p, p, r, r)
                 terms = tables.single_fields, tables.single_spins
                 chain = single_chain(work.sites, 0, tables.singles[p, r], *terms, lo, hi, i, a)

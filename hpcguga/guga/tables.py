@@ -35,6 +35,7 @@ class Tables(NamedTuple):
     single_spins: NDArray[np.float64]  # (ak|ki), with a minus sign if k lies between, and zero for k = i and k = a
     double_start: NDArray[np.uint64]  # by `pair_index`
     doubles: NDArray[Any]  # each list in the order of (r, s)
+    exclusive: bool = False  # no hop may fill an orbital; the doubles of such a Hamiltonian must not do so anyway
 
 
 @inline

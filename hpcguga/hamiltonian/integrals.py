@@ -1,7 +1,7 @@
 """The integrals of a spin-free Hamiltonian over real orthonormal orbitals."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -33,6 +33,7 @@ class Integrals:
     keys: NDArray[np.int64]  # from `integral_keys`, ascending, each once
     values: NDArray[np.float64]
     irreps: NDArray[np.uint8]  # from 0 to 7; a product of irreps is their XOR, and no integral breaks that
+    largest_occupation: int = 2  # 1 for a spin model, whose H is projected on the CSFs without a full orbital
 
     @classmethod
     def from_dense(cls, core: float, one_body: NDArray, two_body: NDArray, irreps: ArrayLike = 0) -> "Integrals":
@@ -65,7 +66,9 @@ class Integrals:
         keys = integral_keys(*np.argsort(order).astype(np.uint16)[key_indices(self.keys)])
         ascending = np.argsort(keys)
         one_body = self.one_body[np.ix_(order, order)]
-        return Integrals(self.core, one_body, keys[ascending], self.values[ascending], self.irreps[order])
+        return replace(
+            self, one_body=one_body, keys=keys[ascending], values=self.values[ascending], irreps=self.irreps[order]
+        )
 
     def digest(self) -> str:
         """A name for exactly these numbers and labels. Checkpoints hold it, so its recipe cannot change."""
@@ -77,4 +80,5 @@ class Integrals:
             (self.irreps, "u1"),
         ):
             found.update(np.ascontiguousarray(array, dtype).data)
+        found.update(b"projected" * (self.largest_occupation == 1))
         return found.hexdigest()[:16]

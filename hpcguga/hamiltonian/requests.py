@@ -1,9 +1,11 @@
 """The config's `[system]` and `[[state]]` tables."""
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from hpcguga.errors import InputError
+from hpcguga.hamiltonian.lattice import LatticeOptions
 from hpcguga.hamiltonian.molecule.options import MoleculeOptions
 from hpcguga.options import Kind, either, flag, integer, list_of, option, path, subtable, text
 
@@ -37,10 +39,13 @@ class SystemOptions:
         0, _FROZEN, "Orbitals to keep doubly occupied: a list, or a count of the first.", changes_walk=False
     )
     symmetry: bool = option(True, flag, "Use the FCIDUMP's symmetry labels.", changes_walk=False)
+    lattice: LatticeOptions | None = subtable(LatticeOptions, "A lattice model, in place of `fcidump`.")
 
     def __post_init__(self) -> None:
-        if self.fcidump is not None and self.molecule is not None:
-            raise ValueError("give `fcidump` or `molecule`, not both.")
+        if len(given := [key for key in ("fcidump", "molecule", "lattice") if getattr(self, key)]) > 1:
+            raise ValueError(f"give `{given[0]}` or `{given[1]}`, not both.")
+        if self.lattice and self.frozen_core:
+            raise ValueError("a lattice has no core. Leave `frozen_core` out.")
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,10 @@ class StateOptions:
 
     def system(self, shared: SystemOptions) -> SystemOptions:
         """The system of this state."""
-        source = shared if self.fcidump is None and self.molecule is None else self
         frozen = shared.frozen_core if self.frozen_core is None else self.frozen_core
-        return SystemOptions(source.fcidump, source.molecule, frozen, shared.symmetry)
+        if self.fcidump or self.molecule:
+            return SystemOptions(self.fcidump, self.molecule, frozen, shared.symmetry)
+        try:
+            return replace(shared, frozen_core=frozen)
+        except ValueError as error:
+            raise InputError(f"[[state]]: {error}") from None

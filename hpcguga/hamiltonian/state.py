@@ -11,7 +11,8 @@ from hpcguga import options
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import LETTERS, from_steps, irreps_of
 from hpcguga.guga.drt import DistinctRowTable
-from hpcguga.guga.tables import Tables
+from hpcguga.guga.tables import Tables, make_tables
+from hpcguga.hamiltonian.integrals import Integrals, key_indices
 from hpcguga.hamiltonian.requests import StateOptions
 from hpcguga.hamiltonian.system import System
 
@@ -54,7 +55,8 @@ class State:
 
     def space(self) -> DistinctRowTable:
         """The table of its CSFs. Raises InputError if they are too few to hold the state."""
-        space = DistinctRowTable(self.system.integrals.irreps, self.electrons, self.two_s)
+        integrals = self.system.integrals
+        space = DistinctRowTable(integrals.irreps, self.electrons, self.two_s, integrals.largest_occupation)
         where, size = f"state '{self.name}'", space.size(self.irrep)
         if size == 0:
             possible = ", ".join(self.label(irrep) for irrep, count in enumerate(space.counts) if count)
@@ -83,19 +85,27 @@ class State:
         )
 
 
+def tables_of(integrals: Integrals) -> Tables:
+    tables = make_tables(integrals.core, integrals.one_body, key_indices(integrals.keys), integrals.values)
+    return tables._replace(exclusive=integrals.largest_occupation == 1)
+
+
 def resolve(request: StateOptions, system: System, digest: str, tables: Tables, width: int, listed: bool) -> State:
     """Fill in what the request leaves to the system. A state that is not `listed` takes the system's irrep too."""
     where = f"state '{request.name}'" if request.name else "[[state]]" if listed else f"The header of {system.name}"
     total, orbitals = system.electrons if request.electrons is None else request.electrons, system.integrals.orbitals
     if total is None:
         raise InputError(f"{system.name} has no NELEC. Give `electrons` in a [[state]].")
-    if not 0 <= (electrons := total - 2 * system.frozen) <= 2 * orbitals:
-        least = 2 * system.frozen
-        raise InputError(
-            f"{where}: {total} electrons do not fit. Give `electrons` from {least} to {least + 2 * orbitals}."
-        )
+    least, most = (2 * system.frozen + n for n in (0, system.integrals.largest_occupation * orbitals))
+    if system.integrals.largest_occupation == 1 and not system.integrals.one_body.any():
+        least = most  # where a hole would be is not said, and it could never move
+    if not least <= total <= most:
+        raise InputError(f"{where}: {total} electrons do not fit. Give `electrons` from {least} to {most}.")
+    electrons = total - 2 * system.frozen
 
     steps = None if request.reference is None else _reference_steps(where, request.reference, orbitals, electrons)
+    if steps and 3 in steps and system.integrals.largest_occupation == 1:
+        raise InputError(f"{where}: no site of {system.name} can hold two electrons. Write 0, u or d in the reference.")
     two_s = system.two_s if steps is None else steps.count(1) - steps.count(2)
     if request.multiplicity is not None:
         if steps is not None and request.multiplicity != two_s + 1:

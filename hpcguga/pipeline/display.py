@@ -108,6 +108,15 @@ def _ladders(result: dict[str, Any]) -> list[str]:
     return [table([("Ladder", "walkers", "Eh", ""), *rows])] if rows else []
 
 
+def _couplings(result: dict[str, Any]) -> list[str]:
+    """Two spins always fit, whether or not they are a Heisenberg ladder; so only three or more are shown."""
+    fits = [fit for fit in result.get("spin_ladders", []) if len(fit["states"]) > 2 and fit["j"] is not None]
+    rows = [
+        (f"{fit['states'][0]} to {fit['states'][-1]}, misfit {fit['misfit']:.1e} Eh", fit["j"], fit) for fit in fits
+    ]
+    return _differences("J of H = J SA.SB; J > 0 is antiferromagnetic", rows)
+
+
 def summary(result: dict[str, Any]) -> str:
     """The closing text of a run."""
     keys = ("name", "multiplicity", "irrep", "steps")
@@ -118,6 +127,7 @@ def summary(result: dict[str, Any]) -> str:
         table([("State", "2S+1", "irrep", "steps", "energy (Eh)", ""), *states]),
         *_differences("Gap", [(f"{gap['from']} -> {gap['to']}", gap["gap"], gap) for gap in result["gaps"]]),
         *_differences("Difference", [(entry["name"], entry["value"], entry) for entry in result["differences"]]),
+        *_couplings(result),
         *_ladders(result),
         *result.get("notes", []),
     ]

@@ -9,8 +9,9 @@ import pytest
 from hpcguga.guga.csf import from_steps
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.elements import triangle
+from hpcguga.hamiltonian.state import tables_of
 from tests import oracle
-from tests.models import listed_integrals, tables_of
+from tests.models import listed_integrals
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from mpi4py import MPI
 from hpcguga.guga.csf import from_steps, recast
 from hpcguga.guga.random import stream
 from hpcguga.guga.weights import make_weights
+from hpcguga.hamiltonian.state import tables_of
 from hpcguga.walkers import ratios
 from hpcguga.walkers.mail import Mail, owners
 from hpcguga.walkers.settle import Settler
@@ -14,7 +15,7 @@ from hpcguga.walkers.spawn import Rule, Spawner
 from hpcguga.walkers.store import ONE, Store, as_words, spawn_dtype
 from hpcguga.world import World
 from tests import oracle
-from tests.models import listed_integrals, random_integrals, tables_of
+from tests.models import listed_integrals, random_integrals
 
 
 def entries_of(csfs, amplitudes):
