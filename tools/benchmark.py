@@ -69,25 +69,13 @@ def our_scatter(walkers: int, steps: int, seeds: int) -> tuple[np.ndarray, dict[
     return np.array([s["energy"] for s in states]) - EXACT, {key: statistics.fmean(x) for key, x in means.items()}
 
 
-def neci_at_its_best(executable: Path, steps: int) -> dict[str, tuple[float, float, float, float]]:
+def neci_at_its_best(executable: Path, steps: int) -> tuple[float, float, float, float]:
     """With a core space of 1,000 and a trial function of 200: bias, error, seconds of sampling and before it."""
     extra = ("semi-stochastic 400", "pops-core 1000", "trial-wavefunction 400", "pops-trial 200")
     run, start = neci.run(executable, N2, "22222", WALKERS, 0.01, steps, *extra), 700
-    kept, first = run.after(start), run.columns["Tot-Proj.E.ThisCyc"][0] - run.columns["Proj.E.ThisCyc"][0]
-    projections = {
-        "trial function": (kept["TrialNumerator"], kept["TrialDenom"], 0.0, run.wall_seconds - run.seconds(start)),
-        "reference": (kept["NumContribtoE"], kept["HFContribtoE"], first, run.seconds() - run.seconds(start)),
-    }
-    found = {}
-    for name, (numerator, denominator, origin, before) in projections.items():
-        estimate = estimate_ratio(numerator, denominator, start=0)
-        found[name] = (
-            (estimate.value or math.nan) + origin - EXACT,
-            estimate.error or math.nan,
-            run.seconds(start),
-            before,
-        )
-    return found
+    estimate = estimate_ratio(run.after(start)["TrialNumerator"], run.after(start)["TrialDenom"], start=0)
+    sampling = run.seconds(start)
+    return (estimate.value or math.nan) - EXACT, estimate.error or math.nan, sampling, run.wall_seconds - sampling
 
 
 def compare_efficiency(executable: Path, seeds: int, neci_steps: int) -> None:
@@ -98,12 +86,10 @@ def compare_efficiency(executable: Path, seeds: int, neci_steps: int) -> None:
     reached = f"{times['whole']:.1f} (for a root-mean-square miss of {np.sqrt(np.mean(misses**2)) * 1e3:.2f} mEh)"
     bias = f"{misses.mean() * 1e3:.2f} +- {error / seeds**0.5 * 1e3:.2f}"
     rows.append(("hpcguga", f"{ours:.1e}", "1", bias, f"{times['setup']:.1f}", reached))
-    for name, (miss, error, sampling, before) in neci_at_its_best(executable, neci_steps).items():
-        theirs = 1 / (error**2 * sampling)
-        # In NECI's favour: no bias at all, and for the reference no time to make the core space.
-        seconds = before + 1 / (theirs * ACCURACY**2)
-        figures = f"{theirs:.1e}", f"{ours / theirs:.0f}", f"{miss * 1e3:.2f} +- {error * 1e3:.2f}", f"{before:.0f}"
-        rows.append((f"NECI, {name}", *figures, f"at least {seconds:.0f}"))
+    miss, error, sampling, before = neci_at_its_best(executable, neci_steps)
+    theirs = 1 / (error**2 * sampling)
+    figures = f"{theirs:.1e}", f"{ours / theirs:.0f}", f"{miss * 1e3:.2f} +- {error * 1e3:.2f}", f"{before:.0f}"
+    rows.append(("NECI", *figures, f"{before + 1 / (theirs * ACCURACY**2):.0f} if it has no bias"))
     print(table(rows), f"\nHistogram time step at 99.99 %: {times['tau_histogram']:.2e}", sep="\n")
 
 
