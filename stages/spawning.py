@@ -18,10 +18,11 @@ from hpcguga.trial.function import Trial
 from hpcguga.walkers import ratios
 from hpcguga.walkers.mail import Mail
 from hpcguga.walkers.spawn import HEAVY, Rule, Spawner
-from hpcguga.walkers.store import ONE, Store
+from hpcguga.walkers.store import ONE, Store, store_of
 from hpcguga.world import World
 
 _PROBE_DRAWS, _MOST_PROBES, _PLENTY = 20_000, 200, 1_000_000
+_WALKERS_PER_FAVOURED = 10  # with about one, the sign problem returns
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,9 @@ class SpawningOptions:
     initiator_threshold: float = option(
         3.0, number(0, 1e9), "Only a CSF with more walkers may spawn onto an empty one; 0 gives plain FCIQMC."
     )
-    trial_initiators: bool = option(True, flag, "The CSFs of the trial function are initiators at any size.")
+    trial_initiators: bool = option(
+        True, flag, "The trial function's leading CSFs, one for ten walkers, are initiators at any size."
+    )
     cutoff: float = option(0.4, number(0, 1), "A smaller spawn becomes this or nothing, without bias.")
     generator: str = option("heat-bath", choice(*GENERATORS), "How draws choose; the other two are the paper's.")
 
@@ -68,6 +71,7 @@ class InitiatorSpawning(Stage):
 
     def connect(self, walkers: dict[str, list[Store]], trials: dict[str, Trial]) -> None:
         self._trials = trials
+        self._epochs: dict[str, int] = {}
         self._spawners = {
             name: [Spawner(state.tables, self._weights[state.hamiltonian], store) for store in walkers[name]]
             for name, state in self._states.items()
@@ -76,14 +80,22 @@ class InitiatorSpawning(Stage):
 
     def step(self) -> None:
         for name in self._schedule.active:
+            if self._favour and self._epochs.get(name) != self._schedule.clocks[name].epoch:
+                self._choose_favoured(name)
             rule, step = self._rule._replace(tau=self._time_steps[name]), self._schedule.clocks[name].steps
             for replica, spawner in enumerate(self._spawners[name]):
-                if self._favour:
-                    spawner.favour(self._trials[name].space)
                 spawner.spawn(
                     rule, stream(self._seed, name, replica, "spawn", step=step), self.mail, self._ratios[name].local
                 )
                 self.mail.seal()
+
+    def _choose_favoured(self, name: str) -> None:
+        """Only a new epoch brings another trial function, or another number of walkers."""
+        clock = self._schedule.clocks[name]
+        favoured = store_of(self._trials[name].vector[: clock.walkers // _WALKERS_PER_FAVOURED])
+        for spawner in self._spawners[name]:
+            spawner.favour(favoured)
+        self._epochs[name] = clock.epoch
 
     def last_step(self, state: str) -> NDArray[np.int64]:
         return self._ratios[state].total

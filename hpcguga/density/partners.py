@@ -47,7 +47,7 @@ def make_generic(irreps: NDArray[np.uint8], electrons: int) -> Generic:
         own = pairs[:, irreps[pairs[0]] ^ irreps[pairs[1]] == irrep]
         parts.append(np.vstack([own[:, side] for side in np.tril_indices(own.shape[1])]))
     indices, one_body = np.hstack(parts), random.uniform(1, 2, (len(irreps),) * 2) * (irreps[:, None] == irreps)
-    tables = make_tables(0.0, one_body + one_body.T, indices, random.uniform(1, 2, indices.shape[1]))
+    tables = make_tables(0.0, one_body + one_body.T, indices, 1 + np.asarray(random.random(indices.shape[1])))
     return Generic(tables, make_weights(tables, electrons, "vanilla"))
 
 

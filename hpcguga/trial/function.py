@@ -1,7 +1,6 @@
 """A state's trial function, reference and first walkers: found by selected CI, or made anew from the walkers."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from hpcguga.trial.sectors import sector_labels
 from hpcguga.trial.seeds import POOL, high_spin_csfs, holds_occupation, lowest_csfs
 from hpcguga.trial.selection import Candidate, Selection
 from hpcguga.walkers.largest import largest
-from hpcguga.walkers.store import ONE, Store, as_words, from_words, store_of
+from hpcguga.walkers.store import ONE, Store, as_words, from_words
 
 if TYPE_CHECKING:
     from hpcguga.world import World
@@ -44,11 +43,6 @@ class Trial:
     admixed: list[NDArray[Any]] = field(default_factory=list)  # to the whole one, in the first walkers
     by_irrep: dict[int, float] = field(default_factory=dict)  # the estimates that the irrep was chosen by
     close_irreps: tuple[int, ...] = ()  # other irreps that may be lower
-
-    @cached_property
-    def space(self) -> Store:
-        """The vector, for looking CSFs up."""
-        return store_of(self.vector)
 
     def save(self) -> dict[str, Any]:
         scalars = {name: getattr(self, name) for name in ("irrep", "estimate", "spacing", "exact")}

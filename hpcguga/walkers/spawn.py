@@ -58,7 +58,7 @@ class Spawner:
 
     def favour(self, csfs: Store) -> None:
         """From now on, these CSFs are initiators whenever they are occupied."""
-        self._favoured, self._weighed = csfs, self._weighed and csfs is self._favoured
+        self._favoured, self._weighed = csfs, False
 
     def rehearse(self, rule: Rule, mail: Mail) -> None:
         """While the store is empty: load the kernels, so that the first step takes no longer than the others."""

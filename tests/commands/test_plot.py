@@ -25,7 +25,8 @@ def test_the_histogram_is_normalised_and_ends_at_the_worst_case(ladder):
     run = open_run(ladder)
     state, (panel,) = run.states["quartet"], plots.time_steps({"quartet": histograms(run)["quartet"]}).axes
     density, edges, _ = panel.patches[0].get_data()
-    assert (density * np.diff(np.log10(edges))).sum() == pytest.approx(1, abs=0.01)  # less the open lowest bin
+    counts = histograms(run)["quartet"].counts[1:]  # the lowest bin is open, and so not drawn
+    assert (density * np.diff(np.log10(edges))).sum() == pytest.approx(1 - counts[0] / counts.sum())
     assert [1 / line.get_xdata()[0] for line in panel.lines] == pytest.approx(
         [state["tau_histogram"], state["tau_worst_case"]]
     )

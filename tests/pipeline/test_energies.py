@@ -9,7 +9,7 @@ from hpcguga.errors import InputError
 from hpcguga.hamiltonian.fcidump import read_fcidump
 from tests import oracle
 from tests.models import hubbard_chain, listed_integrals
-from tests.pipeline.runs import CAS, N_ATOM
+from tests.pipeline.runs import CAS, N2, N_ATOM, SINGLET
 
 FULL_CI = {(1, 1): -108.721646515, (3, 5): -108.71807855, (5, 1): -108.71082592, (7, 5): -108.69803872}  # by PySCF
 
@@ -48,6 +48,13 @@ def test_the_lowest_state_need_not_have_the_symmetry_of_the_lowest_csf(job, orde
     job.change(**job.fcidump(integrals, 1, 1), energy={"trial_size": 1})
     (state,) = job.run(run={"walkers": 20_000, "max_steps": 800}).states
     assert state.energy == pytest.approx(np.linalg.eigvalsh(one_body)[0], abs=1e-3) and state.energy < -0.2
+
+
+def test_a_large_trial_function_does_not_drown_a_few_walkers(job):
+    """If all its CSFs were initiators, the sign problem would take the walkers away from it."""
+    job.change(system={"fcidump": N2}, state=[SINGLET], energy={"trial_size": 2000})
+    (state,) = job.run(run={"walkers": 1000, "replicas": 1, "max_steps": 2500}).states
+    assert "left the trial function" not in job.log and abs(state.energy + 108.8467667) < 0.01
 
 
 def ring(sites, u):
