@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.active_space import active_system, spin_of
+from hpcguga.hamiltonian.active_space import active_system, check_angular_momentum, spin_of
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
 from hpcguga.hamiltonian.system import System
 
@@ -19,7 +19,15 @@ if TYPE_CHECKING:
 
 __all__ = ["FCIQMCSolver"]
 
-_SAME_ON_ALL_RANKS, _SMALL_CHANGE = 1e-6, 0.01  # of the one-electron integrals
+_SMALL_CHANGE = 0.01  # of the one-electron integrals
+
+
+def _no_vector(*arguments: Any, **keywords: Any) -> NoReturn:
+    raise NotImplementedError(
+        "FCIQMCSolver has only the spin-free density matrices of each root, and no CI vector. So it cannot serve "
+        "transition or higher density matrices, second-order CASSCF, gradients of a state average, chk_ci, or "
+        "fix_spin_, which it does not need."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +41,15 @@ class _Root:
     spin_density: NDArray[np.float64] = field(repr=False)
     integrals: Integrals = field(repr=False)  # that it was sampled with
 
+    __array__ = ravel = _no_vector
+
     def energy_with(self, integrals: Integrals) -> float:
         """To first order in the change of the integrals."""
         return self.energy + self._expectation(integrals) - self._expectation(self.integrals)
+
+    def still_holds(self, integrals: Integrals, margin: float) -> bool:
+        near = np.abs(integrals.one_body - self.integrals.one_body).max() < _SMALL_CHANGE
+        return bool(near and abs(self.energy_with(integrals) - self.energy) < margin)
 
     def _expectation(self, integrals: Integrals) -> float:
         p, q, r, s = key_indices(integrals.keys)
@@ -104,14 +118,17 @@ class FCIQMCSolver:
     ) -> tuple[Any, Any]:
         """The energy and the root, or lists of them. With any `ci0`, the walk starts from the last walkers.
 
-        If the integrals have moved the energy by less than half of `target_error` since the last walk, another would
-        only add noise. Its density matrices are then kept, which lets CASSCF meet any threshold.
+        In a macro-iteration of CASSCF, `ci0` is a truth value. If the rotation since the last walk has then moved the
+        energy by less than half of `target_error`, another walk would only add noise. The last density matrices are
+        kept instead, which lets CASSCF meet any threshold.
         """
         orbsym, wfnsym = (
             getattr(self, key) if keywords.get(key) is None else keywords[key] for key in ("orbsym", "wfnsym")
         )
         system = active_system(h1e, eri, ecore, norb, nelec, self.spin, orbsym, wfnsym, self.mol)
-        roots = self._solve(system, keywords.get("nroots") or self.nroots, ci0 is not None, keywords.get("verbose"))
+        roots = self._solve(system, keywords.get("nroots") or self.nroots, ci0, keywords.get("verbose"))
+        for root in roots:
+            check_angular_momentum(orbsym, system.irrep, root.rdm1, root.rdm2)
         return _answer(roots, system.integrals)
 
     def approx_kernel(
@@ -127,30 +144,33 @@ class FCIQMCSolver:
         tables = dict(self.options or {})
         if barred := tables.keys() & {"system", "state", "output", "checkpoint"}:
             raise InputError(f"FCIQMCSolver sets [{min(barred)}] itself. Take it out of `options`.")
-        if not self.target_error and self.max_steps is None:
-            raise InputError("FCIQMCSolver would never end. Give `max_steps`, or a `target_error` above 0.")
         for name, table in own.items():
             tables[name] = {key: value for key, value in table.items() if value is not None} | tables.get(name, {})
+        if not tables["run"].setdefault("target_error", 0) and "max_steps" not in tables["run"]:
+            raise InputError("FCIQMCSolver would never end. Give `max_steps`, or a `target_error` above 0.")
         state = {"multiplicity": system.two_s + 1, "irrep": system.irrep}
         return tables | {"state": [state | {"name": f"root {n}", "excitation": n} for n in range(roots)]}
 
-    def _solve(self, system: System, count: int, goes_on: bool, verbose: Any) -> list[_Root]:
+    def _solve(self, system: System, count: int, ci0: Any, verbose: Any) -> list[_Root]:
         from hpcguga.api import default_stages, load_mpi
 
         load_mpi(start=True)
-        from hpcguga.pipeline.in_memory import solve
+        from hpcguga.pipeline.in_memory import SolverLog, solve
         from hpcguga.world import opened_world
 
         kind = (system.electrons, system.integrals.irreps.tolist())
         settings = repr((kind, self._tables(system, count)))
-        last = self._last if goes_on and self._last and self._last.settings == settings else None
+        last = self._last if ci0 is not None and self._last and self._last.settings == settings else None
         with opened_world(self.comm) as world:
-            system = _from_rank_zero(world, system)
-            if last and all(self._still_holds(root, system.integrals) for root in last.roots):
-                return last.roots
+            _check_ranks_agree(world, system.integrals)
             tables = self._tables(replace(system, irrep=last.irrep) if last else system, count)
+            rotated = isinstance(ci0[0] if isinstance(ci0, list | tuple) else ci0, bool | np.bool_)
+            margin = tables["run"]["target_error"] / 2
+            if last and rotated and all(root.still_holds(system.integrals, margin) for root in last.roots):
+                return last.roots
             tables["run"]["seed"] += self.walks
-            log = world.together(lambda: self._log(system, world.rank == 0, getattr(verbose, "verbose", verbose)))
+            folder = world.on_root(lambda: self._keep_integrals(system))
+            log = SolverLog(folder, verbose) if world.rank == 0 else SolverLog(None, 0)
             solved, walkers = solve(world, system, tables, default_stages(), last.walkers if last else {}, log)
         self.results = [state.report for state in solved.values()]
         self.converged, self.walks = all(report["reliable"] for report in self.results), self.walks + 1
@@ -161,21 +181,16 @@ class FCIQMCSolver:
         self._last = _Walk(settings, self.results[0]["irrep"], walkers, roots)
         return roots
 
-    def _still_holds(self, root: _Root, integrals: Integrals) -> bool:
-        near = np.abs(integrals.one_body - root.integrals.one_body).max() < _SMALL_CHANGE
-        return bool(near and abs(root.energy_with(integrals) - root.energy) < self.target_error / 2)
-
-    def _log(self, system: System, on_root: bool, verbose: int | None) -> Any:
+    def _keep_integrals(self, system: System) -> Path | None:
+        """Returns the folder of this spin and irrep, if there is to be one."""
         from hpcguga.hamiltonian.fcidump import write_fcidump
-        from hpcguga.pipeline.output import Log
 
-        folder = Path(self.directory, f"multiplicity{system.two_s + 1}") if self.directory and on_root else None
-        if folder:
-            folder.mkdir(parents=True, exist_ok=True)
-            write_fcidump(folder / f"walk{self.walks + 1}.fcidump", system)
-        log = Log(folder, on_root and (verbose or 0) >= 4)
-        log.open()
-        return log
+        if self.directory is None:
+            return None
+        irrep = "" if system.irrep is None else f"_irrep{system.irrep}"
+        (folder := Path(self.directory, f"multiplicity{system.two_s + 1}{irrep}")).mkdir(parents=True, exist_ok=True)
+        write_fcidump(folder / f"walk{self.walks + 1}.fcidump", system)
+        return folder
 
     def make_rdm1(self, ci: Any, norb: int, nelec: Any, link_index: Any = None) -> NDArray[np.float64]:
         return _root(ci).rdm1.copy()
@@ -196,13 +211,8 @@ class FCIQMCSolver:
         two_s = _root(ci).two_s
         return two_s * (two_s + 2) / 4, two_s + 1.0
 
-    def _no_vector(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        raise NotImplementedError(
-            "FCIQMCSolver has only the spin-free density matrices of each root, and no CI vector. So it cannot serve "
-            "transition or higher density matrices, second-order CASSCF, or fix_spin_, which it does not need."
-        )
-
     contract_2e = absorb_h1e = make_hdiag = trans_rdm1 = trans_rdm12 = make_rdm12s = make_rdm123 = _no_vector
+    copy = view = _no_vector  # PySCF asks for these only on the way to the above
 
 
 def _answer(roots: list[_Root], integrals: Integrals) -> tuple[Any, Any]:
@@ -218,11 +228,9 @@ def _root(ci: Any) -> _Root:
     return ci
 
 
-def _from_rank_zero(world: Any, system: System) -> System:
-    """The ranks must agree on the orbitals, since each rotates its own with the same density matrices."""
-    first: System = world.comm.bcast(system)
-    if world.sum(not np.allclose(first.integrals.one_body, system.integrals.one_body, 0, _SAME_ON_ALL_RANKS)):
+def _check_ranks_agree(world: Any, integrals: Integrals) -> None:
+    """To the last bit: each rank runs PySCF's loop for itself, and all must leave it together."""
+    if world.sum((digest := integrals.digest()) != world.comm.bcast(digest)):
         raise InputError(
-            "The ranks have different orbitals. Set OMP_NUM_THREADS=1, or start from comm.bcast(mf.mo_coeff)."
+            "The ranks have different orbitals. Set OMP_NUM_THREADS=1, and start from comm.bcast(mf.mo_coeff)."
         )
-    return first

@@ -80,6 +80,9 @@ class DensityMatrices(Stage):
         self._molcas = options.molcas
         if options.molcas and max(state.orbitals for state in states.values()) > molcas.MOST_ORBITALS:
             raise InputError(f"[rdm] molcas: its files hold at most {molcas.MOST_ORBITALS} orbitals. Use rdm.h5.")
+        for name, state in states.items() if options.molcas else ():
+            if not set(state.below) <= set(list(states)[: list(states).index(name)]):
+                raise InputError(f"[rdm] molcas numbers the roots as they are listed. List those below '{name}' first.")
         self._groups = {name: _active_groups(options.groups or {}, state) for name, state in self._states.items()}
         size = BYTES_PER_CLASS * sum(count_classes(state.orbitals) for state in self._states.values()) / world.size
         remedy = "Use fewer orbitals or states, or more nodes."
@@ -134,15 +137,18 @@ class DensityMatrices(Stage):
                 self.densities[name] = properties(matrices, state.system.integrals, state.electrons, state.two_s)
                 self._describe(name)
             else:
-                self._log.warn(f"{name}: no density matrices have been sampled yet. Let the run go on.")
-        if self.densities and self._directory:
+                self._log.warn(f"{name}: no density matrices have been sampled in this average yet. Let the run go on.")
+        if self._states and self._directory:
             try:
                 self._write(self._directory)
             except OSError as error:
                 raise RunError(f"The density matrices cannot be written: {error}. Make room, and run again.") from None
 
     def _write(self, directory: Path) -> None:
-        files.write_matrices(self._world, directory, self.densities)
+        self._world.on_root(partial(molcas.withdraw, directory / "molcas"))
+        if self.densities:
+            origins = {name: {"steps": c.steps, "walkers": c.walkers} for name, c in self._schedule.clocks.items()}
+            files.write_matrices(self._world, directory, self.densities, origins)
         for name, found in self.densities.items():
             self._world.on_root(
                 partial(files.write_natural_orbitals, directory, name, self._states[name].system, found)

@@ -8,6 +8,7 @@ It also shows how a job script serves OpenMolcas: wait for its FCIDUMP, run, and
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -20,8 +21,8 @@ INPUT = """&GATEWAY
 Coord
 2
 
-O 0 0 0
-O 0 0 1.21
+O 0 0 -0.605
+O 0 0 0.605
 Basis = cc-pVDZ
 Group = X Y Z
 &SEWARD
@@ -41,7 +42,8 @@ def start(folder: Path, extra: str) -> "subprocess.Popen[bytes]":
     env = {"PATH": os.defpath, "HOME": str(folder), "WorkDir": str(folder / "work"), "OMP_NUM_THREADS": "1"}
     with open(folder / "o2.log", "w") as log:
         command = [str(shutil.which("pymolcas")), "-b", "1", "o2.input"]
-        return subprocess.Popen(command, cwd=folder, env=env | {"GFORTRAN_UNBUFFERED_ALL": "y"}, stdout=log, stderr=log)
+        env["GFORTRAN_UNBUFFERED_ALL"] = "y"  # or its requests would not reach the log
+        return subprocess.Popen(command, cwd=folder, env=env, stdout=log, stderr=log, start_new_session=True)
 
 
 def serve(folder: Path, process: "subprocess.Popen[bytes]") -> int:
@@ -52,7 +54,7 @@ def serve(folder: Path, process: "subprocess.Popen[bytes]") -> int:
             time.sleep(0.2)
             continue
         config = {
-            "system": {"fcidump": folder / "work/FCIDUMP"},
+            "system": {"fcidump": folder / "work/o2.FciDmp"},
             "state": [{"multiplicity": 3, "irrep": 4}],
             "run": {"target_error": 1e-5, "start_from": output if served else None},
             "energy": {"trial_size": 20},
@@ -84,7 +86,8 @@ def main() -> None:
         try:
             print(f"{serve(ours, process)} macro-iterations")
         finally:
-            process.kill()
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
         expected, found = figures(own), figures(ours)
     print("Its own solver:", *expected, "\nhpcguga:       ", *found)
     sys.exit(abs(found[0] - expected[0]) > 1e-4)

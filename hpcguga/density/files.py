@@ -26,8 +26,10 @@ def group_name(state: str) -> str:
     return hdf5_name([state]) if "/" in state or "%" in state or state == "." else state
 
 
-def write_matrices(world: "World", directory: Path, states: Mapping[str, Properties]) -> None:
-    """Replace rdm.h5. Collective; an OSError is raised on all ranks."""
+def write_matrices(
+    world: "World", directory: Path, states: Mapping[str, Properties], origins: Mapping[str, Any]
+) -> None:
+    """Replace these states in rdm.h5, with their `origins` as attributes. Collective, also in raising an OSError."""
     draft, file = directory / f"{RDM}.partial", []
 
     def begin() -> None:
@@ -35,6 +37,7 @@ def write_matrices(world: "World", directory: Path, states: Mapping[str, Propert
         file[0].attrs["format"] = FORMAT
         for name, found in states.items():
             group = file[0].create_group(group_name(name))
+            group.attrs.update(origins[name])
             group["natural_orbitals"] = found.natural_orbitals
             for key in found.series:
                 group[key], group[f"{key}_error"] = found.value(key), found.error(key)
@@ -45,6 +48,9 @@ def write_matrices(world: "World", directory: Path, states: Mapping[str, Propert
         file[0][group_name(name)]["rdm2"][p], file[0][group_name(name)]["rdm2_error"][p] = slab
 
     def end() -> None:
+        with contextlib.suppress(OSError), h5py.File(directory / RDM, "r", locking=False) as before:
+            for name in before.keys() - file[0].keys():
+                before.copy(name, file[0])
         file.pop().close()
         sync(draft)
         os.replace(draft, directory / RDM)

@@ -23,8 +23,11 @@ MOST_ORBITALS = 52  # beyond that, the packed index has more than six digits
 
 
 def write_molcas(world: "World", folder: Path, roots: Sequence[Properties], energies: Sequence[float]) -> None:
-    """DMAT.1 and so on for each root, and then NEWCYCLE with the energies, for which OpenMolcas waits. Collective."""
-    world.on_root(partial(_clear, folder))
+    """DMAT.1 and so on for each root, and then NEWCYCLE with the energies, for which OpenMolcas waits.
+
+    Collective, after `withdraw`.
+    """
+    world.on_root(partial(folder.mkdir, exist_ok=True))
     for number, found in enumerate(roots, 1):
         high, low = np.tril_indices(found.matrices.orbitals)
         world.on_root(partial(_append, folder / f"DMAT.{number}", 0, found.value("rdm1")[high, low]))
@@ -38,8 +41,8 @@ def write_molcas(world: "World", folder: Path, roots: Sequence[Properties], ener
     world.on_root(lambda: replace_text(folder / "NEWCYCLE", " ".join(f"{energy:.12f}" for energy in energies) + "\n"))
 
 
-def _clear(folder: Path) -> None:
-    folder.mkdir(exist_ok=True)
+def withdraw(folder: Path) -> None:
+    """Remove the files, which must never outlive their average: OpenMolcas would take them for new ones."""
     for pattern in ("NEWCYCLE", "DMAT.*", "PSMAT.*", "PAMAT.*"):
         for path in folder.glob(pattern):
             path.unlink()

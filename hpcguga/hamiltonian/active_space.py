@@ -43,6 +43,28 @@ def active_system(
     return System(integrals, "the active space", electrons, two_s, irrep, label_base=0)
 
 
+def check_angular_momentum(orbsym: Any, irrep: int | None, rdm1: Any, rdm2: Any) -> None:
+    """Refuse a state of a linear molecule that has a higher Λ than its `irrep`, which an Abelian group cannot tell.
+
+    In PySCF's groups Dooh and Coov, `orbsym` names the partner of each degenerate orbital, and its ids give |m|.
+    """
+    partners = getattr(orbsym, "degen_mapping", None)
+    if partners is None or irrep is None or sorted(partners) != list(range(len(partners))):
+        return  # an active space that splits a pair has no Λ
+
+    def momentum(ids: Any) -> Any:
+        return ids // 10 * 2 + np.isin(ids % 10, (2, 3, 6, 7))
+
+    ids, rotation = np.array(orbsym), np.zeros_like(rdm1)
+    rotation[np.arange(len(ids)), partners] = momentum(ids) * np.where(np.isin(ids % 10, (0, 2, 5, 7)), 1, -1)
+    squared = -np.einsum("pq,rs,pqrs", rotation, rotation, rdm2) - np.sum(rotation @ rotation * rdm1)
+    if squared > momentum(irrep) ** 2 + 3:
+        raise InputError(
+            f"A root has Λ = {np.sqrt(squared):.0f}, which is not that of wfnsym: FCIQMCSolver knows only the Abelian "
+            'subgroup. Build the molecule with symmetry="D2h" or "C2v", and count the roots there.'
+        )
+
+
 def _distinct(eri: Any, orbitals: int) -> tuple[Any, Any]:
     """The keys of all distinct integrals, ascending, and their values."""
     high, low = np.tril_indices(orbitals)

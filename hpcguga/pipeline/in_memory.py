@@ -1,7 +1,9 @@
 """A run on integrals in memory that touches no file, for a solver that is called again and again."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,26 @@ from hpcguga.pipeline.products import build
 from hpcguga.pipeline.runner import walk
 from hpcguga.pipeline.stage import Stage
 from hpcguga.world import World
+
+
+class SolverLog(Log):
+    """`verbose` is PySCF's logger or its level. Warnings are Python's, and come at every level but 0."""
+
+    def __init__(self, directory: Path | None, verbose: Any) -> None:
+        super().__init__(directory, show=False)
+        level, self._stream = getattr(verbose, "verbose", verbose), getattr(verbose, "stdout", None)
+        self._level = 3 if level is None else level
+        self.open()
+
+    def info(self, text: str) -> None:
+        self.note(text)
+        if self._level >= 4:
+            print(text, file=self._stream, flush=True)
+
+    def warn(self, text: str) -> None:
+        super().warn(text)
+        if self._level:
+            warnings.warn(f"FCIQMCSolver: {text}", RuntimeWarning, stacklevel=1)
 
 
 @dataclass(frozen=True)
@@ -40,13 +62,15 @@ def solve(
             stage.finish()
     solved = {}
     for name, clock in pipeline.schedule.clocks.items():
-        report = {"steps": clock.steps}
+        report: dict[str, Any] = {"steps": clock.steps}
         for stage in pipeline.stages:
             report |= stage.report(name)
         if not (found := pipeline.products["densities"].get(name)):
             raise RunError(
                 f"state '{name}' ended after {clock.steps} steps without a result. Give more steps or walkers."
             )
+        if not report["reliable"]:
+            log.warn(f"{name} is not reliable: {'; '.join(report['problems'])}.")
         rdm2 = np.array([found.matrices.slab(p)[0] for p in range(system.integrals.orbitals)])
         solved[name] = Solved(report, found.value("rdm1"), rdm2, found.value("spin_density"))
     keeper = next(stage for stage in pipeline.stages if "walkers" in stage.provides)

@@ -96,6 +96,7 @@ def test_local_spins_molden_and_an_awkward_name(job):
     ("changes", "message"),
     [
         ({"rdm": ENABLED, "run": {"replicas": 1}}, "replicas = 2"),
+        ({"rdm": ENABLED | {"molcas": True}, "state": [SINGLET | {"excitation": 1}]}, "List those below"),
         ({"rdm": {"groups": {"a": [1]}}}, "enabled = true"),
         ({"rdm": ENABLED | {"groups": {"a": [1, 1]}}}, "each once"),
         ({"rdm": ENABLED | {"groups": {"a": [7]}}}, "from 1 to 6"),
@@ -104,6 +105,31 @@ def test_local_spins_molden_and_an_awkward_name(job):
 def test_refusals(job, changes, message):
     with pytest.raises(InputError, match=message):
         job.run(**changes)
+
+
+def test_the_files_for_openmolcas_give_the_energy_and_never_outlive_their_average(job):
+    """It contracts the packed matrices with the distinct integrals, and counts rs twice."""
+    integrals = random_integrals(4, seed=6)
+    job.change(**job.fcidump(integrals, 4, 2), rdm=ENABLED | {"molcas": True}, energy={"trial_size": None})
+    (state,), (high, low) = job.run().states, np.tril_indices(4)
+    left, right = np.tril_indices(len(high))
+    two_body = integrals.two_body(high[left], low[left], high[right], low[right])
+    weights = (1 + (high != low))[left] * (1 + (left != right))
+    factors = {"DMAT": integrals.one_body[high, low] * (1 + (high != low)), "PSMAT": two_body * weights}
+    lines = {name: (job.directory / f"molcas/{name}.1").read_text().splitlines() for name in factors}
+    energy = sum(factors[name][int(line[:6]) - 1] * float(line[6:31]) for name in factors for line in lines[name])
+    assert energy + integrals.core == pytest.approx(state.energy, abs=1e-6)
+    assert float((job.directory / "molcas/NEWCYCLE").read_text()) == pytest.approx(state.energy, abs=1e-11)
+    job.run(energy={"trial_size": 2})
+    assert not list((job.directory / "molcas").iterdir())
+
+
+def test_a_state_that_is_left_out_keeps_its_matrices(job):
+    job.change(rdm=ENABLED, energy={"trial_size": None})
+    job.run()
+    before = written(job, "triplet")
+    job.run(state=[SINGLET])
+    assert (written(job, "triplet")["rdm2"] == before["rdm2"]).all()
 
 
 def test_too_few_steps_give_no_matrices_and_turning_them_on_starts_an_average(job):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from pyscf import ao2mo, fci, gto, lib, mcscf, scf
+from pyscf import ao2mo, fci, gto, lib, mcscf, mrpt, scf
 
 from hpcguga import InputError
 from hpcguga.pyscf import FCIQMCSolver
@@ -76,18 +76,44 @@ def test_casci_with_natural_orbitals_and_a_directory(nitrogen, tmp_path):
     ours.fcisolver, ours.natorb = FCIQMCSolver(directory=tmp_path / "kept"), True
     assert ours.run().e_tot == pytest.approx(exact.run().e_tot, abs=1e-7)
     assert abs(ours.make_rdm1() - exact.make_rdm1()).max() < 1e-4
-    assert {"run.log", "walk1.fcidump"} <= {path.name for path in (tmp_path / "kept/multiplicity1").iterdir()}
+    assert {"run.log", "walk1.fcidump"} <= {path.name for path in (tmp_path / "kept/multiplicity1_irrep0").iterdir()}
 
 
 @pytest.mark.parametrize("packing", [1, 4, 8])
 def test_packed_integrals_and_the_last_walkers(nitrogen, packing, capsys):
-    casci, solver = mcscf.CASCI(nitrogen, 4, 4), FCIQMCSolver(trial_size=2, max_steps=400, walkers=2000)
+    casci, solver = mcscf.CASCI(nitrogen, 4, 4), FCIQMCSolver(trial_size=2, max_steps=260, walkers=2000)
     (h1e, core), eri = casci.get_h1eff(), ao2mo.restore(packing, casci.get_h2eff(), 4)
-    energy, root = solver.kernel(h1e, eri, 4, 4, ecore=core)
+    energy, root = solver.kernel(h1e, eri, 4, 4, ecore=core, verbose=0)
     assert energy == pytest.approx(casci.run().e_tot, abs=5 * solver.results[0]["error"])
-    assert solver.kernel(h1e, eri, 4, 4, ci0=root, ecore=core + 1e-6)[1] is root
-    solver.kernel(1.01 * h1e, eri, 4, 4, ci0=False, verbose=4)
+    assert solver.kernel(h1e, eri, 4, 4, ci0=True, ecore=core + 1e-6)[1] is root
+    with pytest.warns(RuntimeWarning, match="not reliable: too short"):
+        solver.kernel(1.01 * h1e, eri, 4, 4, ci0=False, verbose=4)
     assert solver.walks == 2 and "starts from 'root 0' in the last walk" in capsys.readouterr().out
+
+
+def test_a_second_casci_sees_a_field_that_has_no_first_order():
+    chain = mean_field("; ".join(f"H 0 0 {z}" for z in (-1.5, -0.5, 0.5, 1.5)), symmetry=False, basis="sto-3g")
+    exact, ours = (mcscf.CASCI(chain, 4, 4) for _ in range(2))
+    ours.fcisolver, field = FCIQMCSolver(), chain.get_hcore() + 0.003 * chain.mol.intor("int1e_r")[2]
+    before = ours.run().e_tot
+    exact.get_hcore = ours.get_hcore = lambda *_: field
+    assert ours.run().e_tot == pytest.approx(exact.run().e_tot, abs=1e-8) and before - ours.e_tot > 2e-5
+
+
+def test_a_delta_state_is_not_passed_off_as_sigma():
+    casci = mcscf.CASCI(mean_field("O 0 0 0; O 0 0 1.21", spin=2, basis="sto-3g"), 6, (4, 4))
+    casci.fcisolver = FCIQMCSolver(casci.mol)
+    casci.fcisolver.wfnsym = "A1g"
+    with pytest.raises(InputError, match="Λ = 2"):
+        casci.kernel()
+
+
+@pytest.mark.parametrize("use", [lambda mc: mc.fix_spin_(ss=0).kernel(), lambda mc: mc.newton().kernel(), mrpt.NEVPT])
+def test_uses_that_need_a_vector(nitrogen, use):
+    casscf = mcscf.CASSCF(nitrogen, 2, 2)
+    casscf.fcisolver = FCIQMCSolver()
+    with pytest.raises(NotImplementedError, match="no CI vector"):
+        use(casscf.run()).kernel()
 
 
 def test_what_it_cannot_do(nitrogen, oxygen):
