@@ -1,0 +1,42 @@
+"""Imports run one way, and the public names stay."""
+
+import ast
+import importlib
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "hpcguga"
+LAYERS = [
+    *("_version", "errors", "results", "jit", "memory", "options", "guga", "control", "world"),
+    *("checkpoint", "analysis", "hamiltonian", "walkers", "pipeline", "density", "trial", "stages"),
+    *("api", "plugin", "pyscf", "commands", "cli", "__init__", "__main__", "configs"),
+]
+PUBLIC = {
+    "hpcguga": {"Difference", "Gap", "InputError", "Result", "RunError", "StateResult", "__version__", "run"},
+    "hpcguga.plugin": {"Rows", "Stage", "choice", "flag", "integer", "number", "option", "text"},
+    "hpcguga.pyscf": {"FCIQMCSolver"},
+}
+
+
+def imported(source):
+    for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "hpcguga":
+            yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
+
+
+@pytest.mark.parametrize(
+    "part",
+    [path for path in sorted(PACKAGE.iterdir()) if path.stem != "__pycache__" and path.suffix != ".typed"],
+    ids=lambda p: p.name,
+)
+def test_imports_run_downwards(part):
+    allowed = set(LAYERS[: LAYERS.index(part.stem) + (part.stem != "stages")])
+    for source in part.rglob("*.py") if part.is_dir() else [part]:
+        assert set(imported(source)) <= allowed, source
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names(module):
+    loaded = importlib.import_module(module)
+    assert set(loaded.__all__) == PUBLIC[module] and all(hasattr(loaded, name) for name in PUBLIC[module])
