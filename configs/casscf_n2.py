@@ -6,13 +6,14 @@ The log and the FCIDUMP of each walk go to casscf_n2.run.
 """
 
 from mpi4py import MPI
-from pyscf import gto, mcscf, mp, scf
+from pyscf import gto, mcscf, mp, scf, symm
 
 from hpcguga.pyscf import FCIQMCSolver
 
 mol = gto.M(atom="N 0 0 0; N 0 0 1.0977", basis="cc-pvtz", symmetry="D2h", verbose=3 * (MPI.COMM_WORLD.rank == 0))
 mf = scf.RHF(mol).run()
-_, orbitals = mcscf.addons.make_natural_orbitals(mp.MP2(mf).run())  # they save many macro-iterations
+occupations, rotation = symm.eigh(mp.MP2(mf).run().make_rdm1(), mf.get_orbsym())
+orbitals = mf.mo_coeff @ rotation[:, (-occupations).argsort()]  # natural orbitals save many macro-iterations
 
 mc = mcscf.CASSCF(mf, 20, 10)
 mc.fcisolver = FCIQMCSolver(walkers=20_000, target_error=1e-4, directory="casscf_n2.run")

@@ -107,14 +107,15 @@ def solve(arguments: argparse.Namespace, scratch: str) -> NDArray:
         g = np.einsum("pqrs,pi,qj,rk,sl->ijkl", two_body, *[rotation] * 4, optimize=True).copy()
         mpo = driver.get_qc_mpo(h, g, core, algo_type=MPOAlgorithmTypes.Conventional, iprint=0)
         occupations = np.diag(rotation.T @ density @ rotation).clip(0.1, 1.9).tolist()
-        states = [driver.get_random_mps(f"start{n}", PILOT_BOND_DIMENSION, occs=occupations) for n in range(starts)]
+        guesses = [occupations if n % 2 == 0 else None for n in range(starts)]  # each kind has its false minima
+        states = [driver.get_random_mps(f"start{n}", PILOT_BOND_DIMENSION, occs=x) for n, x in enumerate(guesses)]
         energies = [sweep(driver, mpo, mps, [PILOT_BOND_DIMENSION] * 6, 1e-3, 1e-5) for mps in states]
         print(f"M = {PILOT_BOND_DIMENSION:5d}  from random starts:", *(f"{e:.6f}" for e in energies), flush=True)
         return rotation, mpo, states[np.argmin(energies)]
 
     rotation, _, mps = rough_state(guess_density(one_body, two_body, electrons), arguments.starts)
     density = rotation @ driver.get_1pdm(mps) @ rotation.T
-    rotation, mpo, mps = rough_state(density, 1)
+    rotation, mpo, mps = rough_state(density, arguments.starts)
     print("occupations:", *(f"{n:.3f}" for n in np.diag(rotation.T @ density @ rotation)), flush=True)
     dimensions = sorted(arguments.bond_dimensions, reverse=True)
     sweep(driver, mpo, mps, [dimensions[-1]] * 2 + dimensions[1::-1], 1e-5, 1e-7)
@@ -133,7 +134,7 @@ def main() -> None:
     parser.add_argument("--irrep", type=int, required=True, choices=range(1, 9))
     parser.add_argument("--bond-dimensions", type=int, nargs="+", default=[250, 350, 500])
     parser.add_argument("--dimer", action="store_true", help="localise on the two atoms, which lie along z")
-    parser.add_argument("--starts", type=int, default=1, help="random starts in the search for the lowest state")
+    parser.add_argument("--starts", type=int, default=2, help="random starts in the search for the lowest state")
     parser.add_argument("--memory", type=float, default=3, help="in GB")
     arguments = parser.parse_args()
     if len(set(arguments.bond_dimensions)) < 2:

@@ -1,6 +1,6 @@
-"""How the cost grows with the walkers, the ranks and the basis; the memory; and the time to start.
+"""How the cost grows with the walkers, the ranks and the basis; the memory; the time to start; density matrices.
 
-    tools/env python -m tools.scaling [walkers] [ranks] [start] [basis] [--output DIR]
+    tools/env python -m tools.scaling [walkers] [ranks] [start] [basis] [rdm] [--output DIR]
 
 The machine should be idle. With --output, the checkpoint of 1e7 walkers stays there for tools.parallel_model.
 """
@@ -57,9 +57,9 @@ def ranks(output: Path) -> None:
     shutil.copytree(folder, copy)
     gains = []
     for _ in range(3):
-        one, two = (timed(config, folder, 30, count)[0] for count in (1, 2))
+        one, two = (timed(config, folder, 60, count)[0] for count in (1, 2))
         with ThreadPoolExecutor() as pool:
-            beside = max(pool.map(lambda own: timed(config, own, 30)[0], (folder, copy)))
+            beside = max(pool.map(lambda own: timed(config, own, 60)[0], (folder, copy)))
         gains.append((2 * one / two, 2 * one / beside))
     for what, found in zip(("Two ranks", "Two separate runs"), zip(*gains, strict=True), strict=True):
         print(f"{what} against one, 1e6 walkers: {statistics.median(found):.2f} ({min(found):.2f} to {max(found):.2f})")
@@ -87,8 +87,18 @@ def basis(output: Path) -> None:
     print(table(rows), end="\n\n", flush=True)
 
 
+def rdm(output: Path) -> None:
+    for name in ("n2_vdz_r2.118", "h12_local_r3.6"):
+        plain = runs.fixed_length(runs.CONFIGS / f"{name}.fcidump", 20_000, 2 * SETTLING, run={"replicas": 2})
+        configs = {output / f"{name}_{on}": plain | {"rdm": {"enabled": on}} for on in (False, True)}
+        for folder, config in configs.items():
+            runs.run(config, folder)
+        costs = [[timed(config, folder, 256)[0] for folder, config in configs.items()] for _ in range(3)]
+        print(f"{name}: a step with density matrices costs", *(f"{on / off:.2f}" for off, on in costs), "times as much")
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (walkers, ranks, start, basis)}
+    parts = {part.__name__: part for part in (walkers, ranks, start, basis, rdm)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--output", type=Path, help="a new folder")
