@@ -59,7 +59,8 @@ def test_two_states_with_growing_stores_and_whole_rows(folder):
 
 
 def test_excited_states(folder):
-    states, run = [{"multiplicity": 1, "irrep": 1, "excitation": 2}], {"max_steps": 1000, "target_error": 0}
+    states = [{"multiplicity": 1, "irrep": 1, "excitation": 2}]
+    run = {"walkers": 2000, "max_steps": 1000, "target_error": 0}  # with 200, noise mixes the upper two
     assert len(same_walks(folder, state=states, run=run)) == 3
 
 
