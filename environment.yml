@@ -8,7 +8,7 @@ channels:
 dependencies:
   - python=3.11
   - h5py>=3.11=mpi_mpich*
-  - mpi4py>=4.0
+  - mpi4py>=4.1
   - numba>=0.62
   - numpy>=2.0
   - scipy>=1.13
