@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import re
 from pathlib import Path
 
 import pytest
@@ -10,11 +11,11 @@ PACKAGE = Path(__file__).parents[1] / "hpcguga"
 LAYERS = [
     *("_version", "errors", "results", "jit", "memory", "options", "guga", "control", "world"),
     *("checkpoint", "analysis", "hamiltonian", "walkers", "pipeline", "density", "trial", "stages"),
-    *("api", "plugin", "pyscf", "commands", "cli", "__init__", "__main__", "configs"),
+    *("api", "contract", "plugin", "pyscf", "commands", "cli", "__init__", "__main__", "configs"),
 ]
 PUBLIC = {
     "hpcguga": {"Difference", "Gap", "InputError", "Result", "RunError", "StateResult", "__version__", "run"},
-    "hpcguga.plugin": {"Rows", "Stage", "choice", "flag", "integer", "number", "option", "text"},
+    "hpcguga.plugin": {"Rows", "Stage", "check_stage", "choice", "flag", "integer", "number", "option", "text"},
     "hpcguga.pyscf": {"FCIQMCSolver"},
 }
 
@@ -40,3 +41,12 @@ def test_imports_run_downwards(part):
 def test_the_public_names(module):
     loaded = importlib.import_module(module)
     assert set(loaded.__all__) == PUBLIC[module] and all(hasattr(loaded, name) for name in PUBLIC[module])
+
+
+def test_the_manual_lists_the_public_names():
+    page = (PACKAGE.parent / "docs/python.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `([\w.]+)` \|(.*?)\|", page.partition("## The public names")[2], re.MULTILINE)
+    listed = {module: set() for module, _ in rows}
+    for module, names in rows:
+        listed[module] |= set(re.findall(r"`(\w+)`", names))
+    assert listed == PUBLIC

@@ -22,18 +22,12 @@ def stage_classes(
     """The stages in order, and the options with absolute paths."""
     where, stages = f"{config}: [pipeline]", list(defaults)
 
-    def place(name: str) -> int:
-        names = [stage.name for stage in stages]
-        if name not in names:
-            raise InputError(f"{where}: there is no stage '{name}'. {suggestion(name, names)}")
-        return names.index(name)
-
     replace = {name: _absolute(address, folder) for name, address in (options.replace or {}).items()}
     add = tuple(_absolute(address, folder) for address in options.add)
     for name, address in replace.items():
-        stages[place(name)] = _load(address, where)
-    for stage in (_load(address, where) for address in add):
-        stages.insert(len(stages) if stage.after is None else place(stage.after) + 1, stage)
+        stages[_place(stages, name, where)] = _load(address, where)
+    for address in add:
+        add_stage(stages, _load(address, where), where)
     names = [*reserved, *(stage.name for stage in stages)]
     if taken := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{where}: the name '{taken[0]}' is taken. Rename the stage, or put it under `replace`.")
@@ -41,6 +35,18 @@ def stage_classes(
     if unfit := [column for column in columns if columns.count(column) > 1 or not column.isidentifier()]:
         raise InputError(f"{where}: '{unfit[0]}' cannot be a column. Give each one a word that no other has.")
     return stages, PipelineOptions(add, replace or None)
+
+
+def add_stage(stages: list[type[Stage]], stage: type[Stage], where: str) -> None:
+    """Put a stage where its `after` says."""
+    stages.insert(len(stages) if stage.after is None else _place(stages, stage.after, where) + 1, stage)
+
+
+def _place(stages: Sequence[type[Stage]], name: str, where: str) -> int:
+    names = [stage.name for stage in stages]
+    if name not in names:
+        raise InputError(f"{where}: there is no stage '{name}'. {suggestion(name, names)}")
+    return names.index(name)
 
 
 def _absolute(address: str, folder: str) -> str:
@@ -64,6 +70,11 @@ def _load(address: str, where: str) -> type[Stage]:
             f"{where}: '{address}' cannot be loaded ({type(error).__name__}: {error}). "
             'Write "module:Class" for an installed module, or "file.py:Class".'
         ) from error
+    return checked_class(stage, address, where)
+
+
+def checked_class(stage: Any, address: str, where: str) -> type[Stage]:
+    """`stage`, if it is a class with the attributes of a stage."""
     if not (isinstance(stage, type) and issubclass(stage, Stage) and isinstance(getattr(stage, "name", None), str)):
         raise InputError(
             f"{where}: '{address}' is not a stage. Derive it from hpcguga.plugin.Stage and give it a `name`."

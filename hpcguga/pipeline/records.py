@@ -18,6 +18,8 @@ from hpcguga.results import StateResult
 from hpcguga.world import World
 
 RESULT, RESULT_FORMAT, RESOLVED = "result.json", 1, "config.resolved.toml"
+# The fields of result.json, and of a state in it, that no stage may report.
+OWN_FIELDS, OWN_STATE_FIELDS = ("format", "version", "status", "stop_reason", "failure", "states"), ("name", "steps")
 _STATE_FIELDS = dict.fromkeys(field.name for field in dataclasses.fields(StateResult))  # whatever the stages are
 
 
@@ -77,7 +79,7 @@ class Records:
             summary = dict(stage.summary())
             timing |= summary.pop("timing", {})
             result |= summary
-        result = _plain(result | {"timing": timing})
+        result = plain(result | {"timing": timing})
         try:
             self._write(result)
         except OSError as error:
@@ -100,12 +102,12 @@ class Records:
         replace_text(self._directory / RESULT, text, writer=self._world.rank)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """In JSON's types, with null for what is not finite."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,25 @@
+"""Internal, but for `check_stage`, which `hpcguga.plugin` exports. Importing this package starts nothing."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from hpcguga.api import load_mpi
+from hpcguga.pipeline.stage import Stage
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+def check_stage(
+    stage: type[Stage], config: Mapping[str, Any] | None = None, comm: "MPI.Intracomm | None" = None
+) -> None:
+    """Run a stage in small walks, and raise AssertionError at the first promise of docs/stages.md that it breaks.
+
+    `config` has tables of a config, such as the stage's own, that change the small job. All ranks of `comm`, by default
+    MPI_COMM_WORLD, must call it, on one node; with several, it also checks that their number changes nothing.
+    A class or a config that a run would refuse raises InputError.
+    """
+    load_mpi(start=True)
+    from hpcguga.contract.promises import check
+
+    check(stage, config or {}, comm)
