@@ -15,7 +15,7 @@ dependencies:
   - threadpoolctl>=3.5
   - toml>=0.10.2
   - pip
-  # For the tests:
+  # For tests/checkpoint, which then tries the mpio driver:
   - hypothesis
   - pytest
   - pytest-mpi
