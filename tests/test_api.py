@@ -1,6 +1,7 @@
 """`import hpcguga` and `hpcguga.run`."""
 
 import copy
+import gc
 import json
 import logging
 import os
@@ -41,6 +42,7 @@ def test_a_dict_and_a_file_give_the_same_result(tmp_path, monkeypatch, capsys):
 
 
 def surroundings():
+    gc.collect()  # or files that earlier tests left open might close in between
     loggers = {name: logger for name, logger in logging.root.manager.loggerDict.items() if hasattr(logger, "level")}
     return {
         "signals": [signal.getsignal(number) for number in signal.valid_signals()],

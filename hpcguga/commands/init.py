@@ -1,4 +1,4 @@
-"""`hpcguga init`: a config to start from. No file is ever overwritten."""
+"""`hpcguga init`: a config or a batch script to start from. No file is ever overwritten."""
 
 import dataclasses
 import json
@@ -16,11 +16,19 @@ from hpcguga.options import suggestion
 from hpcguga.pipeline.display import table
 from hpcguga.pipeline.settings import RunOptions
 
+_SLURM = "slurm"  # the example that is a batch script
+
 
 def execute(fcidump: Path | None, example: str | None, listing: bool, output: Path | None) -> None:
     if listing:
         titles = {name: path.read_text(encoding="utf-8").split("\n")[0] for name, path in examples().items()}
+        titles[_SLURM] = "A batch script that submits itself again until the run has finished."
         print(table([(name, title.lstrip("# ")) for name, title in titles.items()]))
+        return
+    if example and example.removesuffix(".sbatch") == _SLURM:
+        shipped = Path(str(files("hpcguga.configs") / "slurm.sbatch"))
+        _write_all({_unused(script := output or Path(shipped.name), shipped): shipped.read_bytes()})
+        print(f"Next: load your environment in it, and then sbatch {shlex.quote(str(script))} CONFIG")
         return
     if fcidump:
         config = _unused(output or Path(Path(fcidump.name.removesuffix(".gz")).stem + ".toml"), fcidump)
@@ -31,7 +39,7 @@ def execute(fcidump: Path | None, example: str | None, listing: bool, output: Pa
         config = _unused(output or Path(source.name), source)
         contents = _integrals(source, config.parent) | {config: source.read_bytes()}
     else:
-        raise InputError(f"there is no example '{example}'. {suggestion(example, examples())}")
+        raise InputError(f"there is no example '{example}'. {suggestion(example, [*examples(), _SLURM])}")
     _write_all(contents)
     print(f"Next: hpcguga check {shlex.quote(str(config))}, and then hpcguga {shlex.quote(str(config))}")
 

@@ -39,6 +39,12 @@ def test_every_example_is_a_config(command):
         assert fcidump is None or Path(fcidump).is_file()
 
 
+def test_the_batch_script_is_an_example(command, refusal):
+    assert "\nslurm " in command("init", "--list") and "sbatch slurm.sbatch" in command("init", "--example", "slurm")
+    assert Path("slurm.sbatch").read_bytes() == (CONFIGS / "slurm.sbatch").read_bytes()
+    assert "slurm.sbatch exists" in refusal("init", "--example", "slurm.sbatch")
+
+
 def test_nothing_is_overwritten(command, refusal):
     command("init", "--example", "n_atom")
     command("init", "--example", "n_atom", "--output", "second.toml")
