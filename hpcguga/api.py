@@ -33,13 +33,27 @@ def load_mpi(start: bool) -> None:
 
 
 def default_stages() -> "list[type[Stage]]":
-    from hpcguga.stages import annihilation, drt, energy, gaps, integrals, orthogonality, rdm, spawning, tau
+    from hpcguga.stages import (
+        annihilation,
+        correction,
+        drt,
+        energy,
+        gaps,
+        integrals,
+        orbitals,
+        orthogonality,
+        rdm,
+        spawning,
+        tau,
+    )
 
     return [
         integrals.IntegralLoading,
+        orbitals.OrbitalChoice,
         drt.DrtBuild,
         tau.TimeStepControl,
         spawning.InitiatorSpawning,
+        correction.BiasCorrection,
         orthogonality.Orthogonality,
         annihilation.Annihilation,
         energy.EnergyEstimators,
@@ -73,7 +87,9 @@ def run(config: Source, comm: "MPI.Intracomm | None" = None, *, fresh: bool = Fa
     unless `fresh` moves that aside. `quiet` keeps the log off standard output. A run that was interrupted returns with
     the status "stopped". Bad input raises InputError, and a walk that fails raises RunError.
     """
-    return run_since(time.monotonic(), config, comm, fresh, quiet)
+    started = time.monotonic()
+    load_mpi(start=True)
+    return run_since(started, config, comm, fresh, quiet)
 
 
 def run_since(started: float, config: Source, comm: "MPI.Intracomm | None", fresh: bool, quiet: bool) -> Result:

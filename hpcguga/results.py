@@ -31,6 +31,7 @@ class StateResult:
     occupied_csfs: float
     tau_histogram: float | None
     tau_worst_case: float | None
+    orbital_order: list[int]
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,9 @@ class Gap:
     gap: float | None
     error: float | None
     reliable: bool
+    corrected_gap: float | None
+    corrected_error: float | None
+    correction: str | None
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,9 @@ class Difference:
     value: float | None
     error: float | None
     reliable: bool
+    corrected_value: float | None
+    corrected_error: float | None
+    correction: str | None
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,14 @@ class World:
         self.node.Barrier()
         return cast(T, pickle.loads(outline, buffers=parts))
 
+    @contextlib.contextmanager
+    def for_a_while(self) -> Iterator[None]:
+        """What `once_per_node` makes inside is freed on leaving without an exception."""
+        kept = len(self._windows)
+        yield
+        while len(self._windows) > kept:
+            self._windows.pop().Free()
+
     def _shared_memory(self, size: int) -> NDArray[np.uint8]:
         self.together(lambda: _check_shared_memory(size))
         window = MPI.Win.Allocate_shared(size + _CACHE_LINE if self.node.rank == 0 else 0, 1, comm=self.node)

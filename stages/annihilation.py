@@ -1,4 +1,4 @@
-"""Stage 5: send the spawns home, annihilate, apply the diagonal of H, and steer the population by the shift.
+"""Stage 5: annihilate, apply the diagonal of H, and steer the population by the shift.
 
     S ← S − (ζ/τ) ln(N / N_previous) − (ζ²/4τ) ln(N / N_target)
 
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcguga.errors import RunError
 from hpcguga.guga.drt import DistinctRowTable
@@ -24,7 +25,6 @@ from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
 from hpcguga.trial import population
 from hpcguga.trial.function import Trial
-from hpcguga.walkers.mail import Mail
 from hpcguga.walkers.settle import Settler
 from hpcguga.walkers.store import ONE, Store
 from hpcguga.world import World
@@ -67,14 +67,14 @@ class Annihilation(Stage):
         states: dict[str, State],
         spaces: dict[str, DistinctRowTable],
         time_steps: dict[str, float],
-        mail: Mail,
+        arrivals: dict[str, list[NDArray[Any]]],
         world: World,
         schedule: Schedule,
         sums: Sums,
         statistics: Statistics,
     ) -> None:
         self._damping, self._run, self._states, self._time_steps = options.shift_damping, run, states, time_steps
-        self._mail, self._world, self._schedule, self._statistics = mail, world, schedule, statistics
+        self._arrivals, self._world, self._schedule, self._statistics = arrivals, world, schedule, statistics
         population.check_memory(world, run, states, spaces)
         self.walkers = {name: [Store(state.width) for _ in range(run.replicas)] for name, state in states.items()}
         self.controls: dict[str, Control] = {}
@@ -101,19 +101,17 @@ class Annihilation(Stage):
                 control.ceiling, control.walker_steps = before.ceiling, before.walker_steps
             self.controls[name] = control
         # A step on nothing loads the kernels, so that the first real step takes no longer than the others.
-        self._mail.seal()
-        self._mail.seal()
-        Settler(state.tables, Store(state.width)).settle(self._mail.deliver()[0], 0.0, 0.0, 0.0, np.uint64(0))
+        empty = Store(state.width)
+        Settler(state.tables, empty).settle(empty.entries(), 0.0, 0.0, 0.0, np.uint64(0))
 
     def step(self) -> None:
-        parcels = iter(self._mail.deliver())
         for name in self._schedule.active:
             tau, energy, step = self._time_steps[name], self._trials[name].estimate, self._schedule.clocks[name].steps
             for replica, (settler, shift) in enumerate(
                 zip(self._settlers[name], self.controls[name].shifts, strict=True)
             ):
                 key = stream(self._run.seed, name, replica, "settle", step=step)
-                self._sums[name].local[replica] = settler.settle(next(parcels), tau, shift, energy, key)
+                self._sums[name].local[replica] = settler.settle(self._arrivals[name][replica], tau, shift, energy, key)
 
     def update(self) -> None:
         for name in self._schedule.active:

@@ -9,7 +9,7 @@ from hpcguga.analysis.stopping import CHECKS
 from hpcguga.guga.csf import to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.state import State
-from hpcguga.options import integer, option
+from hpcguga.options import choice, either, integer, option
 from hpcguga.pipeline.output import Log, Statistics
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
@@ -28,7 +28,11 @@ _PATIENCE = 1000  # sampled steps before a trial function is given up
 class EnergyOptions:
     """The trial function T."""
 
-    trial_size: int = option(2000, integer(1, 100_000), "CSFs in T; 1 projects on the reference alone.")
+    trial_size: int | str = option(
+        "auto",
+        either(integer(1, 10_000_000), choice("auto")),
+        'CSFs in T; 1 projects on the reference alone. "auto" is 2,000, and more where the rows of H are short.',
+    )
     trial_terms: int = option(
         30_000_000, integer(1), "The most terms in H T. If need be, T is shortened to keep within them."
     )
@@ -58,7 +62,7 @@ class EnergyEstimators(Stage):
         saved: dict[str, Any],
         log: Log,
     ) -> None:
-        self._size = options.trial_size, options.trial_terms
+        self._size = None if isinstance(options.trial_size, str) else options.trial_size, options.trial_terms
         self._states, self._walkers, self._controls, self._replicas = states, walkers, controls, run.replicas
         self._world, self._schedule, self._statistics, self._log = world, schedule, statistics, log
         self._sums = {name: sums.reserve(run.replicas, len(SUMS)) for name in states}

@@ -7,6 +7,7 @@ from typing import Any
 
 from hpcguga.analysis.average import Verdict
 from hpcguga.analysis.combination import combine, converged, heisenberg_fit
+from hpcguga.analysis.correction import FIELDS, PARTS, corrected
 from hpcguga.analysis.stopping import CHECKS, StoppingRule
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import integer, option
@@ -19,9 +20,10 @@ from hpcguga.trial.function import Trial
 
 _RELAXATIONS = 20  # an average spans this many decay times of the next state ...
 _SHORTEST, _LONGEST = 1000, 30_000  # ... but within these steps
+_RUNG_FIELDS = ("energy", "error", "reliable", *FIELDS, *PARTS)
 _BIAS_NOTE = (
-    "Error bars are statistical: they leave out the initiator bias. To check for it, run a ladder such as\n"
-    "walkers = [1e4, 1e5, 1e6] under [run], and see whether the results still move."
+    "Plain error bars are statistical; corrected ones also cover what is left of the initiator bias. The correction\n"
+    "needs two replicas, and sharpens with more walkers or a ladder, such as walkers = [1e4, 1e5, 1e6] under [run]."
 )
 
 
@@ -73,12 +75,13 @@ class ReplicaSpinGaps(Stage):
         trials: dict[str, Trial],
         time_steps: dict[str, float],
         verdict: Callable[[str], Verdict],
+        outcome: Callable[[str], dict[str, Any]],
         schedule: Schedule,
         saved: dict[str, Any],
         log: Log,
     ) -> None:
         self._min_steps, self._target, self._differences = options.min_steps, run.target_error, differences
-        self._trials, self._time_steps, self._verdict = trials, time_steps, verdict
+        self._trials, self._time_steps, self._verdict, self._outcome = trials, time_steps, verdict, outcome
         self._states, self._schedule, self._log = states, schedule, log
         self._ladders: dict[str, Ladder] = {}
         self._rules: dict[str, tuple[int, StoppingRule]] = {}  # with the epoch that each belongs to
@@ -123,7 +126,7 @@ class ReplicaSpinGaps(Stage):
         estimate = verdict.estimate and replace(verdict.estimate, reliable=not verdict.problems)
         if estimate and self._rule(name).met(clock.sampled, estimate, self._target):
             limits = [self._target, self._min_steps or 0]
-            self._ladders[name].finished[str(clock.walkers)] = {"fields": verdict.fields(), "limits": limits}
+            self._ladders[name].finished[str(clock.walkers)] = {"fields": self._outcome(name), "limits": limits}
             self._log.info(f"{name}: {clock.walkers} walkers give {with_error(verdict.energy, verdict.error)}")
             self._climb(name)
 
@@ -145,16 +148,17 @@ class ReplicaSpinGaps(Stage):
         clock, verdict, ladder = self._schedule.clocks[state], self._verdict(state), self._ladders[state]
         expected = verdict.estimate and self._rule(state).expected_steps(clock.sampled, verdict.estimate, self._target)
         report: dict[str, Any] = {"expected_steps": expected and clock.steps - clock.sampled + expected}
+        report |= (current := self._outcome(state))
         if not ladder.listed:
             return report
-        results = dict.fromkeys(ladder.rungs, verdict.fields()) if self._trials[state].exact else ladder.results()
-        rungs = [{"walkers": n} | {key: results[n][key] for key in ("energy", "error", "reliable")} for n in results]
+        results = dict.fromkeys(ladder.rungs, current) if self._trials[state].exact else ladder.results()
+        rungs = [{"walkers": n} | {key: results[n].get(key) for key in _RUNG_FIELDS} for n in results]
         report |= {"ladder": rungs, "converged": converged(rungs, "energy")}
-        return report | results[max(results)] if results else report
+        return report | results[max(results)] | corrected(list(results.values())) if results else report
 
     def _entry(self, name: str) -> dict[str, Any]:
         """For `combine`, which pairs rungs from the bottom: so its ladder ends below the first unfinished one."""
-        entry = self._verdict(name).fields() | self.report(name)
+        entry = self.report(name)
         if "ladder" in entry:
             pairs = zip(entry["ladder"], self._ladders[name].rungs, strict=False)
             entry["ladder"] = [result for result, rung in pairs if result["walkers"] == rung]

@@ -3,16 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from hpcguga import memory
-from hpcguga.errors import InputError
-from hpcguga.guga.csf import words_for
-from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables
 from hpcguga.hamiltonian import molecule
-from hpcguga.hamiltonian.fcidump import read_fcidump
-from hpcguga.hamiltonian.frozen_core import freeze
-from hpcguga.hamiltonian.lattice import lattice_system
+from hpcguga.hamiltonian.frame import Frame
+from hpcguga.hamiltonian.loading import Loaded, load_states, load_system
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
-from hpcguga.hamiltonian.state import State, resolve, tables_of, with_lower_states
+from hpcguga.hamiltonian.state import State, arranged
 from hpcguga.hamiltonian.system import System
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
@@ -21,11 +16,11 @@ from hpcguga.world import World
 
 
 class IntegralLoading(Stage):
-    """Provides `states`, by name. States with the same source share their tables, and so do the ranks of a node."""
+    """Provides `plain_states`, by name. States of one source share their tables, and so do the ranks of a node."""
 
     name = "system"
     Options = SystemOptions
-    provides = ("states",)
+    provides = ("plain_states",)
 
     def __init__(
         self,
@@ -38,53 +33,32 @@ class IntegralLoading(Stage):
         log: Log,
         given: System | None = None,
     ) -> None:
-        listed, requests = bool(requests), requests or (StateOptions(),)
-        sources = [request.system(options) for request in requests]
-        loaded = {}
-        for source in sources:
-            if repr(source) not in loaded:
-                loaded[repr(source)] = _load(world, source, given, directory, log)
-        width = max(words_for(system.integrals.orbitals) for system, _, _ in loaded.values())
-        self.states: dict[str, State] = {}
-        for request, source in zip(requests, sources, strict=True):
-            state = resolve(request, *loaded[repr(source)], width, listed)
-            if state.name in self.states:
-                raise InputError(f"Two states are called '{state.name}'. Give each [[state]] a `name` of its own.")
-            if not listed and state.system.irrep_note:
-                log.info(state.system.irrep_note)
-            self.states[state.name] = state
-        self.states = with_lower_states(self.states)
-        for name, state in self.states.items():
+        self.plain_states = load_states(options, requests, lambda source: _load(world, source, given, directory, log))
+        systems = [state.system for state in self.plain_states.values()]
+        if not requests and systems[0].irrep_note:
+            log.info(systems[0].irrep_note)
+        for name, state in self.plain_states.items():
             _check_unchanged(state, saved.get(name), directory)
             schedule.enrol(name, {"state.reference": state.request.reference}, companions=state.below)
-        if len({(system.integrals.orbitals, system.frozen) for system, _, _ in loaded.values()}) > 1:
+        if len({(system.integrals.orbitals, system.frozen) for system in systems}) > 1:
             log.warn(
                 "the states differ in their numbers of orbitals or of frozen ones. Check that they can be compared."
             )
 
     def save(self, state: str) -> dict[str, Any]:
-        return _identity(self.states[state])
+        return _identity(self.plain_states[state])
 
     def report(self, state: str) -> dict[str, Any]:
-        identity = _identity(self.states[state])
+        identity = _identity(self.plain_states[state])
         return {key: identity[key] for key in ("multiplicity", "electrons", "excitation", "hamiltonian")}
 
 
-def _load(
-    world: World, source: SystemOptions, given: System | None, directory: Path, log: Log
-) -> tuple[System, str, Tables]:
-    if not (source.fcidump or source.molecule or source.lattice or given):
-        raise InputError('The config names no integrals. Give fcidump = "…" or a molecule or lattice under [system].')
+def _load(world: World, source: SystemOptions, given: System | None, directory: Path, log: Log) -> Loaded:
     prepared = world.on_root(lambda: source.molecule and molecule.prepare(source.molecule, directory / "integrals"))
 
-    def load() -> tuple[System, str, Tables]:
-        system = given or (source.lattice and lattice_system(source.lattice)) or (prepared and molecule.load(prepared))
-        system = freeze(system or read_fcidump(source.fcidump or "", source.symmetry), source.frozen_core)
-        integrals = system.integrals
-        remedy = "Use symmetry, fewer orbitals or a larger node."
-        memory.require(BYTES_PER_INTEGRAL * len(integrals.keys), f"Arranging the integrals of {system.name}", remedy)
-        tables = tables_of(integrals)
-        return system, integrals.digest(), tables
+    def load() -> Loaded:
+        system = given or load_system(source, prepared)
+        return system, system.integrals.digest(), arranged(system.integrals, Frame.plain(system.integrals.orbitals))[1]
 
     system, digest, tables = world.once_per_node(load)
     frozen = f" and {system.frozen} frozen" if system.frozen else ""

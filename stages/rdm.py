@@ -87,7 +87,7 @@ class DensityMatrices(Stage):
         size = BYTES_PER_CLASS * sum(count_classes(state.orbitals) for state in self._states.values()) / world.size
         remedy = "Use fewer orbitals or states, or more nodes."
         world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))
-        samplers = {state.hamiltonian: state for state in self._states.values()}
+        samplers = {state.tables_key: state for state in self._states.values()}
         self._samplers = {key: self._sampler(state) for key, state in samplers.items()}
         self._sums = {
             name: Accumulator.restored(world, state.orbitals, saved[name])
@@ -97,7 +97,7 @@ class DensityMatrices(Stage):
 
     def _sampler(self, state: State) -> Sampler:
         def tables() -> Any:
-            irreps = state.system.integrals.irreps
+            irreps = state.integrals.irreps
             memory.require(BYTES_PER_INTEGRAL * count_integrals(irreps), "Drawing for [rdm]", "Use fewer orbitals.")
             return make_generic(irreps, state.system.typical_electrons)
 
@@ -109,7 +109,7 @@ class DensityMatrices(Stage):
             if clock.sampled and clock.sampled % self._every == 0:
                 if not self._current(name):
                     self._sums[name] = Accumulator(self._world, state.orbitals, clock.epoch)
-                sample = self._samplers[state.hamiltonian].sample
+                sample = self._samplers[state.tables_key].sample
                 keys = {n: stream(self._seed, name, n, "rdm", step=clock.steps) for n in range(0, len(stores) - 1, 2)}
                 parts = [sample(stores[n : n + 2], key) for n, key in keys.items()]
                 self._sums[name].add(np.sum(parts, axis=0))
@@ -123,13 +123,13 @@ class DensityMatrices(Stage):
             vector = store_of(
                 send_home(self._world, trial.vector[self._world.rank :: self._world.size].copy(), state.width)
             )
-            total = self._samplers[state.hamiltonian].sample([vector, vector], None)
-            return Matrices(self._world, state.orbitals, total, None)
+            total = self._samplers[state.tables_key].sample([vector, vector], None)
+            return Matrices(self._world, state.frame, total, None)
         if not self._current(name) or self._verdict(name).energy is None:
             return None
         sums = self._sums[name]  # the same part of the epoch is left out as for the energy
         blocks = sums.blocks[int(len(sums.blocks) * (1 - self._verdict(name).sampled_steps / clock.sampled)) :]
-        return Matrices(self._world, state.orbitals, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
+        return Matrices(self._world, state.frame, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
 
     def finish(self) -> None:
         for name, state in self._states.items():
@@ -183,8 +183,7 @@ class DensityMatrices(Stage):
 
 def _active_groups(groups: dict[str, tuple[int, ...]], state: State) -> dict[str, list[int]]:
     """The groups by the places of their orbitals among the unfrozen ones. A frozen one has no spin."""
-    frozen = state.system.frozen_orbitals
-    unfrozen = [orbital + 1 for orbital in range(state.orbitals + len(frozen)) if orbital not in frozen]
+    frozen, unfrozen = state.system.frozen_orbitals, state.system.orbital_numbers
     for name, orbitals in groups.items():
         if max(orbitals) > (most := state.orbitals + len(frozen)):
             raise InputError(f"[rdm] group '{name}' lists orbital {max(orbitals)}. Count orbitals from 1 to {most}.")

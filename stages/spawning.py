@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,16 +36,17 @@ class SpawningOptions:
     trial_initiators: bool = option(
         True, flag, "The trial function's leading CSFs, one for ten walkers, are initiators at any size."
     )
+    spare_chains: bool = option(True, flag, "An open chain has no sign problem, and walks without the initiator rule.")
     cutoff: float = option(0.4, number(0, 1), "A smaller spawn becomes this or nothing, without bias.")
     generator: str = option("heat-bath", choice(*GENERATORS), "How draws choose; the other two are the paper's.")
 
 
 class InitiatorSpawning(Stage):
-    """Provides `mail`, with a parcel for each active state and replica, and `draws`, the histograms of |H|/p."""
+    """Provides `arrivals`, this step's spawns onto this rank by state and replica, and `draws`, their |H|/p."""
 
     name = "spawning"
     Options = SpawningOptions
-    provides = ("mail", "draws")
+    provides = ("arrivals", "draws")
 
     def __init__(
         self,
@@ -58,36 +60,46 @@ class InitiatorSpawning(Stage):
     ) -> None:
         self._seed, self._states, self._time_steps = run.seed, states, time_steps
         self._world, self._schedule, self._favour = world, schedule, options.trial_initiators
-        self._rule = Rule(
-            0.0, 2.0 * round(options.cutoff * ONE / 2), round(options.initiator_threshold * ONE), HEAVY * ONE
-        )
-        self.mail, self.draws = Mail(world, next(iter(states.values())).width), self
+        rule = Rule(0.0, 2.0 * round(options.cutoff * ONE / 2), round(options.initiator_threshold * ONE), HEAVY * ONE)
+        self._rules = {
+            name: rule._replace(initiator=0) if options.spare_chains and state.integrals.is_open_chain() else rule
+            for name, state in states.items()
+        }
+        self._mail, self.draws = Mail(world, next(iter(states.values())).width), self
+        self.arrivals: dict[str, list[NDArray[Any]]] = {}
         self._ratios = {name: sums.reserve(ratios.BINS) for name in states}
-        self._weights: dict[str, Weights] = {}
+        self._weights: dict[tuple[str, str], Weights] = {}
         for state in states.values():
-            if state.hamiltonian not in self._weights:
+            if state.tables_key not in self._weights:
                 make = partial(make_weights, state.tables, state.system.typical_electrons, options.generator)
-                self._weights[state.hamiltonian] = world.once_per_node(make)
+                self._weights[state.tables_key] = world.once_per_node(make)
 
     def connect(self, walkers: dict[str, list[Store]], trials: dict[str, Trial]) -> None:
         self._trials = trials
         self._epochs: dict[str, int] = {}
         self._spawners = {
-            name: [Spawner(state.tables, self._weights[state.hamiltonian], store) for store in walkers[name]]
+            name: [Spawner(state.tables, self._weights[state.tables_key], store) for store in walkers[name]]
             for name, state in self._states.items()
         }
-        next(iter(self._spawners.values()))[0].rehearse(self._rule, self.mail)
+        first = next(iter(self._states))
+        self._spawners[first][0].rehearse(self._rules[first], self._mail)
+        self._mail.seal()
+        self._mail.seal()
+        self._mail.deliver()
 
     def step(self) -> None:
         for name in self._schedule.active:
             if self._favour and self._epochs.get(name) != self._schedule.clocks[name].epoch:
                 self._choose_favoured(name)
-            rule, step = self._rule._replace(tau=self._time_steps[name]), self._schedule.clocks[name].steps
+            rule, step = self._rules[name]._replace(tau=self._time_steps[name]), self._schedule.clocks[name].steps
             for replica, spawner in enumerate(self._spawners[name]):
                 spawner.spawn(
-                    rule, stream(self._seed, name, replica, "spawn", step=step), self.mail, self._ratios[name].local
+                    rule, stream(self._seed, name, replica, "spawn", step=step), self._mail, self._ratios[name].local
                 )
-                self.mail.seal()
+                self._mail.seal()
+        parcels = iter(self._mail.deliver())
+        self.arrivals.clear()
+        self.arrivals.update({name: [next(parcels) for _ in self._spawners[name]] for name in self._schedule.active})
 
     def _choose_favoured(self, name: str) -> None:
         """Only a new epoch brings another trial function, or another number of walkers."""
@@ -103,8 +115,8 @@ class InitiatorSpawning(Stage):
     def probe(self, state: str) -> NDArray[np.int64]:
         """The histogram of draws from the walkers as they are, with nothing spawned. Collective."""
         clock, spawner = self._schedule.clocks[state], self._spawners[state][0]
-        rule = self._rule._replace(heavy=2**62, thinning=(clock.walkers // _PLENTY).bit_length())
+        rule = self._rules[state]._replace(heavy=2**62, thinning=(clock.walkers // _PLENTY).bit_length())
         counts = np.zeros(ratios.BINS, np.int64)
         for repeat in range(min(_MOST_PROBES, 1 + _PROBE_DRAWS // clock.walkers)):
-            spawner.spawn(rule, stream(self._seed, state, repeat, "probe", step=clock.steps), self.mail, counts)
+            spawner.spawn(rule, stream(self._seed, state, repeat, "probe", step=clock.steps), self._mail, counts)
         return self._world.sum(counts)

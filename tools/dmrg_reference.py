@@ -9,6 +9,9 @@ does not cover a false minimum.
 
 A stretched homonuclear dimer in D2h is far cheaper with `--dimer`, which puts each atom's orbitals on one half of the
 chain. That gives up inversion: the state found is the lower of the g and u states that C2v does not tell apart.
+
+`--as-given` keeps the file's orbitals and their order, which suits localised ones. It climbs the bond dimensions and
+prints the time to each, without extrapolating.
 """
 
 import argparse
@@ -22,9 +25,9 @@ from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes, SymmetryTypes
 from scipy.optimize import brentq
 from scipy.special import expit
 
-PILOT_BOND_DIMENSION = 100
+PILOT_BOND_DIMENSION = 80
 MAX_SWEEPS = 10
-SETTLED = 1e-5  # hartree a sweep
+SETTLED = 2e-5  # hartree a sweep
 GUESS_TEMPERATURE = 0.2  # hartree
 B1U = 4  # irreps count from 0 here, so that a product is an XOR
 CHAIN = (1, 5, 0, 4, 3, 7, 2, 6)  # bonding and antibonding irreps are neighbours
@@ -87,11 +90,22 @@ def converge(driver: Any, mpo: Any, mps: Any, bond_dimension: int) -> float:
     return energy
 
 
-def solve(arguments: argparse.Namespace, scratch: str) -> NDArray:
+def climb(driver: Any, arguments: argparse.Namespace) -> None:
+    """Print the energy and the time after four noisy sweeps, and one without noise, at each bond dimension."""
+    target = driver.bw.b.PointGroup.swap_d2h(arguments.irrep)
+    driver.initialize_system(driver.n_sites, driver.n_elec, arguments.multiplicity - 1, target, driver.orb_sym)
+    mpo = driver.get_qc_mpo(driver.h1e, driver.g2e, driver.ecore, iprint=0)
+    mps = driver.get_random_mps("start", min(arguments.bond_dimensions))
+    sweep(driver, mpo, mps, [min(arguments.bond_dimensions)] * 6, 1e-3, 1e-5)
+    for dimension in sorted(arguments.bond_dimensions):
+        before = sweep(driver, mpo, mps, [dimension] * 4, 1e-5, 1e-6)
+        energy = sweep(driver, mpo, mps, [dimension], 0, 1e-7)
+        spent = f"{time.process_time():.0f} core-seconds"
+        print(f"M = {dimension:5d}  energy {energy:.7f}  last change {energy - before:.1e}  after {spent}", flush=True)
+
+
+def solve(driver: Any, arguments: argparse.Namespace) -> NDArray:
     """Rows of bond dimension, discarded weight and energy, from the largest bond dimension down."""
-    driver = DMRGDriver(int(arguments.memory * 2**30), scratch, n_threads=1, symm_type=SymmetryTypes.SU2)
-    driver.bw.b.Random.rand_seed(1)
-    driver.read_fcidump(arguments.fcidump, pg="d2h", iprint=0)
     electrons, core = driver.n_elec, driver.ecore
     one_body, two_body = np.array(driver.h1e), driver.unpack_g2e(np.array(driver.g2e))
     block2_irreps = [driver.bw.b.PointGroup.swap_d2h(label) for label in range(1, 9)]
@@ -99,7 +113,7 @@ def solve(arguments: argparse.Namespace, scratch: str) -> NDArray:
     groups = atom_groups(irreps, two_body) if arguments.dimer else irrep_groups(irreps)
     target = (arguments.irrep - 1) % (B1U if arguments.dimer else 8)
 
-    def rough_state(density: NDArray, starts: int) -> tuple[NDArray, Any, Any]:
+    def rough_state(density: NDArray, starts: int, dimension: int) -> tuple[NDArray, Any, Any]:
         """The natural orbitals of `density`, the Hamiltonian in them, and the lowest state of some cheap runs."""
         rotation, labels = natural_orbitals(density, groups)
         driver.initialize_system(len(labels), electrons, arguments.multiplicity - 1, target, labels)
@@ -108,14 +122,14 @@ def solve(arguments: argparse.Namespace, scratch: str) -> NDArray:
         mpo = driver.get_qc_mpo(h, g, core, algo_type=MPOAlgorithmTypes.Conventional, iprint=0)
         occupations = np.diag(rotation.T @ density @ rotation).clip(0.1, 1.9).tolist()
         guesses = [occupations if n % 2 == 0 else None for n in range(starts)]  # each kind has its false minima
-        states = [driver.get_random_mps(f"start{n}", PILOT_BOND_DIMENSION, occs=x) for n, x in enumerate(guesses)]
-        energies = [sweep(driver, mpo, mps, [PILOT_BOND_DIMENSION] * 6, 1e-3, 1e-5) for mps in states]
-        print(f"M = {PILOT_BOND_DIMENSION:5d}  from random starts:", *(f"{e:.6f}" for e in energies), flush=True)
+        states = [driver.get_random_mps(f"start{n}", dimension, occs=x) for n, x in enumerate(guesses)]
+        energies = [sweep(driver, mpo, mps, [dimension] * 6, 1e-3, 1e-5) for mps in states]
+        print(f"M = {dimension:5d}  from random starts:", *(f"{e:.6f}" for e in energies), flush=True)
         return rotation, mpo, states[np.argmin(energies)]
 
-    rotation, _, mps = rough_state(guess_density(one_body, two_body, electrons), arguments.starts)
+    rotation, _, mps = rough_state(guess_density(one_body, two_body, electrons), 1, PILOT_BOND_DIMENSION // 2)
     density = rotation @ driver.get_1pdm(mps) @ rotation.T
-    rotation, mpo, mps = rough_state(density, arguments.starts)
+    rotation, mpo, mps = rough_state(density, arguments.starts, PILOT_BOND_DIMENSION)
     print("occupations:", *(f"{n:.3f}" for n in np.diag(rotation.T @ density @ rotation)), flush=True)
     dimensions = sorted(arguments.bond_dimensions, reverse=True)
     sweep(driver, mpo, mps, [dimensions[-1]] * 2 + dimensions[1::-1], 1e-5, 1e-7)
@@ -134,13 +148,19 @@ def main() -> None:
     parser.add_argument("--irrep", type=int, required=True, choices=range(1, 9))
     parser.add_argument("--bond-dimensions", type=int, nargs="+", default=[250, 350, 500])
     parser.add_argument("--dimer", action="store_true", help="localise on the two atoms, which lie along z")
+    parser.add_argument("--as-given", action="store_true", help="keep the file's orbitals, and only climb")
     parser.add_argument("--starts", type=int, default=2, help="random starts in the search for the lowest state")
     parser.add_argument("--memory", type=float, default=3, help="in GB")
     arguments = parser.parse_args()
     if len(set(arguments.bond_dimensions)) < 2:
         parser.error("give two or more bond dimensions")
     with tempfile.TemporaryDirectory() as scratch:
-        _, weights, energies = solve(arguments, scratch).T
+        driver = DMRGDriver(int(arguments.memory * 2**30), scratch, n_threads=1, symm_type=SymmetryTypes.SU2)
+        driver.bw.b.Random.rand_seed(1)
+        driver.read_fcidump(arguments.fcidump, pg="d2h", iprint=0)
+        if arguments.as_given:
+            return climb(driver, arguments)
+        _, weights, energies = solve(driver, arguments).T
     if np.any(np.diff(energies) < -1e-7):
         print("warning: a smaller bond dimension gave a lower energy, so the largest had not converged")
     limit = np.polyfit(weights, energies, 1)[1] if np.ptp(weights) > 1e-12 else energies[0]

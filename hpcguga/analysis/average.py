@@ -36,9 +36,8 @@ class Verdict:
     def fields(self) -> dict[str, Any]:
         """As result.json has them."""
         found = {"energy": self.energy, "error": self.error, "reliable": not self.problems, "problems": self.problems}
-        corrected = dict.fromkeys(("corrected_energy", "corrected_error", "correction"))
         others = dict.fromkeys(("reference_energy", "reference_error", "shift", "shift_error")) | self.others
-        return found | corrected | {"sampled_steps": self.sampled_steps} | others
+        return found | {"sampled_steps": self.sampled_steps} | others
 
 
 def judge(bins: NDArray[np.float64], bin_steps: int, origins: Sequence[float], start: int | None = None) -> Verdict:

@@ -1,23 +1,36 @@
 """Sums of the energies of independent states: gaps and differences, also rung by rung of a ladder."""
 
 import math
+import operator
 from collections.abc import Mapping
 from statistics import pstdev
 from typing import Any
+
+from hpcguga.analysis.correction import EXACT
 
 Entry = Mapping[str, Any]  # with "energy", "error", "reliable", and perhaps a "ladder" of such with "walkers"
 _AGREEMENT = 2.0  # joint error bars
 
 
 def combine(terms: list[tuple[float, Entry]], key: str) -> dict[str, Any]:
-    """Σ factor × energy, under `key`, with its error. Ladders, if all terms have one, match from the bottom."""
-    energies, errors = ([entry[name] for _, entry in terms] for name in ("energy", "error"))
+    """Σ factor × energy, under `key`, with its error; and the same of the corrected energies.
+
+    Ladders, if all terms have one, match from the bottom.
+    """
     factors = [factor for factor, _ in terms]
-    combined: dict[str, Any] = {
-        key: None if None in energies else math.fsum(map(float.__mul__, factors, energies)),
-        "error": None if None in errors else math.hypot(*map(float.__mul__, factors, errors)),
-        "reliable": all(entry["reliable"] for _, entry in terms),
-    }
+
+    def total(energy: str, error: str) -> tuple[float | None, float | None]:
+        energies, errors = ([entry.get(name) for _, entry in terms] for name in (energy, error))
+        return (
+            None if None in energies else math.fsum(map(operator.mul, factors, energies)),
+            None if None in errors else math.hypot(*map(operator.mul, factors, errors)),
+        )
+
+    combined: dict[str, Any] = dict(zip((key, "error"), total("energy", "error"), strict=True))
+    combined["reliable"] = all(entry["reliable"] for _, entry in terms)
+    combined[f"corrected_{key}"], combined["corrected_error"] = total("corrected_energy", "corrected_error")
+    methods = [entry.get("correction") for _, entry in terms]
+    combined["correction"] = None if None in methods else min(set(methods) - {EXACT}, default=EXACT)
     if all("ladder" in entry for _, entry in terms):
         combined["ladder"] = [
             {"walkers": min(rung["walkers"] for rung in rungs), **combine(list(zip(factors, rungs, strict=True)), key)}

@@ -8,7 +8,7 @@ from hpcguga.analysis.combination import combine
 from hpcguga.commands.history import Average, Epoch, averages, read_epochs
 from hpcguga.commands.leading import Leading, leading_csfs
 from hpcguga.commands.runs import Run, open_run
-from hpcguga.pipeline.display import UNITS, table, with_error
+from hpcguga.pipeline.display import UNITS, describe_order, table, with_error
 
 
 def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> None:
@@ -29,7 +29,7 @@ def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> N
             energies[name] = Verdict(problems=("no steps",)).fields()
             parts.append("It has no steps" + (" yet." if epoch is None else f" in epoch {epoch}."))
         if name in saved:
-            parts.append(_leading(leading_csfs(opened.directory, name, saved[name], csfs)))
+            parts.append(_leading(leading_csfs(opened.directory, name, saved[name], csfs), state))
         elif csfs:
             parts.append("There is no checkpoint yet to list CSFs from.")
     print(*parts, "== Results ==", *_results(opened, energies), sep="\n\n")
@@ -70,7 +70,7 @@ def _average(mean: Average) -> list[str]:
     return [table(estimators), table([("Block length", "blocks", "error (Eh)", "its error", ""), *rows])]
 
 
-def _leading(leading: Leading) -> str:
+def _leading(leading: Leading, state: dict[str, Any]) -> str:
     weights = leading.coefficients**2
     rows = [
         (csf, f"{coefficient:+.5f}", f"{weight:.5f}", f"{total:.5f}")
@@ -78,7 +78,10 @@ def _leading(leading: Leading) -> str:
             leading.csfs, leading.coefficients, weights, weights.cumsum(), strict=True
         )
     ]
-    return f"Leading CSFs of {leading.source}:\n" + table([("CSF", "coefficient", "weight", "sum"), *rows])
+    order = describe_order(state["orbital_order"], state["orbitals_relaxed"]) if state.get("orbital_order") else ""
+    return f"Leading CSFs of {leading.source}{order and '; '}{order}:\n" + table(
+        [("CSF", "coefficient", "weight", "sum"), *rows]
+    )
 
 
 def _results(run: Run, energies: dict[str, dict[str, Any]]) -> list[str]:

@@ -10,9 +10,9 @@ from hpcguga import memory
 from hpcguga.api import load_config_alone
 from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
-from hpcguga.commands.systems import load_states
+from hpcguga.commands.systems import states_of
 from hpcguga.errors import InputError
-from hpcguga.guga.csf import bare, from_steps, to_text
+from hpcguga.guga.csf import bare, to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.elements import diagonals
 from hpcguga.guga.rows import whole_row
@@ -20,8 +20,9 @@ from hpcguga.guga.tables import BYTES_PER_INTEGRAL
 from hpcguga.hamiltonian.integrals import Integrals
 from hpcguga.hamiltonian.state import State, tables_of
 from hpcguga.pipeline.display import large_count, table
+from hpcguga.trial.function import USUAL_SIZE
 from hpcguga.trial.population import bytes_needed
-from hpcguga.trial.seeds import lowest_csfs
+from hpcguga.trial.seeds import lowest_csfs, some_csfs
 
 _PROGRAM_BYTES = 3e8  # Python, NumPy, Numba and the kernels
 _SAMPLED_ROWS, _LONGEST_ROW = 8, 2_000_000
@@ -31,7 +32,7 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
     if nodes > ranks:
         raise InputError(f"{nodes} nodes need at least as many ranks. Give --ranks too.")
     checked = load_config_alone(config)
-    states = load_states(checked)
+    states = states_of(checked)
     for difference in checked.lists["difference"]:
         difference.check(states)
     continues = (checked.directory / LATEST).exists()
@@ -68,8 +69,7 @@ def _references(state: State, space: DistinctRowTable) -> dict[int, NDArray[Any]
     """The given CSF, or the lowest of each irrep that the state may have, lowest first."""
     if state.reference is not None and state.irrep is not None:
         return {state.irrep: state.reference}
-    starts = from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
-    pools = lowest_csfs(state.tables, state.system.integrals.irreps.astype(np.uint64), starts)
+    pools = lowest_csfs(state.tables, state.integrals.irreps.astype(np.uint64), some_csfs(space, state.width))
     return {irrep: bare(pool[:1]) for irrep, pool in pools.items() if state.irrep in (None, irrep)}
 
 
@@ -80,13 +80,14 @@ def _table_bytes(integrals: Integrals) -> int:
 def _connected_bytes(state: State, reference: NDArray[Any], size: int, options: Any) -> float:
     """For H T, if no two of its terms fell on the same CSF: a slot, its index and lists, and room to grow."""
     budget, length = getattr(options, "trial_terms", 0), _row_length(state, reference)
-    terms = budget if length is None else min(budget, getattr(options, "trial_size", 0) * length)
+    csfs = getattr(options, "trial_size", 0)
+    terms = budget if length is None else min(budget, (USUAL_SIZE if csfs == "auto" else csfs) * length)
     return float(min(terms, size) * (16 * state.width + 64))
 
 
 def _row_length(state: State, reference: NDArray[Any]) -> float | None:
     """The mean over the CSFs most strongly coupled to the reference; None if this machine cannot tell."""
-    integrals = state.system.integrals
+    integrals = state.integrals
     if 2 * _table_bytes(integrals) > memory.available_bytes():
         return None
     tables = tables_of(integrals)

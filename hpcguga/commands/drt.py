@@ -61,9 +61,9 @@ def row_count(orbitals: int, electrons: int, two_s: int) -> int:
 
 
 def _from_config(path: Path, name: str | None) -> tuple[int, int, int, str]:
-    from hpcguga.commands.systems import load_states  # only a config needs Numba
+    from hpcguga.commands.systems import states_of  # only a config needs Numba
 
-    states = load_states(load_config_alone(path))
+    states = states_of(load_config_alone(path))
     if name is not None and name not in states:
         raise InputError(f"{path} has no state '{name}'. {suggestion(name, states)}")
     state, note = states[name or next(iter(states))], ""

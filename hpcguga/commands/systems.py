@@ -6,17 +6,11 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from hpcguga.errors import InputError
-from hpcguga.guga.csf import words_for
-from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian import molecule
-from hpcguga.hamiltonian.fcidump import read_fcidump
-from hpcguga.hamiltonian.frozen_core import freeze
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
-from hpcguga.hamiltonian.lattice import lattice_system
-from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
-from hpcguga.hamiltonian.state import State, resolve, tables_of, with_lower_states
-from hpcguga.hamiltonian.system import System
+from hpcguga.hamiltonian.loading import Loaded, load_states, load_system
+from hpcguga.hamiltonian.requests import SystemOptions
+from hpcguga.hamiltonian.state import State, tables_of
 from hpcguga.pipeline.config import Config
 
 
@@ -29,37 +23,29 @@ def prepared_file(options: molecule.MoleculeOptions, directory: Path, where: str
         yield molecule.prepare(options, Path(scratch), where).resolve()
 
 
-def load_states(config: Config) -> dict[str, State]:
-    """The states by name. Their tables give only diagonal elements, and so are small whatever the system."""
-    requests = config.lists["state"] or (StateOptions(),)
-    sources = [request.system(config.tables["system"]) for request in requests]
-    systems = {key: _load(source, config) for key, source in {repr(source): source for source in sources}.items()}
-    loaded = {key: (s, s.integrals.digest(), _diagonal_tables(s.integrals)) for key, s in systems.items()}
-    width = max(words_for(system.integrals.orbitals) for system in systems.values())
-    states: dict[str, State] = {}
-    for request, source in zip(requests, sources, strict=True):
-        state = resolve(request, *loaded[repr(source)], width, bool(config.lists["state"]))
-        if states.setdefault(state.name, state) is not state:
-            raise InputError(f"Two states are called '{state.name}'. Give each [[state]] a `name` of its own.")
-    return with_lower_states(states)
+def states_of(config: Config) -> dict[str, State]:
+    """The states by name, each in the order that it was given, if any.
+
+    Their tables give only diagonal elements, and so are small whatever the system.
+    """
+    states = load_states(config.tables["system"], config.lists["state"], lambda source: _load(source, config))
+    for name, state in states.items():
+        if state.given_frame and state.given_frame.key:
+            integrals = state.given_frame.apply(state.integrals)
+            states[name] = state.in_frame(state.given_frame, integrals, tables_of(_diagonal_part(integrals)))
+    return states
 
 
-def _load(source: SystemOptions, config: Config) -> System:
+def _load(source: SystemOptions, config: Config) -> Loaded:
     if source.molecule:
         with prepared_file(source.molecule, config.directory, f"{config.name}: molecule") as path:
-            system = dataclasses.replace(molecule.load(path), name=path.name)
-    elif source.lattice:
-        system = lattice_system(source.lattice)
-    elif source.fcidump:
-        system = read_fcidump(source.fcidump, source.symmetry)
+            system = dataclasses.replace(load_system(source, path), name=path.name)
     else:
-        raise InputError(
-            f'{config.name} names no integrals. Give fcidump = "…" or a molecule or lattice under [system].'
-        )
-    return freeze(system, source.frozen_core)
+        system = load_system(source, None)
+    return system, system.integrals.digest(), tables_of(_diagonal_part(system.integrals))
 
 
-def _diagonal_tables(integrals: Integrals) -> Tables:
+def _diagonal_part(integrals: Integrals) -> Integrals:
     p, q, r, s = key_indices(integrals.keys)
     kept = (p == q) & (r == s) | (p == r) & (q == s)
-    return tables_of(dataclasses.replace(integrals, keys=integrals.keys[kept], values=integrals.values[kept]))
+    return dataclasses.replace(integrals, keys=integrals.keys[kept], values=integrals.values[kept])

@@ -1,12 +1,15 @@
 """The normalised density matrices of a state with their errors, and linear functions of them. All is collective."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from hpcguga.analysis.reblocking import serial_error
 from hpcguga.density.classes import count_classes, locate
+from hpcguga.hamiltonian.frame import Frame, rotated
 
 if TYPE_CHECKING:
     from hpcguga.world import World
@@ -17,10 +20,19 @@ Series = NDArray[np.float64]  # along the first axis: the value, and then its de
 
 
 class Matrices:
-    """From this rank's classes: their `total`, and the `blocks` of time that it is made of, or none if it is exact."""
+    """From this rank's classes: their `total`, and the `blocks` of time that it is made of, or none if it is exact.
 
-    def __init__(self, world: "World", orbitals: int, total: NDArray[np.float64], blocks: NDArray[Any] | None) -> None:
+    These are in the walk's frame, and all that comes out is in the source's orbitals.
+    """
+
+    def __init__(self, world: "World", frame: Frame, total: NDArray[np.float64], blocks: NDArray[Any] | None) -> None:
+        orbitals = len(frame.order)
         self._world, self.orbitals, self._exact = world, orbitals, blocks is None
+        self._places = np.append(np.argsort(frame.order), orbitals)
+        if frame.rotation is not None:
+            turn_back = _turner(world, frame.rotation[np.ix_(frame.order, frame.order)])
+            total = turn_back(total)
+            blocks = blocks if blocks is None else np.array([*map(turn_back, blocks)]).reshape(blocks.shape)
         self._blocks = np.zeros((0, len(total))) if blocks is None else blocks
         last = (count_classes(orbitals) - 1) % world.size
         norm, self._norms = world.comm.bcast((total[-1], self._blocks[:, -1]) if world.rank == last else None, last)
@@ -48,14 +60,34 @@ class Matrices:
             np.add.at(sums, part // terms, np.rint(series.T / _UNIT).astype(np.int64))
         return np.asarray(self._world.sum(sums).T.reshape(-1, *shape) * _UNIT)
 
+    def locate(self, *indices: Any) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """`classes.locate`, for the source's orbitals."""
+        return locate(*(self._places[index] for index in indices))
+
     def series(self, *indices: Any) -> Series:
         """Of Γ_pqrs, summed along the last axis of the indices. With r = s = `orbitals`, that is γ_pq."""
-        return self.combine(*locate(*indices))
+        return self.combine(*self.locate(*indices))
 
     def slab(self, p: int) -> NDArray[np.float64]:
         """Γ_pqrs for one p, and its errors."""
-        classes, factors = locate(p, *np.ix_(*[range(self.orbitals)] * 3))
+        classes, factors = self.locate(p, *np.ix_(*[range(self.orbitals)] * 3))
         own = classes % self._world.size == self._world.rank
         found = np.zeros((2, *classes.shape))
         found[:, own] = [part[classes[own] // self._world.size] * factors[own] for part in (self._values, self._errors)]
         return self._world.sum(found.view(np.int64)).view(np.float64)  # all other ranks have zeros
+
+
+def _turner(world: "World", rotation: NDArray[np.float64]) -> Callable[[NDArray[Any]], NDArray[np.float64]]:
+    """What undoes a rotation of the orbitals on this rank's classes. Rank 0 does the work, on the whole array."""
+    count, back = count_classes(len(rotation)), block_diag(rotation.T, 1.0)
+    classes, factors = locate(*np.ix_(*[range(len(back) * (world.rank == 0))] * 4))
+
+    def turn(own: NDArray[Any]) -> NDArray[np.float64]:
+        whole = np.zeros(count)
+        for rank, part in enumerate(world.comm.gather(own) or ()):
+            whole[rank :: world.size] = part
+        if world.rank == 0:
+            whole[classes] = rotated(whole[classes] * factors, back) / factors
+        return np.asarray(world.comm.scatter([whole[rank :: world.size] for rank in range(world.size)]))
+
+    return turn

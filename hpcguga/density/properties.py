@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.density.classes import locate
 from hpcguga.density.matrices import Matrices, Series
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
 
@@ -59,7 +58,7 @@ def properties(matrices: Matrices, integrals: Integrals, electrons: int, two_s: 
     one_body = matrices.series(p, q, n, n)
     correlation = 0.75 * one_body * np.eye(n) - matrices.series(p, q, q, p) / 2 - matrices.series(p, p, q, q) / 4
     spin_density = ((2 - electrons / 2) * one_body - matrices.series(p, k, k, q)) / (two_s / 2 + 1) * (two_s > 0)
-    first = locate(*key_indices(integrals.keys))[0] & ~1  # an integral stands for both directions of rs
+    first = matrices.locate(*key_indices(integrals.keys))[0] & ~1  # an integral stands for both directions of rs
     energy = matrices.combine(np.append(first, first + 1), np.tile(integrals.values, 2))
     energy = energy + (one_body * integrals.one_body).sum(axis=(1, 2))
     energy[0] += integrals.core

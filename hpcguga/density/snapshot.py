@@ -33,7 +33,7 @@ class Sampler:
     """For the states of one set of orbitals."""
 
     def __init__(self, world: "World", generic: Generic) -> None:
-        self._world, self._generic, orbitals = world, generic, len(generic.tables.exchange)
+        self._world, self._generic, orbitals = world, generic, len(generic.tables.spins.exchange)
         self._classes = count_classes(orbitals)
         self._units, self._tally = make_units(orbitals), make_tally(self._classes)
 
@@ -67,7 +67,7 @@ class Sampler:
         kept, tables, done = np.flatnonzero(weights), self._generic.tables, 0
         pairs, sites = (bras.take(kept), kets.take(kept), weights[kept]), workspace(kets["lo"].shape[1]).sites
         while self._world.sum(done < len(kept)):
-            done = add_pairs(tables.segments, tables.links, sites, self._units, *pairs, done, self._tally)
+            done = add_pairs(tables.spins.segments, tables.links, sites, self._units, *pairs, done, self._tally)
             self._send(take(self._tally, everything=False), sums)
 
     def _send(self, terms: NDArray[np.int64], sums: NDArray[np.int64]) -> None:

@@ -73,6 +73,11 @@ def to_steps(csfs: NDArray[Any], orbitals: int) -> NDArray[np.uint8]:
     return np.unpackbits(lo, 1, orbitals, "little") + 2 * np.unpackbits(hi, 1, orbitals, "little")
 
 
+def occupations_of(csfs: NDArray[Any], orbitals: int) -> NDArray[np.int64]:
+    """Rows of the electrons in each orbital."""
+    return (to_steps(csfs, orbitals).astype(np.int64) + 1) // 2
+
+
 def to_text(csfs: NDArray[Any]) -> list[str]:
     """CSFs as users write them, such as "22uud", without trailing zeros."""
     return ["".join(LETTERS[d] for d in row).rstrip("0") or "0" for row in to_steps(csfs, 64 * width_of(csfs))]

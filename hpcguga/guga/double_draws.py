@@ -78,7 +78,7 @@ def choose_second_pairs(tables: Tables, weights: Weights, batch: Batch, size: in
 @inline
 def move_of(tables: Tables, drawn: Record) -> tuple[int, int, int, int]:
     """The electrons' move i, j → a, b."""
-    double, (_, _, holes) = tables.doubles[drawn.place], carriers(lo_of(drawn), hi_of(drawn), len(tables.exchange))
+    double, (_, _, holes) = tables.doubles[drawn.place], carriers(lo_of(drawn), hi_of(drawn), len(tables.singles))
     return directed(holes, signed(drawn.p), signed(drawn.q), signed(double.r), signed(double.s))
 
 

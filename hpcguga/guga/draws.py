@@ -19,7 +19,7 @@ from hpcguga.guga.native import index, signed
 from hpcguga.guga.random import random_bits, uniform
 from hpcguga.guga.rows import directed
 from hpcguga.guga.spin_flips import flip_chain, weigh_flips
-from hpcguga.guga.tables import Tables
+from hpcguga.guga.tables import Spins, Tables
 from hpcguga.guga.vectors import load16, masked, running_sum, store
 from hpcguga.guga.weights import Weights
 from hpcguga.guga.workspace import Workspace
@@ -108,9 +108,7 @@ def _draw_chains(
             chain = _single_chain(tables, work, members, batch.draws[number])
         elif n < singles + flips:
             number = batch.flips[index(n - singles)]
-            chain = _flip_chain(
-                tables.segments, tables.exchange, work.shells, work.sites, members, even, batch.draws[number]
-            )
+            chain = _flip_chain(tables.spins, work.shells, work.sites, members, even, batch.draws[number])
         else:
             number = batch.long_doubles[index(n - singles - flips)]
             drawn = batch.draws[number]
@@ -127,24 +125,16 @@ def _draw_chains(
 @inline
 def _single_chain(tables: Tables, work: Workspace, member: int, drawn: Record) -> Chain:
     lo, hi, p, r = lo_of(drawn), hi_of(drawn), signed(drawn.p), signed(drawn.q)
-    i, _, a, _ = directed(carriers(lo, hi, len(tables.exchange))[2], p, p, r, r)
+    i, _, a, _ = directed(carriers(lo, hi, len(tables.singles))[2], p, p, r, r)
     single = tables.singles[drawn.p, drawn.q]
     return single_chain(work.sites, member, single, tables.single_fields, tables.single_spins, lo, hi, i, a)
 
 
 @routine
-def _flip_chain(
-    segments: np.ndarray,
-    exchange: np.ndarray,
-    shells: np.ndarray,
-    sites: np.ndarray,
-    member: int,
-    even: bool,
-    drawn: Record,
-) -> Chain:
+def _flip_chain(spins: Spins, shells: np.ndarray, sites: np.ndarray, member: int, even: bool, drawn: Record) -> Chain:
     """Choose the first flipped shell. The chain is empty if there is none."""
     lo, hi, total = lo_of(drawn), hi_of(drawn), 0.0
-    n = weigh_flips(segments, exchange, shells, lo, hi)
+    n = weigh_flips(spins, shells, lo, hi)
     for p in range(n):
         if even:
             shells[p].flip_weight = shells[p].flip_weight > 0.0
@@ -154,4 +144,4 @@ def _flip_chain(
         reached += shells[p].flip_weight
         first += reached <= u
     drawn.chance *= drawn.flips * shells[first].flip_weight / total
-    return flip_chain(segments, exchange, shells, sites, member, lo, hi, first)
+    return flip_chain(spins, shells, sites, member, lo, hi, first)

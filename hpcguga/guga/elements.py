@@ -15,13 +15,15 @@ from hpcguga.guga.tables import Tables, pair_index
 from hpcguga.guga.workspace import workspace
 from hpcguga.jit import inline, kernel, routine
 
+ELEMENT = np.dtype([("bra", "i4"), ("ket", "i4"), ("value", "f8")])
+
 
 @routine
 def diagonal(tables: Tables, shells: Shells, lo: Bits, hi: Bits) -> float:
     """⟨m|H|m⟩ = core + Σ n_p h_pp + Σ_{n_p=2} (pp|pp) + Σ_{p<q} n_p n_q [(pp|qq) − ½ (pq|qp)] + the spin energy."""
-    orbitals = len(tables.exchange)
+    orbitals = len(tables.singles)
     first, second, holes = carriers(lo, hi, orbitals)
-    energy, left = spin_energy(tables.segments, tables.exchange, shells, lo, hi), first | second
+    energy, left = spin_energy(tables.spins, shells, lo, hi), first | second
     while left:
         p, left = lowest(left), without_lowest(left)
         # The sum takes in p itself, so ½ n_p² (pp|pp) is put right to (pp|pp) for a full shell and 0 for an open one.
@@ -79,7 +81,7 @@ def element(tables: Tables, sites: Sites, shells: Shells, bra_lo: Bits, bra_hi: 
         if lo == bra_lo:
             return diagonal(tables, shells, lo, hi)
         first = count((lo ^ hi) & below(lo, lowest(lo ^ bra_lo)))
-        chain = flip_chain(tables.segments, tables.exchange, shells, sites, 0, lo, hi, first)
+        chain = flip_chain(tables.spins, shells, sites, 0, lo, hi, first)
     else:
         i, j, a, b = orbitals_moved(bra_lo, bra_hi, lo, hi)
         if moved == 2:
@@ -131,7 +133,7 @@ def _triangle(
 def triangle(tables: Tables, csfs: NDArray[Any], kets: NDArray[np.int64]) -> NDArray[Any]:
     """The non-zero elements with bra ≤ ket, as records of `bra`, `ket` (places in `csfs`) and `value`."""
     work, csfs, kets = workspace(width_of(csfs)), bare(csfs), np.ascontiguousarray(kets)
-    room = np.empty(len(csfs) + (1 << 16), [("bra", "i4"), ("ket", "i4"), ("value", "f8")])
+    room = np.empty(len(csfs) + (1 << 16), ELEMENT)
     parts = [room[:0]]
     while len(kets):
         done, entries = _triangle(tables, work.sites, work.shells, csfs, kets, room)

@@ -50,7 +50,7 @@ def _add_chain(links: Links, sites: Sites, stack: NDArray[Any], chain: Chain, ro
 @inline
 def _add_doubles(tables: Tables, work: Workspace, lo: Bits, hi: Bits, p: int, q: int, row: Row, n: int) -> int:
     """Add the doubles that move carriers out of p ≥ q."""
-    first, second, holes = carriers(lo, hi, len(tables.exchange))
+    first, second, holes = carriers(lo, hi, len(tables.singles))
     for place in range(tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]):
         double = tables.doubles[place]
         if not has_room(first | second, first & second, double.r, double.s):
@@ -82,9 +82,9 @@ def fill_row(tables: Tables, work: Workspace, lo: Bits, hi: Bits, row: Row) -> i
     """Write the off-diagonal elements; returns their number. If that is len(row), the row is cut short and useless."""
     n = 0
     for flipped in range(count(lo ^ hi) - 1):
-        chain = flip_chain(tables.segments, tables.exchange, work.shells, work.sites, 0, lo, hi, flipped)
+        chain = flip_chain(tables.spins, work.shells, work.sites, 0, lo, hi, flipped)
         n = _add_chain(tables.links, work.sites, work.stack, chain, row, n)
-    first, second, holes = carriers(lo, hi, len(tables.exchange))
+    first, second, holes = carriers(lo, hi, len(tables.singles))
     left = first | second
     while left and n < len(row):
         p, left = lowest(left), without_lowest(left)
@@ -105,13 +105,19 @@ def fill_row(tables: Tables, work: Workspace, lo: Bits, hi: Bits, row: Row) -> i
 
 
 @kernel
-def fill_row_of(tables: Tables, work: Workspace, csfs: Row, place: int, row: Row) -> int:
-    """`fill_row` for csfs[place]."""
-    return fill_row(tables, work, lo_of(csfs[place]), hi_of(csfs[place]), row)
+def fill_rows(tables: Tables, work: Workspace, csfs: Row, lengths: NDArray[np.int64], rows: Row) -> int:
+    """One row after another, with their `lengths`, while there is room in both; returns their number."""
+    filled = 0
+    for n in range(len(lengths)):
+        length = fill_row(tables, work, lo_of(csfs[n]), hi_of(csfs[n]), rows[filled:])
+        if filled + length == len(rows):
+            return n
+        lengths[n], filled = length, filled + length
+    return len(lengths)
 
 
 def whole_row(tables: Tables, csf: NDArray[Any], longest: int) -> Row | None:
     """The off-diagonal row of csf[0], or None if it has more than `longest` entries."""
-    row = np.empty(longest + 1, row_dtype(width_of(csf)))
-    length = fill_row_of(tables, workspace(width_of(csf)), recast(csf, row.dtype), 0, row)
-    return row[:length] if length <= longest else None
+    row, length = np.empty(longest + 1, row_dtype(width_of(csf))), np.zeros(1, np.int64)
+    fits = fill_rows(tables, workspace(width_of(csf)), recast(csf, row.dtype), length, row)
+    return row[: length[0]] if fits else None

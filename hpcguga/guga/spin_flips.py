@@ -16,6 +16,7 @@ from hpcguga.guga.chain import Chain, Sites, place_of
 from hpcguga.guga.links import LEVEL_LANE, SPIN_FLIP, link_index
 from hpcguga.guga.native import Bits, index, signed
 from hpcguga.guga.segments import LEVEL, PASS, SPIN, Segments, block, shelf
+from hpcguga.guga.tables import Spins
 from hpcguga.jit import inline, routine
 
 Shells = NDArray[Any]
@@ -56,46 +57,50 @@ def _factors(segments: Segments, shells: Shells, p: int, flip: int) -> tuple[flo
 
 
 @inline
-def _sweep_past(segments: Segments, exchange: np.ndarray, shells: Shells, n: int, p: int, flip: int) -> None:
-    carry, start = _factors(segments, shells, p, flip)
-    orbital = shells[p].orbital
-    for q in range(p + 1, n):
-        shell = shells[index(q)]
-        shell.awaiting = carry * shell.awaiting + start * exchange[orbital, shell.orbital]
+def _end(spins: Spins, shells: Shells, n: int, p: int) -> int:
+    """From this shell on, nothing awaits the measurement while the sweep passes shell p."""
+    return min(n, p + 1 + signed(spins.reach[shells[p].orbital]) - signed(shells[p].orbital))
 
 
 @inline
-def spin_energy(segments: Segments, exchange: np.ndarray, shells: Shells, lo: Bits, hi: Bits) -> float:
+def _sweep_past(spins: Spins, shells: Shells, n: int, p: int, flip: int) -> None:
+    carry, start = _factors(spins.segments, shells, p, flip)
+    orbital = shells[p].orbital
+    for q in range(p + 1, _end(spins, shells, n, p)):
+        shell = shells[index(q)]
+        shell.awaiting = carry * shell.awaiting + start * spins.exchange[orbital, shell.orbital]
+
+
+@inline
+def spin_energy(spins: Spins, shells: Shells, lo: Bits, hi: Bits) -> float:
     """The diagonal element."""
     n, energy = list_shells(shells, lo, hi), 0.0
     for p in range(n):
-        energy += shells[p].awaiting * segments[index(FINISH + 2 * LEVEL + shells[p].shelf + shells[p].down)]
-        _sweep_past(segments, exchange, shells, n, p, 0)
+        energy += shells[p].awaiting * spins.segments[index(FINISH + 2 * LEVEL + shells[p].shelf + shells[p].down)]
+        _sweep_past(spins, shells, n, p, 0)
     return energy
 
 
 @routine
-def weigh_flips(segments: Segments, exchange: np.ndarray, shells: Shells, lo: Bits, hi: Bits) -> int:
+def weigh_flips(spins: Spins, shells: Shells, lo: Bits, hi: Bits) -> int:
     """List the open shells with their `flip_weight`; returns their number."""
     n = list_shells(shells, lo, hi)
     for p in range(n):
-        carry, start = _factors(segments, shells, p, 1)
+        carry, start = _factors(spins.segments, shells, p, 1)
         weight, orbital = 0.0, shells[p].orbital
-        for q in range(p + 1, n):
-            weight += abs(carry * shells[index(q)].awaiting + start * exchange[orbital, shells[index(q)].orbital])
+        for q in range(p + 1, _end(spins, shells, n, p)):
+            weight += abs(carry * shells[index(q)].awaiting + start * spins.exchange[orbital, shells[index(q)].orbital])
         shells[p].flip_weight = weight
-        _sweep_past(segments, exchange, shells, n, p, 0)
+        _sweep_past(spins, shells, n, p, 0)
     return n
 
 
 @routine
-def flip_chain(
-    segments: Segments, exchange: np.ndarray, shells: Shells, sites: Sites, member: int, lo: Bits, hi: Bits, first: int
-) -> Chain:
+def flip_chain(spins: Spins, shells: Shells, sites: Sites, member: int, lo: Bits, hi: Bits, first: int) -> Chain:
     """The chain of the bras whose first flipped shell is number `first` among the open ones."""
     n = list_shells(shells, lo, hi)
     for p in range(first + 1):
-        _sweep_past(segments, exchange, shells, n, p, int(p == first))
+        _sweep_past(spins, shells, n, p, int(p == first))
     while n > first + 1 and shells[n - 1].awaiting == 0.0:
         n -= 1
     active = (lo ^ hi) & up_to(lo, shells[n - 1].orbital) & ~up_to(lo, shells[first].orbital)

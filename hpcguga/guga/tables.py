@@ -19,17 +19,24 @@ DOUBLE = np.dtype([("direct", "f8"), ("swapped", "f8"), ("r", "u2"), ("s", "u2")
 BYTES_PER_INTEGRAL = 112  # at the peak: two entries each of the table of doubles and of the alias table, and a copy
 
 
+class Spins(NamedTuple):
+    """All that the spin flips need."""
+
+    segments: NDArray[np.float64]
+    exchange: NDArray[np.float64]  # (pq|qp), and zero on the diagonal
+    reach: NDArray[np.uint32]  # as `reach_of` gives it
+
+
 class Tables(NamedTuple):
     """A Hamiltonian for the kernels. Every list serves both directions of a move.
 
     The rows of `repulsion` and `single_fields` are padded with zeros to a multiple of 8.
     """
 
-    segments: NDArray[np.float64]
+    spins: Spins
     links: Links
     orbital_energy: NDArray[np.float64]  # [0] for electrons and [1] for holes; the last column is the constant
     repulsion: NDArray[np.float64]  # (pp|qq) − ½ (pq|qp), and (pp|pp) on the diagonal
-    exchange: NDArray[np.float64]  # (pq|qp), and zero on the diagonal
     singles: NDArray[Any]  # by i and a
     single_fields: NDArray[np.float64]  # by row and k: (ai|kk) − ½ (ak|ki), but (ai|kk) for k = i and k = a
     single_spins: NDArray[np.float64]  # (ak|ki), with a minus sign if k lies between, and zero for k = i and k = a
@@ -51,6 +58,12 @@ def padded(rows: NDArray[Any], multiple: int) -> NDArray[Any]:
     return result
 
 
+def reach_of(pairs: NDArray[Any]) -> NDArray[np.uint32]:
+    """For each orbital, the highest one that it or a lower one is paired with. On a lattice, loops end there."""
+    orbitals = np.arange(len(pairs), dtype=np.uint32)
+    return np.maximum.accumulate(np.maximum(orbitals, ((pairs != 0) * orbitals).max(axis=1)))
+
+
 def make_tables(core: float, one_body: NDArray, indices: NDArray[np.uint16], values: NDArray[np.float64]) -> Tables:
     """Tables from the distinct integrals values[n] = (pq|rs), where indices[:, n] has p ≥ q, r ≥ s and pq ≥ rs."""
     orbitals = len(one_body)
@@ -58,12 +71,11 @@ def make_tables(core: float, one_body: NDArray, indices: NDArray[np.uint16], val
     # (ai|kk) and (ak|ki) are the integrals with an index twice; all of diagonal elements and singles is made of them.
     repeated = (p == q) | (r == s) | (p == r) | (q == r) | (q == s)
     coulomb, exchange = _with_a_third_orbital(indices[:, repeated].astype(np.intp), values[repeated])
-    diagonal_part = _diagonal_tables(core, one_body, coulomb, exchange)
+    energies, repulsion, swaps = _diagonal_tables(core, one_body, coulomb, exchange)
     single_part = _single_tables(one_body, coulomb, exchange)
-    segments = segment_table(orbitals)
-    return Tables(
-        segments, make_links(segments), *diagonal_part, *single_part, *_double_tables(orbitals, indices, values)
-    )
+    spins = Spins(segment_table(orbitals), swaps, reach_of(swaps))
+    double_part = _double_tables(orbitals, indices, values)
+    return Tables(spins, make_links(spins.segments), energies, repulsion, *single_part, *double_part)
 
 
 Terms = tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]  # a, i, k and the integral

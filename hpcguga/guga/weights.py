@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import count, has, lowest, without_lowest
+from hpcguga.guga.bits import count, has, lowest, up_to, without_lowest
 from hpcguga.guga.csf import Record, carriers
 from hpcguga.guga.lottery import LANES
 from hpcguga.guga.native import Bits, index, signed
-from hpcguga.guga.tables import Tables, padded
+from hpcguga.guga.tables import Tables, padded, reach_of
 from hpcguga.jit import allocating_kernel, inline
 
 GENERATORS = ("heat-bath", "cauchy-schwarz", "vanilla")
@@ -42,12 +42,13 @@ class Weights(NamedTuple):
     targets: NDArray[np.int32]  # of the orbital to fill, by the one emptied
     source_unit: NDArray[np.float64]  # what `sources` count in, by the number of open shells
     flips: NDArray[np.float32]  # of pairs of open shells
+    reach: NDArray[np.uint32]  # of `pairs` and `flips` together
     even_branches: bool  # choose the spin coupling uniformly
 
 
 def make_weights(tables: Tables, electrons: int, generator: str = "heat-bath") -> Weights:
     """Weights for states with about this many electrons, for one of the GENERATORS."""
-    orbitals, rows = len(tables.exchange), tables.singles["row"]
+    orbitals, rows = len(tables.singles), tables.singles["row"]
     occupied = mean_field_occupations(tables, electrons)
     # Beyond the mean field, a few carriers leave their places for the others.
     moved = 2 * occupied / max(occupied.sum(), 1) + 2 * (2 - occupied) / max((2 - occupied).sum(), 1)
@@ -58,7 +59,7 @@ def make_weights(tables: Tables, electrons: int, generator: str = "heat-bath") -
     high, low = np.tril_indices(orbitals)
     aliases, list_totals = np.zeros(len(tables.doubles), ALIAS), np.zeros(len(high))
     _fill_aliases(tables, GENERATORS.index(generator), room, passed, aliases, list_totals)
-    pair, flips = np.zeros((orbitals, orbitals)), _FLIPS * np.abs(tables.exchange)
+    pair, flips = np.zeros((orbitals, orbitals)), _FLIPS * np.abs(tables.spins.exchange)
     pair[high, low] = pair[low, high] = list_totals
     singles = np.append(_SINGLES * _typical_singles(tables, occupied, moved, is_open) + 1e-30, 0.0)[rows] * room
     singles *= np.sqrt(np.maximum.outer(passed, passed) / np.minimum.outer(passed, passed))
@@ -76,7 +77,8 @@ def make_weights(tables: Tables, electrons: int, generator: str = "heat-bath") -
         padded(_counts(np.array([sources, sources]), np.array([[0.5], [(full - 1) / 2]])), LANES),
         padded(_counts(singles), LANES),
     )
-    return Weights(pairs.astype("f4"), aliases, *whole, unit, _floored(flips).astype("f4"), generator == "vanilla")
+    spins = _floored(flips).astype("f4"), reach_of(pair + flips)
+    return Weights(pairs.astype("f4"), aliases, *whole, unit, *spins, generator == "vanilla")
 
 
 def _levelled(weights: NDArray[Any]) -> NDArray[Any]:
@@ -96,7 +98,7 @@ def _counts(rows: NDArray[Any], share: Any = 1.0) -> NDArray[np.int32]:
 
 def mean_field_occupations(tables: Tables, electrons: int) -> NDArray[np.float64]:
     """Fractional occupations that minimise the spin-free diagonal energy: damped repeats of the aufbau rule."""
-    orbitals = len(tables.exchange)
+    orbitals = len(tables.singles)
     filling = np.clip(electrons - 2 * np.arange(orbitals), 0, 2)
     repulsion = tables.repulsion[:, :orbitals] - np.diag(tables.repulsion.diagonal() / 2)
     occupations, aufbau = np.zeros((2, orbitals))
@@ -154,7 +156,9 @@ def _fill_aliases(
             scaled[k] = _heat_bath(tables.doubles[start + k], p, q, room, passed)
             totals[pair] += scaled[k] + 1e-30
             if generator:
-                scaled[k] = _cauchy_schwarz(tables.doubles[start + k], p, q, tables.exchange) if generator == 1 else 1.0
+                scaled[k] = (
+                    _cauchy_schwarz(tables.doubles[start + k], p, q, tables.spins.exchange) if generator == 1 else 1.0
+                )
         _vose(scaled, stack, aliases[start:end])
         p, q = (p + 1, 0) if p == q else (p, q + 1)
 
@@ -199,7 +203,7 @@ def sum_weights(weights: Weights, lo: Bits, hi: Bits, totals: Record) -> None:
     doubles, singles, flips, heaviest, left = 0.0, 0, 0.0, np.float32(0.0), first | second
     while left:
         p, left = lowest(left), without_lowest(left)
-        row, later = weight_index(first & second, p), left
+        row, later = weight_index(first & second, p), left & up_to(lo, weights.reach[index(p)])
         singles += weights.sources[0, index(p)] + has(first & second, p) * weights.sources[1, index(p)]
         doubles, heaviest = doubles + weights.pairs[row, row], max(heaviest, weights.pairs[row, row])
         while later:

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -39,8 +40,10 @@ class Integrals:
     def from_dense(cls, core: float, one_body: NDArray, two_body: NDArray, irreps: ArrayLike = 0) -> "Integrals":
         """From a full array two_body[p, q, r, s] = (pq|rs). Integrals that `irreps` forbid are dropped."""
         labels = np.broadcast_to(irreps, len(one_body)).astype(np.uint8)
-        keys = np.unique(integral_keys(*np.nonzero(two_body)))
-        keys = keys[np.bitwise_xor.reduce(labels[key_indices(keys)]) == 0]
+        p, q = np.tril_indices(len(labels))
+        pairs = labels[p] ^ labels[q]
+        left, right = np.nonzero(np.tril(pairs[:, None] == pairs) & (two_body[p, q][:, p, q] != 0))
+        keys = integral_keys(p[left], q[left], p[right], q[right])
         allowed = np.where(labels[:, None] == labels, one_body, 0.0)
         return cls(float(core), allowed, keys, two_body[tuple(key_indices(keys))].astype(np.float64), labels)
 
@@ -58,7 +61,10 @@ class Integrals:
 
     def dense(self) -> NDArray[np.float64]:
         """The full array of (pq|rs), for small systems."""
-        return self.two_body(*np.ix_(*[np.arange(self.orbitals)] * 4))
+        full, (p, q, r, s) = np.zeros((self.orbitals,) * 4), key_indices(self.keys).astype(np.intp)
+        for left, right in product(((p, q), (q, p)), ((r, s), (s, r))):
+            full[*left, *right] = full[*right, *left] = self.values
+        return full
 
     def reordered(self, order: ArrayLike) -> "Integrals":
         """The same Hamiltonian with old orbital order[k] as orbital k."""
@@ -69,6 +75,17 @@ class Integrals:
         return replace(
             self, one_body=one_body, keys=keys[ascending], values=self.values[ascending], irreps=self.irreps[order]
         )
+
+    def is_open_chain(self) -> bool:
+        """Whether only neighbours in the order hop and exchange, in a way that leaves the walk no sign problem.
+
+        In Shavitt's phases no element of E_{p,p+1} is negative, and the sign of a hop on a chain is a matter of phase.
+        """
+        if np.triu(self.one_body, 2).any() or len(self.keys) > self.orbitals * (self.orbitals + 3) // 2:
+            return False
+        p, q, r, s = key_indices(self.keys)
+        exchanges = (p == r) & (q == s) & (p == q + 1) & (self.values < 0)
+        return bool(((p == q) & (r == s) | exchanges).all())
 
     def digest(self) -> str:
         """A name for exactly these numbers and labels. Checkpoints hold it, so its recipe cannot change."""

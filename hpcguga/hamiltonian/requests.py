@@ -7,7 +7,7 @@ from typing import Any
 from hpcguga.errors import InputError
 from hpcguga.hamiltonian.lattice import LatticeOptions
 from hpcguga.hamiltonian.molecule.options import MoleculeOptions
-from hpcguga.options import Kind, either, flag, integer, list_of, option, path, subtable, text
+from hpcguga.options import Kind, choice, either, flag, integer, list_of, option, path, subtable, text
 
 
 def _name(value: Any) -> str:
@@ -27,6 +27,7 @@ _POPULATION = integer(1, 1e10)  # with room to overshoot, every sum over a popul
 WALKERS = either(_POPULATION, Kind("a rising list of such numbers", _ladder))
 NAME = Kind("one line of printable text, of 1 to 100 characters", _name)
 _FROZEN = either(integer(0), list_of(integer(1)))
+_ORDER = either(choice("auto", "file"), list_of(integer(1)))
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,26 @@ class SystemOptions:
     )
     symmetry: bool = option(True, flag, "Use the FCIDUMP's symmetry labels.", changes_walk=False)
     lattice: LatticeOptions | None = subtable(LatticeOptions, "A lattice model, in place of `fcidump`.")
+    orbital_order: str | tuple[int, ...] = option(
+        "auto",
+        _ORDER,
+        'The order in which spins are coupled; a list has each unfrozen orbital. A `reference` means "file".',
+        changes_walk=False,
+    )
+    relax_orbitals: bool = option(
+        True, flag, 'The order "auto" may also rotate the orbitals, which changes no exact energy.', changes_walk=False
+    )
 
     def __post_init__(self) -> None:
         if len(given := [key for key in ("fcidump", "molecule", "lattice") if getattr(self, key)]) > 1:
             raise ValueError(f"give `{given[0]}` or `{given[1]}`, not both.")
         if self.lattice and self.frozen_core:
             raise ValueError("a lattice has no core. Leave `frozen_core` out.")
+
+    @property
+    def key(self) -> str:
+        """The same for sources of the same integrals."""
+        return repr(replace(self, orbital_order="auto", relax_orbitals=True))
 
 
 @dataclass(frozen=True)
@@ -68,16 +83,18 @@ class StateOptions:
     fcidump: str | None = option(None, path, "In place of the system's integrals.")
     molecule: MoleculeOptions | None = subtable(MoleculeOptions, "In place of the system's integrals.")
     frozen_core: int | tuple[int, ...] | None = option(None, _FROZEN, "In place of `[system] frozen_core`.")
+    orbital_order: str | tuple[int, ...] | None = option(None, _ORDER, "In place of `[system] orbital_order`.")
 
     def __post_init__(self) -> None:
         SystemOptions(self.fcidump, self.molecule)
 
     def system(self, shared: SystemOptions) -> SystemOptions:
         """The system of this state."""
-        frozen = shared.frozen_core if self.frozen_core is None else self.frozen_core
+        own: dict[str, Any] = {"frozen_core": self.frozen_core, "orbital_order": self.orbital_order}
+        own = {key: value for key, value in own.items() if value is not None}
         if self.fcidump or self.molecule:
-            return SystemOptions(self.fcidump, self.molecule, frozen, shared.symmetry)
+            own |= {"fcidump": self.fcidump, "molecule": self.molecule, "lattice": None}
         try:
-            return replace(shared, frozen_core=frozen)
+            return replace(shared, **own)
         except ValueError as error:
             raise InputError(f"[[state]]: {error}") from None

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga import options
+from hpcguga import memory, options
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import LETTERS, from_steps, irreps_of
 from hpcguga.guga.drt import DistinctRowTable
-from hpcguga.guga.tables import Tables, make_tables
+from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables, make_tables
+from hpcguga.hamiltonian.frame import Frame
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
-from hpcguga.hamiltonian.requests import StateOptions
+from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
 from hpcguga.hamiltonian.system import System
 
 _SPIN_NAMES = "singlet doublet triplet quartet quintet sextet septet octet nonet decet".split()  # noqa: SIM905
+_SMALLER = "Use symmetry, fewer orbitals or a larger node."
 _FOLDED = (
     "the Abelian group cannot tell it from a lower irrep (a linear molecule's Δ falls onto Σ, for one). "
     "Give the Abelian irrep, and reach the state with `excitation`."
@@ -30,6 +32,8 @@ class State:
     name: str
     system: System
     hamiltonian: str  # the digest of the integrals
+    frame: Frame
+    integrals: Integrals  # in that frame, as are the tables and all CSFs
     tables: Tables
     width: int  # in words of a bit plane; the same for all states of a run
     electrons: int
@@ -38,11 +42,26 @@ class State:
     excitation: int
     reference: NDArray[Any] | None
     request: StateOptions
+    source: SystemOptions
+    given_frame: Frame | None  # None: it is left to the run
     below: tuple[str, ...] = ()  # the states of its spin and irrep with a lower excitation, lowest first
 
     @property
     def orbitals(self) -> int:
         return self.system.integrals.orbitals
+
+    @property
+    def tables_key(self) -> tuple[str, str]:
+        """The same for states with the same tables."""
+        return self.hamiltonian, self.frame.key
+
+    def in_frame(self, frame: Frame, integrals: Integrals, tables: Tables) -> "State":
+        """A state of the plain frame in another, with what `arranged` gave for it."""
+        return replace(self, frame=frame, integrals=integrals, tables=tables)
+
+    def numbers(self, frame: Frame) -> list[int]:
+        """The order of a frame as the user counts orbitals."""
+        return [self.system.orbital_numbers[orbital] for orbital in frame.order]
 
     def label(self, irrep: int) -> str:
         """An irrep as the user knows it."""
@@ -55,8 +74,7 @@ class State:
 
     def space(self) -> DistinctRowTable:
         """The table of its CSFs. Raises InputError if they are too few to hold the state."""
-        integrals = self.system.integrals
-        space = DistinctRowTable(integrals.irreps, self.electrons, self.two_s, integrals.largest_occupation)
+        space = DistinctRowTable(self.integrals.irreps, self.electrons, self.two_s, self.integrals.largest_occupation)
         where, size = f"state '{self.name}'", space.size(self.irrep)
         if size == 0:
             possible = ", ".join(self.label(irrep) for irrep, count in enumerate(space.counts) if count)
@@ -90,7 +108,16 @@ def tables_of(integrals: Integrals) -> Tables:
     return tables._replace(exclusive=integrals.largest_occupation == 1)
 
 
-def resolve(request: StateOptions, system: System, digest: str, tables: Tables, width: int, listed: bool) -> State:
+def arranged(integrals: Integrals, frame: Frame) -> tuple[Integrals, Tables]:
+    """The integrals in a frame, and their tables."""
+    memory.require(BYTES_PER_INTEGRAL * len(integrals.keys), "Arranging the integrals", _SMALLER)
+    integrals = frame.apply(integrals)
+    return integrals, tables_of(integrals)
+
+
+def resolve(
+    request: StateOptions, source: SystemOptions, system: System, digest: str, tables: Tables, width: int, listed: bool
+) -> State:
     """Fill in what the request leaves to the system. A state that is not `listed` takes the system's irrep too."""
     where = f"state '{request.name}'" if request.name else "[[state]]" if listed else f"The header of {system.name}"
     total, orbitals = system.electrons if request.electrons is None else request.electrons, system.integrals.orbitals
@@ -127,9 +154,10 @@ def resolve(request: StateOptions, system: System, digest: str, tables: Tables, 
     irrep = _irrep(where, request.irrep, system) if listed else system.irrep
     if irrep is None and not listed:
         raise InputError(f"{system.irrep_note} Add a [[state]], with `irrep` or without it to find the lowest.")
+    plain, given = Frame.plain(orbitals), _given_frame(where, source.orbital_order, steps is not None, system)
     reference = None if steps is None else from_steps([steps], width)
     if reference is not None:
-        own = int(irreps_of(reference, system.integrals.irreps)[0])
+        own = int(irreps_of(reference, system.integrals.irreps[list((given or plain).order)])[0])
         if irrep not in (None, own):
             raise InputError(
                 f"{where}: reference '{request.reference}' has irrep {own + system.label_base}, not {request.irrep}. "
@@ -138,7 +166,21 @@ def resolve(request: StateOptions, system: System, digest: str, tables: Tables, 
         irrep = own
     name = request.name or (_SPIN_NAMES[two_s] if two_s < len(_SPIN_NAMES) else f"multiplicity {two_s + 1}")
     name += f" {request.excitation}" if request.excitation and not request.name else ""
-    return State(name, system, digest, tables, width, electrons, two_s, irrep, request.excitation, reference, request)
+    what = electrons, two_s, irrep, request.excitation, reference
+    return State(name, system, digest, plain, system.integrals, tables, width, *what, request, source, given)
+
+
+def _given_frame(where: str, order: str | tuple[int, ...], has_reference: bool, system: System) -> Frame | None:
+    numbers = system.orbital_numbers
+    if isinstance(order, str):
+        return Frame.plain(len(numbers)) if order == "file" or has_reference else None
+    if sorted(order) != numbers:
+        frozen = " that is not frozen" * bool(system.frozen_orbitals)
+        raise InputError(
+            f"{where}: `orbital_order` must list once each orbital{frozen}: {len(numbers)} numbers, "
+            f"from {numbers[0]} to {numbers[-1]}."
+        )
+    return Frame(tuple(map(numbers.index, order)))
 
 
 def with_lower_states(states: dict[str, State]) -> dict[str, State]:

@@ -28,6 +28,12 @@ class System:
     molecule: Path | None = None  # the prepared file
 
     @property
+    def orbital_numbers(self) -> list[int]:
+        """What the user calls the unfrozen orbitals."""
+        count = self.integrals.orbitals + len(self.frozen_orbitals)
+        return [orbital + 1 for orbital in range(count) if orbital not in self.frozen_orbitals]
+
+    @property
     def typical_electrons(self) -> int:
         """What draws are tuned for: not a state's own electrons, so that its walk does not depend on the others."""
         return self.integrals.orbitals if self.electrons is None else self.electrons - 2 * self.frozen

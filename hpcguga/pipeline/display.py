@@ -31,6 +31,11 @@ def large_count(count: int) -> str:
     return f"{count:,}" if count < 10**12 else format(Decimal(count), ".3e")
 
 
+def describe_order(numbers: list[int], relaxed: bool) -> str:
+    order = "the file's order" if numbers == sorted(numbers) else f"the order {' '.join(map(str, numbers))}"
+    return f"the {'relaxed ' * relaxed}orbitals are coupled in {order}"
+
+
 def table(rows: Sequence[Sequence[Any]]) -> str:
     """Columns flush left."""
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
@@ -83,10 +88,16 @@ def _verdict(entry: dict[str, Any]) -> str:
     return "" if entry.get("reliable") else f"UNRELIABLE {'; '.join(entry.get('problems', []))}"
 
 
-def _differences(title: str, entries: list[tuple[str, float | None, dict[str, Any]]]) -> list[str]:
-    rows = [
-        (name, *(with_error(x, e["error"], unit) for unit in UNITS.values()), _verdict(e)) for name, x, e in entries
-    ]
+def _corrected(entry: dict[str, Any], key: str, unit: float = 1.0) -> str:
+    return with_error(entry.get(f"corrected_{key}"), entry.get("corrected_error"), unit)
+
+
+def _differences(title: str, key: str, entries: list[tuple[str, dict[str, Any]]]) -> list[str]:
+    rows = []
+    for name, entry in entries:
+        rows.append((name, *(with_error(entry[key], entry["error"], unit) for unit in UNITS.values()), _verdict(entry)))
+        if entry.get("corrected_error"):
+            rows.append(("  corrected", *(_corrected(entry, key, unit) for unit in UNITS.values()), ""))
     return [table([(title, *UNITS, ""), *rows])] if rows else []
 
 
@@ -100,33 +111,35 @@ def _ladders(result: dict[str, Any]) -> list[str]:
             name if rung is entry["ladder"][0] else "",
             rung["walkers"],
             with_error(rung[key], rung["error"]),
+            _corrected(rung, key),
             verdicts[entry["converged"]] if rung is entry["ladder"][-1] else "",
         )
         for name, key, entry in named
         for rung in entry.get("ladder", [])
     ]
-    return [table([("Ladder", "walkers", "Eh", ""), *rows])] if rows else []
+    return [table([("Ladder", "walkers", "Eh", "corrected", ""), *rows])] if rows else []
 
 
 def _couplings(result: dict[str, Any]) -> list[str]:
     """Two spins always fit, whether or not they are a Heisenberg ladder; so only three or more are shown."""
     fits = [fit for fit in result.get("spin_ladders", []) if len(fit["states"]) > 2 and fit["j"] is not None]
-    rows = [
-        (f"{fit['states'][0]} to {fit['states'][-1]}, misfit {fit['misfit']:.1e} Eh", fit["j"], fit) for fit in fits
-    ]
-    return _differences("J of H = J SA.SB; J > 0 is antiferromagnetic", rows)
+    rows = [(f"{fit['states'][0]} to {fit['states'][-1]}, misfit {fit['misfit']:.1e} Eh", fit) for fit in fits]
+    return _differences("J of H = J SA.SB; J > 0 is antiferromagnetic", "j", rows)
 
 
 def summary(result: dict[str, Any]) -> str:
     """The closing text of a run."""
     keys = ("name", "multiplicity", "irrep", "steps")
-    states = [(*map(s.get, keys), with_error(s.get("energy"), s.get("error")), _verdict(s)) for s in result["states"]]
+    states = [
+        (*map(s.get, keys), with_error(s.get("energy"), s.get("error")), _corrected(s, "energy"), _verdict(s))
+        for s in result["states"]
+    ]
     ending = result["failure"] or _ENDINGS.get(result["stop_reason"], "Still running.")
     parts = [
         "\n" + ending + " The same command goes on from the checkpoint." * (result["status"] == "stopped"),
-        table([("State", "2S+1", "irrep", "steps", "energy (Eh)", ""), *states]),
-        *_differences("Gap", [(f"{gap['from']} -> {gap['to']}", gap["gap"], gap) for gap in result["gaps"]]),
-        *_differences("Difference", [(entry["name"], entry["value"], entry) for entry in result["differences"]]),
+        table([("State", "2S+1", "irrep", "steps", "energy (Eh)", "corrected", ""), *states]),
+        *_differences("Gap", "gap", [(f"{gap['from']} -> {gap['to']}", gap) for gap in result["gaps"]]),
+        *_differences("Difference", "value", [(entry["name"], entry) for entry in result["differences"]]),
         *_couplings(result),
         *_ladders(result),
         *result.get("notes", []),

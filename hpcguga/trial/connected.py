@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 HARTREE = 2.0**42  # of H T, which is summed in integers
-_EXACT_RESIDUAL = 1e-4  # well above the norm of (H − E) T that comes from rounding T
+_EXACT_RESIDUAL, _FEW = 1e-4, 2000  # well above the norm of (H − E) T that comes from rounding so many entries of T
 _ROUND = 1 << 17  # terms that a rank makes between two exchanges
 
 
@@ -60,12 +60,11 @@ class Connected:
         """Whether T is an eigenvector of H, as far as rounding can tell. Collective."""
         slots = self.store.slots
         residual = slots["incoming"] / HARTREE - (self.energy - self.origin) * slots["amplitude"] / ONE
-        if (
-            world.sum(np.rint(np.minimum((residual / _EXACT_RESIDUAL) ** 2, 2.0) * 2**30).astype(np.int64).sum())
-            > 2**30
-        ):
+        rounding = max(1.0, len(self.vector) / _FEW)  # its square grows with the entries
+        squares = np.minimum((residual / _EXACT_RESIDUAL) ** 2 / rounding, 2.0)
+        if world.sum(np.rint(squares * 2**30).astype(np.int64).sum()) > 2**30:
             return False
-        return self.improve(world, tables, 1)[0] > -1e-11
+        return self.improve(world, tables, 1)[0] > -1e-11 * rounding
 
 
 def connect(world: "World", tables: Tables, vector: NDArray[Any], budget: float) -> Connected | None:

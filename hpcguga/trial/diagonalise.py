@@ -9,14 +9,17 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import lobpcg
 
-from hpcguga.guga.elements import triangle
+from hpcguga.guga.csf import recast, width_of
+from hpcguga.guga.elements import ELEMENT, diagonals, triangle
+from hpcguga.guga.rows import fill_rows, row_dtype, whole_row
 from hpcguga.guga.tables import Tables
-from hpcguga.walkers.store import ONE, store_of
+from hpcguga.guga.workspace import workspace
+from hpcguga.walkers.store import ONE, spawn_dtype, store_of
 
 if TYPE_CHECKING:
     from hpcguga.world import World
 
-_DENSE = 300
+_DENSE, _MANY, _PAIRS_PER_ENTRY, _ROOM = 300, 4000, 50, 1 << 18
 _NO_OVERLAP = 1e-4  # well above what rounding leaves of a state of another symmetry
 
 
@@ -39,8 +42,28 @@ def lowest_states(
         barred = directions[:, sizes > _NO_OVERLAP]
         return _solve(np.concatenate(parts or []), barred, min(roots, len(csfs) - barred.shape[1]), guess)
 
-    parts = world.comm.gather(triangle(tables, csfs, np.arange(world.rank, len(csfs), world.size)))
+    parts = world.comm.gather(_triangle(tables, csfs, np.arange(world.rank, len(csfs), world.size)))
     return world.on_root(solve)
+
+
+def _triangle(tables: Tables, csfs: NDArray[Any], kets: NDArray[np.int64]) -> NDArray[Any]:
+    """As `triangle`, which tries every pair; but from whole rows, if those are much shorter than the list."""
+    if len(csfs) <= _MANY or whole_row(tables, csfs[-1:], len(csfs) // _PAIRS_PER_ENTRY) is None:
+        return triangle(tables, csfs, kets)
+    width, listed = width_of(csfs), recast(csfs, spawn_dtype(width_of(csfs)))
+    listed["amplitude"] = 1 + np.arange(len(csfs))
+    places, own = store_of(listed), recast(csfs[kets], row_dtype(width))
+    parts = [np.rec.fromarrays([kets, kets, diagonals(tables, own)], ELEMENT)]
+    room, done = np.empty(_ROOM, row_dtype(width)), 0
+    while done < len(own):
+        lengths = np.zeros(min(len(own) - done, _ROOM // 16), np.int64)
+        if not (count := fill_rows(tables, workspace(width), own[done:], lengths, room)):
+            room = np.empty(4 * len(room), room.dtype)
+        rows, ket = room[: lengths.sum()], np.repeat(kets[done : done + count], lengths[:count])
+        bra, done = places.amplitudes(rows) - 1, done + count
+        kept = (bra >= 0) & (bra < ket)
+        parts.append(np.rec.fromarrays([bra[kept], ket[kept], rows["value"][kept]], ELEMENT))
+    return np.concatenate(parts)
 
 
 def _solve(entries: NDArray[Any], barred: NDArray, roots: int, guess: NDArray[Any] | None) -> tuple[NDArray, NDArray]:

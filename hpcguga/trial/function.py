@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
-from hpcguga.guga.csf import from_steps, irreps_of
+from hpcguga.guga.csf import irreps_of
 from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.guga.rows import whole_row
 from hpcguga.hamiltonian.state import State
 from hpcguga.trial.connected import Connected, connect, quantised
 from hpcguga.trial.diagonalise import lowest_states
 from hpcguga.trial.sectors import sector_labels
-from hpcguga.trial.seeds import POOL, high_spin_csfs, holds_occupation, lowest_csfs
+from hpcguga.trial.seeds import POOL, high_spin_csfs, holds_occupation, lowest_csfs, some_csfs
 from hpcguga.trial.selection import Candidate, Selection
 from hpcguga.walkers.largest import largest
 from hpcguga.walkers.store import ONE, Store, as_words, from_words
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 _ADMIXTURE, _MOST_RIVALS = 0.25, 3  # of the states that may yet turn out lower, in the first walkers
+USUAL_SIZE = 2000
+_SHORT_ROW, _SAMPLED_ROWS, _CHEAP_TERMS = 200, 50, 5e5
 _LEAST_REBUILT = 200
 _POOL_PER_EXCITATION = 8
 _VECTORS = ("reference", "vector", "whole")
@@ -60,7 +63,7 @@ def restored_trial(world: "World", state: State, saved: dict[str, Any]) -> Trial
 
 
 def find_trial(
-    world: "World", state: State, space: DistinctRowTable, below: list[Trial], size: int, budget: float
+    world: "World", state: State, space: DistinctRowTable, below: list[Trial], size: int | None, budget: float
 ) -> Trial:
     """Search for the lowest state that is orthogonal to those `below`, in their irrep. Collective."""
     selection = Selection(world, state.tables, budget, [lower.whole for lower in below])
@@ -82,14 +85,29 @@ def find_trial(
     for vector in admixed:
         vector["amplitude"] = vector["amplitude"] * _ADMIXTURE / np.sqrt(len(admixed))
     close = tuple(sorted({c.sector & 7 for c in above} - {irrep}))
+    size = size or max(USUAL_SIZE, _default_size(state, space, winner, budget))
     selection.refine(winner, size)
     trial = _trial_of(world, state, selection, winner, size)
     exact = trial.exact and all(c.sector == winner.sector for c in rivals) and all(lower.exact for lower in below)
     return replace(trial, exact=exact, admixed=admixed, by_irrep=by_irrep, close_irreps=close)
 
 
-def trial_from_walkers(world: "World", state: State, old: Trial, walkers: Store, size: int, budget: float) -> Trial:
+def _default_size(state: State, space: DistinctRowTable, winner: Candidate, budget: float) -> int:
+    """Where rows are short, as on a lattice, many more CSFs cost no more; and the whole space may fit the budget."""
+    leading = np.argsort(-np.abs(winner.coefficients), kind="stable")[:_SAMPLED_ROWS]
+    rows = [whole_row(state.tables, winner.csfs[[n]], _SHORT_ROW) for n in leading]
+    lengths = [1 + len(row) for row in rows if row is not None]
+    if len(lengths) < len(rows):
+        return USUAL_SIZE
+    whole = space.counts[winner.sector & 7]
+    return whole if whole * np.mean(lengths) < 0.8 * budget else int(_CHEAP_TERMS / np.mean(lengths))
+
+
+def trial_from_walkers(
+    world: "World", state: State, old: Trial, walkers: Store, size: int | None, budget: float
+) -> Trial:
     """The eigenvector among the heaviest CSFs that is most like the walkers. Collective."""
+    size = size or max(USUAL_SIZE, len(old.whole))
     csfs, amplitudes = largest(world, walkers.slots, walkers.slots["amplitude"], max(size, _LEAST_REBUILT))
     energies, vectors = lowest_states(world, state.tables, csfs, state.excitation + 3)
     overlaps = (vectors * (amplitudes / ONE)[:, None]).sum(axis=0)
@@ -99,12 +117,11 @@ def trial_from_walkers(world: "World", state: State, old: Trial, walkers: Store,
 
 
 def _pools(world: "World", state: State, space: DistinctRowTable) -> dict[int, NDArray[Any]]:
-    labels = world.on_root(lambda: sector_labels(state.system.integrals))
+    labels = world.on_root(lambda: sector_labels(state.integrals))
     if state.reference is not None and state.excitation == 0:
         return {int(irreps_of(state.reference, labels)[0]): state.reference}
-    starts = from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
     size = POOL + _POOL_PER_EXCITATION * state.excitation
-    pools = world.on_root(lambda: lowest_csfs(state.tables, labels, starts, size))
+    pools = world.on_root(lambda: lowest_csfs(state.tables, labels, some_csfs(space, state.width), size))
     pools = {sector: pool for sector, pool in pools.items() if state.irrep in (None, sector & 7)}
     leaders = np.concatenate([pool[:1] for pool in pools.values()])
     for sector, pool in world.on_root(lambda: high_spin_csfs(state.tables, labels, leaders)).items():
@@ -120,5 +137,5 @@ def _trial_of(world: "World", state: State, selection: Selection, found: Candida
     connected = selection.connected(whole[:size] if size > 1 else reference)
     vector = reference if connected is None else connected.vector
     exact = connected is not None and connected.is_exact(world, state.tables)
-    irrep = int(irreps_of(whole[:1], state.system.integrals.irreps)[0])
+    irrep = int(irreps_of(whole[:1], state.integrals.irreps)[0])
     return Trial(irrep, float(found.estimate), float(found.spacing), reference, vector, connected, exact, whole)

@@ -68,8 +68,8 @@ def _scale(entries: NDArray[Any], scale: float, key: np.uint64) -> None:
         )
 
 
-def _kind(state: "State", trial: "Trial") -> list[int]:
-    return [state.orbitals, state.electrons, state.two_s, trial.irrep, state.excitation]
+def _kind(state: "State", trial: "Trial") -> list[Any]:
+    return [state.orbitals, state.electrons, state.two_s, trial.irrep, state.excitation, state.frame.key]
 
 
 def save(state: "State", trial: "Trial", stores: list[Store]) -> dict[str, Any]:
@@ -81,7 +81,7 @@ def restore(world: "World", state: "State", trial: "Trial", saved: dict[str, Any
     """Fill the stores from what `save` gave on any number of ranks. Added replicas start as copies. Collective."""
     for replica, store in enumerate(stores):
         entries = from_words(saved["walkers"][str(replica % len(saved["walkers"]))].array, state.width)
-        sample = irreps_of(entries[:10_000], state.system.integrals.irreps)
+        sample = irreps_of(entries[:10_000], state.integrals.irreps)
         if world.sum(np.count_nonzero(sample != trial.irrep)):
             raise InputError(
                 f"state '{state.name}': the walkers of `start_from` have another irrep in these orbitals. "

@@ -18,6 +18,7 @@ from hpcguga.guga.csf import (
     to_steps,
     width_of,
 )
+from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.elements import diagonal, diagonals
 from hpcguga.guga.excitations import moved
 from hpcguga.guga.native import Bits
@@ -67,7 +68,22 @@ def high_spin_csfs(tables: Tables, labels: NDArray[np.uint64], starts: NDArray[A
     In localised orbitals, a metal's half-filled shell gains far more from relaxation than a charge-transfer CSF does.
     It can be the ground state with a diagonal element 0.3 Eh above the lowest.
     """
-    return lowest_csfs(tables._replace(exchange=_HUND * tables.exchange), labels, starts, size=4)
+    exaggerated = tables.spins._replace(exchange=_HUND * tables.spins.exchange)
+    return lowest_csfs(tables._replace(spins=exaggerated), labels, starts, size=4)
+
+
+def parallel_occupations(tables: Tables, occupations: NDArray[Any], exaggerate: bool) -> NDArray[Any]:
+    """The occupations downhill from these if all open shells were parallel, whatever the spin and the irrep."""
+    orbitals, step = len(occupations), np.eye(len(occupations), dtype=np.int64)
+    repulsion, exchange = tables.repulsion[:, :orbitals], (_HUND if exaggerate else 1) * tables.spins.exchange
+    while True:
+        n = np.vstack([occupations, (occupations + step[:, None] - step).reshape(-1, orbitals)])
+        n = n[((n >= 0) & (n <= 2)).all(axis=1)]
+        energies = n @ tables.orbital_energy[0, :-1] + ((n @ repulsion - repulsion.diagonal()) * n).sum(axis=1) / 2
+        energies -= ((n == 1) @ exchange * (n == 1)).sum(axis=1) / 4
+        if energies.min() > energies[0] - 1e-9:
+            return occupations
+        occupations = n[energies.argmin()]
 
 
 def holds_occupation(pool: NDArray[Any], csf: NDArray[Any]) -> bool:
@@ -76,16 +92,27 @@ def holds_occupation(pool: NDArray[Any], csf: NDArray[Any]) -> bool:
     return bool(alike.all(axis=1).any())
 
 
-def extreme_couplings(csf: NDArray[Any]) -> NDArray[Any]:
-    """The CSF's open shells paired as early, and as late, as they can be; nothing if there is no choice.
+def some_csfs(space: DistinctRowTable, width: int) -> NDArray[Any]:
+    """One of each irrep."""
+    return from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], width)
+
+
+def couplings_of(occupations: NDArray[Any], two_s: int, width: int) -> NDArray[Any]:
+    """The open shells paired as early, and as late, as they can be; one CSF if that is the same.
 
     Diagonal elements favour parallel spins, and know nothing of the kinetic exchange that makes an antiferromagnet.
     """
-    steps = np.repeat(to_steps(csf, 64 * width_of(csf)), 2, axis=0)
-    shells, downs = np.flatnonzero(np.isin(steps[0], (1, 2))), np.count_nonzero(steps[0] == 2)
-    steps[:, shells] = 1
+    steps, shells = np.array([np.where(occupations == 2, 3, occupations)] * 2), np.flatnonzero(occupations == 1)
+    downs = (len(shells) - two_s) // 2
     steps[0, shells[1 : 2 * downs : 2]] = steps[1, shells[len(shells) - downs :]] = 2
-    return from_steps(steps, width_of(csf))[: 2 * (steps[0] != steps[1]).any()]
+    return from_steps(steps, width)[: 1 + (steps[0] != steps[1]).any()]
+
+
+def extreme_couplings(csf: NDArray[Any]) -> NDArray[Any]:
+    """`couplings_of` the occupations of a CSF; nothing if there is no choice."""
+    steps = to_steps(csf, 64 * width_of(csf))[0]
+    found = couplings_of((steps + 1) // 2, np.count_nonzero(steps == 1) - np.count_nonzero(steps == 2), width_of(csf))
+    return found[: 2 * (len(found) > 1)]
 
 
 def _best_of(csfs: NDArray[Any], size: int) -> tuple[NDArray[Any], NDArray[np.intp]]:
@@ -135,7 +162,7 @@ def _offer(tables: Tables, shells: Shells, lo: Bits, hi: Bits, found: NDArray[An
 @kernel
 def _neighbours(tables: Tables, shells: Shells, pool: NDArray[Any], place: int, found: NDArray[Any]) -> int:
     """Move any one electron, whatever the integrals, or swap the steps of two neighbouring open shells."""
-    lo, hi, orbitals, n = lo_of(pool[place]), hi_of(pool[place]), len(tables.exchange), 0
+    lo, hi, orbitals, n = lo_of(pool[place]), hi_of(pool[place]), len(tables.singles), 0
     two_s = count(lo) - count(hi)
     for i in range(orbitals):
         for a in range(orbitals):

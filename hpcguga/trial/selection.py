@@ -27,6 +27,7 @@ _GROWTH = 3
 _FIRST_SIZE, _LEAST_SIZE, _CONTEST_SIZE = 50, 150, 450  # every search grows to the second, a close one to the third
 _DOUBT = 0.25  # of the second-order energy: how far an estimate may be off
 _DEGENERATE = 0.02  # likewise: how far the estimates of two components of a level may differ
+_STALLED = 0.1  # likewise: what a round of swaps must gain
 _MOST_ROUNDS = 60
 
 
@@ -110,6 +111,15 @@ class Selection:
             for sector in dict.fromkeys(c.sector for c in running):
                 self._grow([c for c in running if c.sector == sector], self._within_budget(size))
 
+    def sketch(self, pool: NDArray[Any], size: int) -> tuple[Candidate, Connected | None]:
+        """Grow only the lowest state near the pool, to `size` CSFs or the budget. Returns H applied to it too."""
+        csfs = _union(*(self._surroundings(csf) for csf in pool[:, None]))
+        energies, vectors = lowest_states(self._world, self._tables, csfs, 1)
+        found = Candidate(0, 0, csfs, vectors[:, 0], energies[0])
+        self._judge(found, _FIRST_SIZE, _GROWTH * _FIRST_SIZE)
+        self.refine(found, size)
+        return found, self._judge(found, size, 1)
+
     def refine(self, winner: Candidate, size: int) -> None:
         """Grow the winner to `size` CSFs, or until nothing is left to add."""
         reached = len(winner.csfs)
@@ -117,6 +127,7 @@ class Selection:
             if winner.additions is None:
                 return
             size, gain_so_far = self._within_budget(size), winner.second_order
+            was_full = reached >= size
             reached = max(reached, min(size, reached + 2 * len(winner.additions) // 3 + 1))
             variational = winner.estimate - winner.second_order
             lowered = variational - self._grow([winner], reached)
@@ -124,18 +135,21 @@ class Selection:
             if reached >= size and (lowered < -gain_so_far or len(winner.csfs) < reached):
                 return
             self._judge(winner, reached, max(reached, min(size, 2 * _GROWTH * reached)))
+            if was_full and winner.estimate - winner.second_order > variational + _STALLED * gain_so_far:
+                return
 
     def _surroundings(self, csf: NDArray[Any]) -> NDArray[Any]:
         """A CSF and those that it gains most from."""
         connected = self.connected(quantised(csf, np.ones(1)))
         return _union(csf, connected.improve(self._world, self._tables, _FIRST_SIZE // 2)[1]) if connected else csf
 
-    def _judge(self, candidate: Candidate, size: int, next_size: int) -> None:
+    def _judge(self, candidate: Candidate, size: int, next_size: int) -> Connected | None:
         candidate.additions = None
         if connected := self.connected(quantised(candidate.csfs, candidate.coefficients)[:size]):
             candidate.second_order, additions = connected.improve(self._world, self._tables, 3 * next_size // 2)
             candidate.estimate = connected.energy + candidate.second_order
             candidate.additions = additions if len(additions) else None
+        return connected
 
     def _grow(self, family: list[Candidate], size: int) -> float:
         """Solve with everyone's additions, follow each state by its overlap, and keep its `size` leading CSFs.

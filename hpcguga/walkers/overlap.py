@@ -3,7 +3,10 @@
 Both have the same owner for each CSF, so only the sums cross between ranks.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcguga.guga.csf import csf_hash, hi_of, lo_of
 from hpcguga.guga.random import mix, round_randomly
@@ -20,6 +23,26 @@ def product_unit(one: float, other: float) -> float:
     return one * other * 2.0**-12
 
 
+def overlap(entries: NDArray[Any], store: Store, unit: float) -> int:
+    """This rank's part of ⟨entries|store⟩, in this unit of a product of amplitudes. A CSF may be listed many times."""
+    return _overlap(entries, store.table, 1 / unit)
+
+
+@kernel
+def _overlap(entries: NDArray[Any], table: Table, scale: float) -> int:
+    total = 0
+    for start in range(0, len(entries), BLOCK):
+        size = min(BLOCK, len(entries) - start)
+        for n in range(size):
+            announce(table, n, entries[start + n])
+        approach(table, size)
+        for n in range(size):
+            place = arrive(table, n, entries[start + n])
+            if place >= 0:
+                total += int(np.rint(entries[start + n].amplitude * scale * table.slots[place].amplitude))
+    return total
+
+
 def remove(lower: Store, upper: Store, factor: float, units: tuple[float, float], key: np.uint64) -> tuple[int, int]:
     """Add −factor × lower to what is incoming on the occupied CSFs of `upper`.
 
@@ -30,7 +53,7 @@ def remove(lower: Store, upper: Store, factor: float, units: tuple[float, float]
 
 @kernel
 def _remove(lower: Table, upper: Table, factor: float, mixed: float, squared: float, key: np.uint64) -> tuple[int, int]:
-    overlap = norm = 0
+    shared = norm = 0
     for start in range(0, lower.counts[END], BLOCK):
         size = min(BLOCK, lower.counts[END] - start)
         for n in range(size):
@@ -41,7 +64,7 @@ def _remove(lower: Table, upper: Table, factor: float, mixed: float, squared: fl
             amplitude, place = float(walker.amplitude), arrive(upper, n, walker)
             norm += int(np.rint(amplitude * amplitude * squared))
             if place >= 0 and amplitude:
-                overlap += int(np.rint(amplitude * upper.slots[place].amplitude * mixed))
+                shared += int(np.rint(amplitude * upper.slots[place].amplitude * mixed))
                 bits = mix(csf_hash(lo_of(walker), hi_of(walker)) ^ key)
                 upper.slots[place].incoming -= 2 * round_randomly(factor * amplitude / 2, bits)
-    return overlap, norm
+    return shared, norm

@@ -80,6 +80,11 @@ class Store:
         while (done := _add(self.table, spawns, done)) < len(spawns):
             self._grow()
 
+    def clear(self) -> None:
+        """Empty a store whose amplitudes were never set, and keep its room."""
+        self.table.places[:] = 0
+        self.table.counts[:] = 0
+
     def find(self, csfs: NDArray[Any]) -> NDArray[np.int64]:
         """The slot of each CSF, or −1."""
         places = np.empty(len(csfs), np.int64)

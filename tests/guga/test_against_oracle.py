@@ -23,7 +23,7 @@ class Sector:
     def __init__(self, tables, exact, steps, places):
         self.tables, self.exact, self.places = tables, exact, places
         self.off_diagonal = exact - np.diag(exact.diagonal())
-        wide = np.zeros((len(steps), len(tables.exchange)), np.uint8)
+        wide = np.zeros((len(steps), len(tables.singles)), np.uint8)
         wide[:, places] = steps
         self.csfs = from_steps(wide, words_for(wide.shape[1]))
         self.numbers = np.full(4 ** len(places), -1)

@@ -1,0 +1,120 @@
+"""Choosing the frame in which a state is most compact.
+
+Each frame that is proposed gets a small selected CI of the same size. The lowest energy wins, with a penalty for long
+rows, which shorten the time step. The source's own orbitals stay unless another frame is clearly better.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.csf import occupations_of
+from hpcguga.guga.tables import Tables
+from hpcguga.hamiltonian.frame import MOST_ROTATED, Frame
+from hpcguga.hamiltonian.ordering import propose_orders
+from hpcguga.hamiltonian.relaxation import MeanField, Relaxed
+from hpcguga.hamiltonian.state import State, arranged
+from hpcguga.trial.sectors import sector_labels
+from hpcguga.trial.seeds import couplings_of, high_spin_csfs, lowest_csfs, parallel_occupations, some_csfs
+from hpcguga.trial.selection import Selection
+
+if TYPE_CHECKING:
+    from hpcguga.world import World
+
+_SMALL_SPACE = 2000  # CSFs: the trial function holds them all
+_SIZE, _TERMS = 300, 3e6  # the most of a selected CI
+_PENALTY, _CLEARLY = 0.2, 0.03  # of the second-order energy: for rows that are e times as long, and for any change
+_FEWEST_SHELLS = 4  # with fewer open ones, the order hardly matters
+_LEAST_GAIN, _WINDOW = 5e-3, 0.05  # hartree: what relaxing must gain, and how near the lowest CSF it must come
+
+
+@dataclass(frozen=True)
+class _Entry:
+    frame: Frame
+    energy: float = math.inf
+    left: float = 0.0  # the size of the second-order energy
+    size: int = _SIZE
+    row_length: float = 1.0
+
+
+class _Contest:
+    """Collective. The first selected CI sets the size of the others."""
+
+    def __init__(self, world: "World", state: State) -> None:
+        self._world, self._state = world, state
+        self._entries: list[_Entry] = []
+
+    def enter(self, rotation: NDArray[Any] | None, starts: NDArray[Any], orders: list[tuple[int, ...]]) -> None:
+        """`starts` are rows of occupations."""
+        world, state = self._world, self._state
+        for frame in (Frame(order, rotation) for order in orders):
+            size, terms = (self._entries[0].size, 2 * _TERMS) if self._entries else (_SIZE, _TERMS)
+            pool = np.concatenate([couplings_of(row[list(frame.order)], state.two_s, state.width) for row in starts])
+            with world.for_a_while():
+                found, connected = Selection(world, _tables(world, state, frame), terms).sketch(pool, size)
+            if connected is None:
+                self._entries.append(_Entry(frame))
+            else:
+                size, left = len(connected.vector), -found.second_order
+                self._entries.append(_Entry(frame, connected.energy, left, size, connected.terms / size))
+
+    def winner(self) -> Frame:
+        def score(entry: _Entry) -> float:
+            longer = math.log(entry.row_length / min(self._entries, key=lambda other: other.energy).row_length)
+            return entry.energy + entry.left * (_PENALTY * longer + _CLEARLY * bool(entry.frame.key))
+
+        return min(self._entries, key=score).frame
+
+
+def choose_frame(world: "World", state: State, may_rotate: bool) -> Frame:
+    """For a state in the plain frame. Collective."""
+    if state.space().size(state.irrep) <= _SMALL_SPACE:
+        return state.frame
+    starts, relaxed = world.on_root(partial(_survey, state, may_rotate and state.orbitals <= MOST_ROTATED))
+    most_open = starts[np.count_nonzero(starts == 1, axis=1).argmax()]
+    orders = world.on_root(partial(_orders, state.tables, most_open))
+    if len(orders) == 1 and not relaxed:
+        return Frame(orders[0])
+    contest = _Contest(world, state)
+    contest.enter(None, starts, orders)
+    for found in relaxed:
+        with world.for_a_while():
+            tables = _tables(world, state, Frame(state.frame.order, found.rotation))
+            orders = world.on_root(partial(_orders, tables, found.occupations))
+        shells = state.integrals.irreps[found.occupations == 1]
+        fits = len(shells) >= state.two_s and state.irrep in (None, np.bitwise_xor.reduce(shells))
+        contest.enter(found.rotation, found.occupations[None] if fits else starts, orders)
+    return contest.winner()
+
+
+def _tables(world: "World", state: State, frame: Frame) -> Tables:
+    return world.once_per_node(lambda: arranged(state.integrals, frame)[1]) if frame.key else state.tables
+
+
+def _survey(state: State, rotate: bool) -> tuple[NDArray[Any], list[Relaxed]]:
+    """Rows of occupations that the state may have, and the promising minima that relaxing such ones leads to."""
+    labels = sector_labels(state.integrals)
+    low = lowest_csfs(state.tables, labels, some_csfs(state.space(), state.width), size=4)
+    high = high_spin_csfs(state.tables, labels, np.concatenate([pool[:1] for pool in low.values()]))
+    own_low, own_high = ([p[:1] for s, p in pools.items() if state.irrep in (None, s & 7)] for pools in (low, high))
+    starts = occupations_of(np.concatenate(own_low[:3] + own_high[:2]), state.orbitals)
+    minima: list[Relaxed] = []
+    if rotate:
+        field = MeanField(state.integrals, labels)
+        # A stretched bond has its best orbitals with all shells open, and that occupation may be of another irrep.
+        parallel = [parallel_occupations(state.tables, starts[0], exaggerate) for exaggerate in (False, True)]
+        for found in sorted(map(field.relax, np.unique([starts[0], *parallel], axis=0)), key=lambda x: x.energy):
+            is_new = not minima or found.energy > minima[-1].energy + _LEAST_GAIN
+            if is_new and found.gain > _LEAST_GAIN and found.energy < own_low[0]["energy"][0] + _WINDOW:
+                minima.append(found)
+    return np.unique(starts, axis=0), minima
+
+
+def _orders(tables: Tables, occupations: NDArray[Any]) -> list[tuple[int, ...]]:
+    if np.count_nonzero(occupations == 1) < _FEWEST_SHELLS:
+        return [tuple(range(len(occupations)))]
+    return propose_orders(tables, occupations)

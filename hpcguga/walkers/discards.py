@@ -1,0 +1,103 @@
+"""What the initiator rule throws away, and the sums over it that correct the energy.
+
+Let x be the spawns of one step that a non-initiator sent to an empty CSF. Each sum multiplies two independent
+replicas, so that no amplitude meets its own noise. All share the owner of each CSF, so only the sums cross ranks.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.csf import hi_of, lo_of, put_csf, recast
+from hpcguga.guga.elements import diagonal
+from hpcguga.guga.native import index
+from hpcguga.guga.spin_flips import Shells
+from hpcguga.guga.tables import Tables
+from hpcguga.guga.workspace import workspace
+from hpcguga.jit import kernel
+from hpcguga.walkers.overlap import overlap
+from hpcguga.walkers.store import BLOCK, ONE, Store, Table, announce, approach, arrive, spawn_dtype
+
+SUMS = ("c c′", "x c′ + x′ c", "pool x′", "T x", "T c", "T x′", "T c′")
+_POOLED_WALKERS, _LONGEST_WINDOW = 2_000_000, 64
+
+
+def window(walkers: int) -> int:
+    """The samples that a pool holds. Few walkers seldom refuse the same CSF in one step, but often within many."""
+    return min(max(1, _POOLED_WALKERS // walkers), _LONGEST_WINDOW)
+
+
+class DiscardMeter:
+    """For one pair of replicas. In `pool`, `incoming` adds up what the first has refused since it was cleared."""
+
+    def __init__(self, tables: Tables, width: int) -> None:
+        self._tables, self.pool = tables, Store(width, growth=1.5)
+
+    def measure(
+        self, stores: list[Store], spawns: list[NDArray[Any]], trial: Store, energy: float, least: float, unit: float
+    ) -> list[int]:
+        """This rank's part of the SUMS, before the spawns are added: the first in this `unit`, the rest in ONE.
+
+        The third is Σ_j pool_j x′_j / max(H_jj − energy, least).
+        """
+        refused = [_refused(store, own) for store, own in zip(stores, spawns, strict=True)]
+        self.pool.add(refused[0])
+        shells = workspace(self.pool.width).shells
+        sums = [
+            overlap(stores[0].slots, stores[1], unit),
+            overlap(refused[0], stores[1], ONE) + overlap(refused[1], stores[0], ONE),
+            _second_order(self._tables, shells, self.pool.table, refused[1], energy, least),
+        ]
+        for store, own in zip(stores, refused, strict=True):
+            sums += [overlap(own, trial, ONE), overlap(trial.slots, store, ONE)]
+        return sums
+
+    def pooled(self) -> NDArray[Any]:
+        """The pool as spawns, which fill an empty one again."""
+        spawns = recast(self.pool.slots, spawn_dtype(self.pool.width))
+        spawns["amplitude"] = self.pool.slots["incoming"] + 1
+        return spawns
+
+
+def _refused(walkers: Store, spawns: NDArray[Any]) -> NDArray[Any]:
+    room = np.empty(len(spawns), spawns.dtype)
+    return room[: _select(walkers.table, spawns, room)]
+
+
+@kernel
+def _select(walkers: Table, spawns: NDArray[Any], out: NDArray[Any]) -> int:
+    """The amplitudes are made odd, so that a store takes them in."""
+    candidates = kept = 0
+    for n in range(len(spawns)):
+        put_csf(out[index(candidates)], lo_of(spawns[n]), hi_of(spawns[n]))
+        out[index(candidates)].amplitude = spawns[n].amplitude | 1
+        candidates += ~spawns[n].amplitude & 1
+    for start in range(0, candidates, BLOCK):
+        size = min(BLOCK, candidates - start)
+        for n in range(size):
+            announce(walkers, n, out[start + n])
+        approach(walkers, size)
+        for n in range(size):
+            spawn, place = out[start + n], out[index(kept)]
+            kept += arrive(walkers, n, spawn) < 0
+            put_csf(place, lo_of(spawn), hi_of(spawn))
+            place.amplitude = spawn.amplitude
+    return kept
+
+
+@kernel
+def _second_order(tables: Tables, shells: Shells, pool: Table, other: NDArray, energy: float, least: float) -> int:
+    total = 0
+    for start in range(0, len(other), BLOCK):
+        size = min(BLOCK, len(other) - start)
+        for n in range(size):
+            announce(pool, n, other[start + n])
+        approach(pool, size)
+        for n in range(size):
+            spawn = other[start + n]
+            place = arrive(pool, n, spawn)
+            if place >= 0:
+                height = max(diagonal(tables, shells, lo_of(spawn), hi_of(spawn)) - energy, least)
+                total += int(np.rint(pool.slots[place].incoming / ONE * spawn.amplitude / height))
+    return total

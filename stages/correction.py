@@ -1,0 +1,147 @@
+"""Measure the initiator bias, from the spawns that the rule is about to refuse. The walk is left as it is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.analysis.average import Verdict
+from hpcguga.analysis.correction import COLUMNS, PARTS, TOO_BIASED, corrected, is_too_large, parts
+from hpcguga.analysis.series import Series
+from hpcguga.checkpoint.rows import Rows
+from hpcguga.guga.elements import diagonals
+from hpcguga.hamiltonian.state import State
+from hpcguga.options import integer, option
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.settings import RunOptions
+from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.sums import Sums
+from hpcguga.trial.function import Trial
+from hpcguga.walkers.discards import SUMS, DiscardMeter, window
+from hpcguga.walkers.mail import send_home
+from hpcguga.walkers.overlap import product_unit
+from hpcguga.walkers.store import ONE, Store, as_words, from_words, store_of
+from hpcguga.world import World
+
+
+@dataclass(frozen=True)
+class CorrectionOptions:
+    """The correction for the initiator bias. It needs two replicas or more."""
+
+    every: int = option(4, integer(0), "The steps between samples; 0 for no correction.")
+
+
+@dataclass
+class _Record:
+    """Of one epoch of one state."""
+
+    epoch: int
+    series: Series
+    meters: list[DiscardMeter]  # one for each pair of replicas
+
+
+class BiasCorrection(Stage):
+    """Provides `outcome(state)`: the energies of the current epoch so far, plain and corrected, as result fields."""
+
+    name = "correction"
+    Options = CorrectionOptions
+    provides = ("outcome",)
+
+    def __init__(
+        self,
+        options: CorrectionOptions,
+        run: RunOptions,
+        states: dict[str, State],
+        arrivals: dict[str, list[NDArray[Any]]],
+        time_steps: dict[str, float],
+        world: World,
+        schedule: Schedule,
+        sums: Sums,
+        saved: dict[str, Any],
+    ) -> None:
+        self._every, self._pairs = options.every, run.replicas // 2 if options.every else 0
+        self._states, self._arrivals, self._time_steps, self._schedule = states, arrivals, time_steps, schedule
+        self._sums = {name: sums.reserve(self._pairs, len(SUMS)) for name in states}
+        self._records: dict[str, _Record] = {}
+        self._aims: dict[str, tuple[Trial, Store, float]] = {}
+        self._units: dict[str, NDArray[np.float64]] = {}  # of the sums of the states that this step has sampled
+        for name, state in states.items():
+            if (before := saved.get(name)) and before["epoch"] == schedule.clocks[name].epoch:
+                record = self._record(name)
+                record.series = Series.restored(before["series"])
+                for meter, rows in zip(record.meters, before["pools"].values(), strict=True):
+                    meter.pool.add(send_home(world, from_words(rows.array, state.width), state.width))
+
+    def connect(
+        self,
+        walkers: dict[str, list[Store]],
+        trials: dict[str, Trial],
+        controls: dict[str, Any],
+        verdict: Callable[[str], Verdict],
+    ) -> None:
+        self._walkers, self._trials, self._controls, self._verdict = walkers, trials, controls, verdict
+
+    def _record(self, name: str) -> _Record:
+        epoch, state = self._schedule.clocks[name].epoch, self._states[name]
+        if name not in self._records or self._records[name].epoch != epoch:
+            meters = [DiscardMeter(state.tables, state.width) for _ in range(self._pairs)]
+            self._records[name] = _Record(epoch, Series((self._pairs, len(COLUMNS))), meters)
+        return self._records[name]
+
+    def _aim(self, name: str) -> tuple[Store, float]:
+        """The trial function as a store, and the reference's diagonal element."""
+        if self._aims.get(name, [None])[0] is not (trial := self._trials[name]):
+            reference = float(diagonals(self._states[name].tables, trial.reference)[0])
+            self._aims[name] = trial, store_of(trial.vector), reference
+        return self._aims[name][1:]
+
+    def step(self) -> None:
+        self._units.clear()
+        for name in self._schedule.active if self._pairs else ():
+            if (sampled := self._schedule.clocks[name].sampled) and sampled % self._every == 0:
+                self._sample(name)
+
+    def _sample(self, name: str) -> None:
+        record, control, tau = self._record(name), self._controls[name], self._time_steps[name]
+        pooled = 1 + record.series.steps % window(self._schedule.clocks[name].walkers)
+        (trial, reference), units = self._aim(name), []
+        for n, meter in enumerate(record.meters):
+            pair = slice(2 * n, 2 * n + 2)
+            shift, unit = sum(control.shifts[pair]) / 2, product_unit(*control.populations[pair])
+            if pooled == 1:
+                meter.pool.clear()
+            heights = shift, max(abs(reference - shift), 1e-3 / tau)
+            stores, spawns = self._walkers[name][pair], self._arrivals[name][pair]
+            self._sums[name].local[n] = meter.measure(stores, spawns, trial, *heights, unit)
+            # A sample counts as often as there are steps in the pool, since its second order does.
+            units.append(pooled * np.array([unit / ONE, -0.5 / tau, -1 / tau**2 / pooled, *(-1 / tau, 1) * 2]) / ONE)
+        self._units[name] = np.array(units)
+
+    def update(self) -> None:
+        for name, units in self._units.items():
+            sums = self._sums[name].total * units
+            on_trial = sums[:, 3:5] * np.sign(sums[:, 4:5]) + sums[:, 5:] * np.sign(sums[:, 6:])
+            self._records[name].series.append(np.hstack([sums[:, :3], on_trial]))
+
+    def outcome(self, state: str) -> dict[str, Any]:
+        verdict = self._verdict(state)
+        if (found := self._parts(state, verdict)) and is_too_large(found, self._aim(state)[1]):
+            verdict = replace(verdict, problems=(*verdict.problems, TOO_BIASED))
+        fields = verdict.fields() | dict.fromkeys(PARTS) | found
+        return fields | corrected([fields])
+
+    def _parts(self, state: str, verdict: Verdict) -> dict[str, float]:
+        sampled = self._schedule.clocks[state].sampled
+        if not (self._pairs and sampled and verdict.energy is not None and verdict.error):
+            return {}
+        bins = self._record(state).series.bins  # the same part of the epoch is left out as for the energy
+        return parts(bins, int(len(bins) * (1 - verdict.sampled_steps / sampled)), verdict.energy, verdict.error)
+
+    def save(self, state: str) -> dict[str, Any]:
+        if not self._pairs:
+            return {}
+        record = self._record(state)
+        pools = {str(n): Rows(as_words(meter.pooled())) for n, meter in enumerate(record.meters)}
+        return {"epoch": record.epoch, "series": record.series.save(), "pools": pools}
