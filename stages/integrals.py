@@ -54,7 +54,8 @@ class IntegralLoading(Stage):
 
 
 def _load(world: World, source: SystemOptions, given: System | None, directory: Path, log: Log) -> Loaded:
-    prepared = world.on_root(lambda: source.molecule and molecule.prepare(source.molecule, directory / "integrals"))
+    options = source.molecule
+    prepared = world.on_root(lambda: molecule.prepare(options, directory / "integrals")) if options else None
 
     def load() -> Loaded:
         system = given or load_system(source, prepared)

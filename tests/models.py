@@ -1,6 +1,7 @@
 """Hamiltonians for tests."""
 
 import numpy as np
+from scipy.linalg import expm
 
 from hpcguga.hamiltonian.integrals import Integrals, integral_keys, key_indices
 
@@ -29,6 +30,14 @@ def spread(integrals, places, orbitals):
     one_body[np.ix_(places, places)] = integrals.one_body
     indices = map(tuple, np.array(places)[key_indices(integrals.keys)].T)
     return listed_integrals(one_body, dict(zip(indices, integrals.values, strict=True)), integrals.core)
+
+
+def turned(integrals, angle, seed=0):
+    """The same Hamiltonian in orbitals that are mixed at random, each pair by about this angle."""
+    angles = angle * np.triu(np.random.default_rng(seed).normal(size=integrals.one_body.shape))
+    u = expm(angles - angles.T)
+    two_body = np.einsum("pqrs,pi,qj,rk,sl->ijkl", integrals.dense(), u, u, u, u, optimize=True)
+    return Integrals.from_dense(integrals.core, u.T @ integrals.one_body @ u, two_body)
 
 
 def hubbard_chain(sites, u):

@@ -18,7 +18,7 @@ CONFIGS = Path(__file__).resolve().parent.parent / "configs"
 def run(
     config: Mapping[str, Any], folder: Path | None = None, ranks: int = 1, env: Mapping[str, str] | None = None
 ) -> dict[str, Any]:
-    """The content of result.json, with the `wall_seconds` and `peak_bytes` (of the largest process) of the command.
+    """The content of result.json, with the command's `wall_seconds`, `cpu_seconds` and (largest) `peak_bytes`.
 
     With a `folder` the output stays in its run.run, and a second call goes on from there.
     """
@@ -31,6 +31,7 @@ def run(
         process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, env={**os.environ, **(env or {})})
         _, status, usage = os.wait4(process.pid, 0)
         measured = {"wall_seconds": time.monotonic() - start, "peak_bytes": 1024 * usage.ru_maxrss}
+        measured["cpu_seconds"] = usage.ru_utime + usage.ru_stime
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
             raise RuntimeError(f"{' '.join(command)} ended with status {process.returncode}")

@@ -29,7 +29,7 @@ def combine(terms: list[tuple[float, Entry]], key: str) -> dict[str, Any]:
     combined: dict[str, Any] = dict(zip((key, "error"), total("energy", "error"), strict=True))
     combined["reliable"] = all(entry["reliable"] for _, entry in terms)
     combined[f"corrected_{key}"], combined["corrected_error"] = total("corrected_energy", "corrected_error")
-    methods = [entry.get("correction") for _, entry in terms]
+    methods: list[Any] = [entry.get("correction") for _, entry in terms]
     combined["correction"] = None if None in methods else min(set(methods) - {EXACT}, default=EXACT)
     if all("ladder" in entry for _, entry in terms):
         combined["ladder"] = [

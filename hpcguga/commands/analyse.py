@@ -79,9 +79,8 @@ def _leading(leading: Leading, state: dict[str, Any]) -> str:
         )
     ]
     order = describe_order(state["orbital_order"], state["orbitals_relaxed"]) if state.get("orbital_order") else ""
-    return f"Leading CSFs of {leading.source}{order and '; '}{order}:\n" + table(
-        [("CSF", "coefficient", "weight", "sum"), *rows]
-    )
+    title = f"Leading CSFs of {leading.source}{order and '; '}{order}:\n"
+    return title + table([("CSF", "coefficient", "weight", "sum"), *rows])
 
 
 def _results(run: Run, energies: dict[str, dict[str, Any]]) -> list[str]:

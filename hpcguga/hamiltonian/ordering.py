@@ -30,7 +30,7 @@ def propose_orders(tables: Tables, occupations: NDArray[Any]) -> list[tuple[int,
 
     The last is made for bonds between neighbours, which a single CSF can pair up, whatever becomes of the rest.
     """
-    stray = [min(0.5, _STRAY_SHELLS / max(1, np.count_nonzero(occupations == n))) for n in (0, 2)]
+    stray = [min(0.5, _STRAY_SHELLS / max(1, int(np.sum(occupations == n)))) for n in (0, 2)]
     is_open = np.choose(occupations, [stray[0], 1.0, stray[1]])
     weights = _couplings(tables, occupations + (1 - occupations) * is_open)
     gains, given = np.exp(_PER_SHELL * is_open), np.arange(len(occupations))

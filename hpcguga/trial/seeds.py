@@ -111,7 +111,7 @@ def couplings_of(occupations: NDArray[Any], two_s: int, width: int) -> NDArray[A
 def extreme_couplings(csf: NDArray[Any]) -> NDArray[Any]:
     """`couplings_of` the occupations of a CSF; nothing if there is no choice."""
     steps = to_steps(csf, 64 * width_of(csf))[0]
-    found = couplings_of((steps + 1) // 2, np.count_nonzero(steps == 1) - np.count_nonzero(steps == 2), width_of(csf))
+    found = couplings_of((steps + 1) // 2, int(np.sum(steps == 1) - np.sum(steps == 2)), width_of(csf))
     return found[: 2 * (len(found) > 1)]
 
 

@@ -1,42 +1,16 @@
 """Lattice models against exact diagonalisation in a basis of spin-orbital occupations, which shares no code."""
 
-from itertools import combinations, product
-
 import numpy as np
 import pytest
 
 from hpcguga.errors import InputError
 from hpcguga.hamiltonian.lattice import LatticeOptions, lattice_system
+from tests import oracle
+from tools.lattice_reference import hamiltonian
 
 
-def spectrum(model, sites, bonds, coupling, up, down):
-    """All energies with these numbers of electrons of each spin. Bit 2p + σ is site p with spin σ."""
-    masks = (
-        [sum(1 << 2 * p + s for p in own) for own in combinations(range(sites), n)] for s, n in enumerate((up, down))
-    )
-    states = [a | b for a, b in product(*masks) if model == "hubbard" or not a & b >> 1]
-    place, matrix = {state: n for n, state in enumerate(states)}, np.zeros((len(states),) * 2)
-
-    def add(state, factor, *moves):
-        moved = state
-        for made, lost in moves:
-            if not moved >> lost & 1 or (moved := moved ^ 1 << lost) >> made & 1:
-                return
-            factor *= (-1) ** ((moved & (1 << lost) - 1).bit_count() + (moved & (1 << made) - 1).bit_count())
-            moved |= 1 << made
-        if moved in place:
-            matrix[place[moved], place[state]] += factor
-
-    for state in states:
-        for p in range(sites * (model == "hubbard")):
-            add(state, coupling, (2 * p, 2 * p), (2 * p + 1, 2 * p + 1))
-        for (p, q), s, t in product(bonds, (0, 1), (0, 1)):
-            if model != "heisenberg":
-                add(state, -1.0, (2 * p + s, 2 * q + s) if t else (2 * q + s, 2 * p + s))
-            if model != "hubbard":  # S_p·S_q = ½ Σ c†ps cpt c†qt cqs − ¼ n_p n_q
-                add(state, coupling / 2, (2 * q + t, 2 * q + s), (2 * p + s, 2 * p + t))
-                add(state, -coupling / (2 if model == "t-j" else 4), (2 * q + t,) * 2, (2 * p + s,) * 2)
-    return np.linalg.eigvalsh(matrix)
+def spectrum(*problem):
+    return np.linalg.eigvalsh(hamiltonian(*problem).toarray())
 
 
 def lowest(model, sites, bonds, coupling, electrons, two_s):
@@ -122,3 +96,29 @@ def test_the_integrals_grow_with_the_bonds_and_know_their_projection():
 def test_refusals(job, table, state, message):
     with pytest.raises(InputError, match=message):
         job.run(system={"fcidump": None, "lattice": table}, state=[state])
+
+
+@pytest.mark.parametrize(
+    ("model", "keys", "electrons", "spared"),
+    [
+        ("hubbard", {"u": 4.0}, 5, True),
+        ("hubbard", {"u": 4.0, "periodic": True}, 4, False),
+        ("t-j", {"j": 0.5}, 4, True),
+        ("t-j", {"j": -0.5}, 4, False),
+        ("heisenberg", {}, 5, True),
+    ],
+)
+def test_an_open_chain_has_no_sign_problem(model, keys, electrons, spared):
+    integrals = lattice_system(LatticeOptions(model, (5,), **keys)).integrals
+    assert integrals.is_open_chain() == spared and not integrals.reordered([0, 2, 1, 3, 4]).is_open_chain()
+    allowed = [model == "hubbard" or 3 not in steps for steps in oracle.sectors(5)[electrons, electrons % 2]]
+    matrix = oracle.hamiltonian(integrals, electrons, electrons % 2)[np.ix_(allowed, allowed)]
+    signless = np.diag(matrix.diagonal()) - abs(matrix - np.diag(matrix.diagonal()))
+    assert not spared or np.linalg.eigvalsh(signless)[0] == pytest.approx(np.linalg.eigvalsh(matrix)[0], abs=1e-12)
+
+
+def test_a_chain_walks_without_the_initiator_rule(job):
+    job.change(system={"fcidump": None, "lattice": {"model": "heisenberg", "shape": [14]}}, state=None)
+    job.change(run={"walkers": 300, "max_steps": 600, "target_error": 0})
+    assert job.run().json["states"][0]["second_order"] == 0
+    assert job.run(fresh=True, spawning={"spare_chains": False}).json["states"][0]["second_order"] < 0

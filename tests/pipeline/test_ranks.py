@@ -12,8 +12,9 @@ from mpi4py import MPI
 from hpcguga.errors import InputError, RunError
 from hpcguga.walkers.spawn import HEAVY
 from hpcguga.walkers.store import ONE
-from tests.models import hubbard_chain
+from tests.models import hubbard_chain, turned
 from tests.pipeline.runs import N_ATOM, Job, meddling
+from tools.error_study import hydrogen_chain
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
@@ -72,6 +73,14 @@ def test_density_matrices(folder):
         with h5py.File(folder / name / "job.run/rdm.h5", locking=False) as file:
             matrices.append({key: dataset[()].tolist() for key, dataset in file["triplet"].items()})
     assert matrices[0] == matrices[1] == matrices[2] and 0 < np.max(matrices[0]["rdm2_error"]) < 0.1
+
+
+def test_chosen_orbitals_with_their_density_matrices_and_the_correction(folder):
+    integrals = turned(hydrogen_chain(8, 3.6), 0.1).reordered([3, 7, 0, 5, 2, 6, 1, 4])
+    model = WORLD.bcast(Job(folder).fcidump(integrals, 8, 2) if WORLD.rank == 0 else None)
+    run, rdm = {"walkers": 500, "max_steps": 1000, "target_error": 0}, {"enabled": True, "every": 50}
+    ((_, _, entry),) = same_walks(folder, **model, run=run, rdm=rdm)
+    assert entry["orbitals_relaxed"] and entry["second_order"] < 0 and entry["rdm_error"] > 0
 
 
 def test_a_rank_without_walkers(folder):

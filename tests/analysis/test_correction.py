@@ -1,0 +1,52 @@
+"""The corrected energy from its parts, on data with a known answer."""
+
+import numpy as np
+import pytest
+
+from hpcguga.analysis.combination import combine
+from hpcguga.analysis.correction import PARTS, SLOPE, SLOPE_ERROR, corrected, is_too_large, parts
+
+
+def rung(second_order, slope=3.0, noise=1e-6):
+    """Of a state whose true energy is −1."""
+    return {"error": noise} | dict(zip(PARTS, (-1 - slope * second_order, noise, second_order, noise), strict=True))
+
+
+def test_one_rung_assumes_the_slope_and_carries_the_doubt():
+    found = corrected([rung(-1e-3)])
+    assert found["corrected_energy"] == pytest.approx(-1 + (3 - SLOPE) * 1e-3, abs=1e-12)
+    assert SLOPE_ERROR * 1e-3 < found["corrected_error"] < 1.1 * SLOPE_ERROR * 1e-3
+
+
+@pytest.mark.parametrize("slope", [1.0, 2.0, 4.0])
+def test_a_ladder_measures_the_slope(slope):
+    rungs = [rung(x, slope) for x in (-9e-3, -3e-3, -1e-3)]
+    found = corrected(rungs)
+    assert abs(found["corrected_energy"] + 1) < found["corrected_error"] < corrected(rungs[-1:])["corrected_error"] / 2
+    assert "ladder" in found["correction"]
+
+
+def test_no_parts_give_no_figure_and_an_exact_state_needs_none():
+    assert set(corrected([rung(-1e-3), {"error": 1e-4}]).values()) == {None}
+    assert corrected([{"energy": -2.0, "error": 0.0}])["corrected_energy"] == -2.0
+
+
+def test_the_parts_of_replicas_with_either_sign():
+    means = np.array([[100.0, -0.2, -0.3, -0.02, 40.0], [-50.0, 0.1, 0.15, -0.01, 20.0]])
+    bins = means * (1 + 1e-3 * np.random.default_rng(1).normal(size=(400, 2, 5)))
+    found = parts(bins, 100, -1.0, 1e-5)
+    assert [found["variational_energy"], found["second_order"]] == pytest.approx([-1.0015, -0.003], abs=1e-6)
+    assert parts(bins, 390, -1.0, 1e-5) == {}
+
+
+def test_a_correction_is_too_large_only_beyond_its_noise():
+    assert is_too_large(rung(-0.01), 0.0)
+    assert not is_too_large(rung(-0.001), 0.0) and not is_too_large(rung(-0.01, noise=0.005), 0.0)
+
+
+def test_gaps_are_corrected_too():
+    plain = {"energy": 1.0, "error": 0.1, "reliable": True}
+    a, b = (plain | {"corrected_energy": e, "corrected_error": d, "correction": "x"} for e, d in ((2, 0.3), (7, 0.4)))
+    gap = combine([(1.0, b), (-1.0, a)], "gap")
+    assert (gap["corrected_gap"], gap["corrected_error"], gap["correction"]) == (5.0, 0.5, "x")
+    assert combine([(1.0, b), (-1.0, plain)], "gap")["corrected_gap"] is None

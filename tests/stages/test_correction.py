@@ -1,0 +1,39 @@
+"""The correction for the initiator bias, on whole walks against PySCF and exact diagonalisation."""
+
+import pytest
+
+from hpcguga.analysis.correction import TOO_BIASED
+from tests.pipeline.runs import ROOT
+from tools.bias_cases import H12
+from tools.lattice_reference import lowest_energy
+
+
+def test_the_correction_removes_most_of_a_clear_bias(job):
+    job.change(system={"fcidump": str(ROOT / "configs/h12_local_r3.6.fcidump")}, state=None, energy={"trial_size": 200})
+    (state,) = job.run(run={"walkers": 10_000, "max_steps": 700, "target_error": 0}).json["states"]
+    plain, upper, best = (state[key] - H12[1] for key in ("energy", "variational_energy", "corrected_energy"))
+    assert plain > 10 * state["error"] and upper > 10 * state["variational_error"]
+    assert abs(best) < min(0.4 * plain, 2 * state["corrected_error"])
+
+
+def test_a_bias_beyond_second_order_makes_the_result_unreliable(job):
+    job.change(system={"fcidump": None, "lattice": {"model": "hubbard", "shape": [8], "periodic": True, "u": 4.0}})
+    (state,) = job.run(state=None, run={"walkers": 300, "max_steps": 4000, "target_error": 0}).states
+    assert (
+        state.energy - lowest_energy("hubbard", 8, [(p, (p + 1) % 8) for p in range(8)], 4.0, 4, 4) > 10 * state.error
+    )
+    assert TOO_BIASED in state.problems and not state.reliable
+
+
+def test_it_leaves_the_walk_alone_and_needs_two_replicas(job):
+    job.change(run={"max_steps": 600, "target_error": 0})
+    without, alone = job.beside("without"), job.beside("alone")
+    assert job.run().gaps[0].corrected_gap is not None
+    assert without.run(correction={"every": 0}).gaps[0].corrected_gap is None
+    assert alone.run(run={"replicas": 1}).states[0].corrected_energy is None
+    assert job.walk("singlet")[:2] == without.walk("singlet")[:2]
+
+
+def test_without_the_initiator_rule_there_is_nothing_to_correct(job):
+    state = job.run(spawning={"initiator_threshold": 0}, run={"max_steps": 600, "target_error": 0}).states[0]
+    assert (state.corrected_energy, state.corrected_error) == pytest.approx((state.energy, state.error), abs=1e-8)

@@ -1,0 +1,47 @@
+"""The sums over refused spawns against the oracle's matrix."""
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcguga.guga.csf import from_steps
+from hpcguga.guga.random import stream
+from hpcguga.guga.weights import make_weights
+from hpcguga.hamiltonian.state import tables_of
+from hpcguga.walkers import ratios
+from hpcguga.walkers.discards import DiscardMeter
+from hpcguga.walkers.mail import Mail
+from hpcguga.walkers.spawn import Rule, Spawner
+from hpcguga.walkers.store import ONE, store_of
+from hpcguga.world import World
+from tests import oracle
+from tests.models import random_integrals
+from tests.walkers.test_step import entries_of
+
+
+def test_the_mean_sums_are_those_of_the_refused_part_of_the_matrix():
+    integrals, tau, repeats = random_integrals(4, seed=5), 0.12, 2000
+    tables, matrix = tables_of(integrals), oracle.hamiltonian(integrals, 4, 0)
+    csfs, diagonal = from_steps(oracle.sectors(4)[4, 0], 1), matrix.diagonal()
+    one, other, trial = vectors = np.zeros((3, len(csfs)))
+    one[[1, 4, 7, 11, 13]], other[[1, 2, 7, 12, 18]] = (20.25, -3, 1, -2.5, 3.5), (18, 2, 1.5, -3, 2)
+    trial[[1, 2, 4, 5]] = 0.75, -0.5, 0.25, 0.375
+    x, y = (-tau * (c == 0) * ((matrix - np.diag(diagonal)) @ (c * (abs(c) <= 3))) for c in (one, other))
+    energy, least = diagonal.min() - 1, float(np.median(diagonal) - diagonal.min())
+    second = x @ (y / np.maximum(diagonal - energy, least))
+    expected = [one @ other, x @ other + y @ one, 2 * second, trial @ x, trial @ one, trial @ y, trial @ other]
+
+    *stores, on_trial = (store_of(entries_of(csfs[c != 0], c[c != 0] * ONE)) for c in vectors)
+    spawners = [Spawner(tables, make_weights(tables, 4), store) for store in stores]
+    rule, mail = Rule(tau, 2.0 * round(0.2 * ONE), 3 * ONE, 128 * ONE), Mail(World(MPI.COMM_SELF), 1)
+    meter, found = DiscardMeter(tables, 1), []
+    for repeat in range(2 * repeats):
+        for replica, spawner in enumerate(spawners):
+            spawner.spawn(rule, stream(repeat, replica), mail, np.zeros(ratios.BINS, np.int64))
+            mail.seal()
+        found.append(meter.measure(stores, mail.deliver(), on_trial, energy, least, ONE))
+        if repeat % 2:
+            meter.pool.clear()
+    found = np.array(found[1::2]) / ONE  # with two steps in the pool
+    errors = found.std(axis=0) / repeats**0.5
+    assert (abs(found.mean(axis=0) - expected) <= 4.5 * errors + 1e-6).all()
+    assert (10 * errors < np.abs(expected)).all()

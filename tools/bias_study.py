@@ -1,0 +1,102 @@
+"""The true error on strongly correlated systems, before and after the correction, as a Markdown table.
+
+    tools/env python -m tools.bias_study [CASE ...] [--fe2s2 FCIDUMP] [--neci path/to/neci]
+
+Each case runs once on one core, and is kept in the output directory. The exit status is 1 if a result that is marked
+reliable misses by more than three corrected errors. With --neci, NECI's adaptive shift gets the same core time.
+"""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hpcguga.analysis.combination import heisenberg_fit
+from hpcguga.analysis.estimate import estimate_ratio
+from tools import neci, runs
+from tools.bias_cases import Case, cases
+
+# A reference, a time step that it holds, and its walkers: as many as leave it some 5,000 steps.
+FOR_NECI = {"n2_vdz": ("22222", 0.01, 20_000), "fe2s2": ("22uuuuu222222ddddd22", 0.03, 70_000)}
+_KNOWN_TO = 1e-7  # the references
+
+
+def measured(name: str, case: Case, output: Path) -> dict[str, Any]:
+    """The result of the run with the true energies in `true`; from an earlier call, if that had this config."""
+    kept, config = output / f"{name}.json", case.config()
+    if not kept.exists() or json.loads(kept.read_text())["config"] != config:
+        kept.write_text(json.dumps(runs.run(config, output / name) | {"config": config}))
+    result: dict[str, Any] = json.loads(kept.read_text())
+    if "true" not in result:
+        result["true"] = [case.energy(multiplicity) for multiplicity in case.spins]
+        kept.write_text(json.dumps(result))
+    return result
+
+
+def comparisons(result: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any], float]]:
+    """The name, the key, the entry and the true value of each energy, each gap, and J."""
+    for state, true in zip(result["states"], result["true"], strict=True):
+        yield state["name"], "energy", state, true
+    for gap, true in zip(result["gaps"], result["true"][1:], strict=True):
+        yield f"gap to {gap['to']}", "gap", gap, true - result["true"][0]
+    if len(result["states"]) > 4:
+        pairs = zip(result["states"], result["true"], strict=True)
+        levels = [(state["multiplicity"] - 1, state | {"energy": true}) for state, true in pairs]
+        yield "J", "j", result["spin_ladders"][0], heisenberg_fit(list(levels))["j"]
+
+
+def _miss(value: float | None, error: float | None, true: float) -> str:
+    if value is None or error is None:
+        return "none"
+    digits = max(1, 1 - math.floor(math.log10(1e3 * error))) if error else 4
+    return f"{1e3 * (value - true):+.{digits}f}" + (f" ± {1e3 * error:.{digits}f}" if error else ", exact")
+
+
+def neci_row(executable: Path, name: str, case: Case, seconds: float, true: float) -> list[str]:
+    """Its adaptive shift as its manual recommends it, projected on the reference."""
+    reference, tau, walkers = FOR_NECI[name]
+    extra = ("auto-adaptive-shift", "aas-matele2", f"time {seconds / 60:.2f}")
+    run = neci.run(executable, Path(case.system["fcidump"]), reference, walkers, tau, 10**6, *extra)
+    later = run.after(int(run.columns["Step"][-1]) // 2)
+    estimate = estimate_ratio(later["ProjEDenom"] * later["Tot-Proj.E.ThisCyc"], later["ProjEDenom"], start=0)
+    cells = [f"{name}, NECI", f"{walkers:,}", f"{run.wall_seconds / 60:.1f}", "singlet", f"{true:.6f}", ""]
+    return [*cells, _miss(estimate.value, estimate.error, true), "; ".join(estimate.problems)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", help="default: all")
+    parser.add_argument("--fe2s2", type=Path, help="Li and Chan's Fe2S2 (30e, 20o) FCIDUMP, which is not shipped")
+    parser.add_argument("--neci", type=Path, help="the NECI executable")
+    parser.add_argument("--output", type=Path, default=Path("bias.run"), metavar="DIR", help="default: bias.run")
+    options, honest = parser.parse_args(), True
+    (output := options.output.resolve()).mkdir(parents=True, exist_ok=True)
+    known = cases(options.fe2s2, output)
+    if unknown := set(options.cases) - known.keys():
+        parser.error(f"there is no case '{min(unknown)}'; known: {', '.join(known)}")
+
+    def show(*cells: str) -> None:
+        print("|", " | ".join(cells), "|", flush=True)
+
+    show("Case", "Walkers", "Core-minutes", "Of", "True (Eh)", "Plain miss (mEh)", "Corrected miss (mEh)", "Unreliable")
+    show(*["---"] * 8)
+    for name in options.cases or known:
+        result = measured(name, case := known[name], output)
+        heading = [name, f"{case.walkers:,.0f}" if case.steps > 1 else "", f"{result['cpu_seconds'] / 60:.1f}"]
+        for what, key, entry, true in comparisons(result):
+            value, error = entry[f"corrected_{key}"], entry["corrected_error"]
+            honest &= not entry["reliable"] or (value is not None and abs(value - true) <= 3 * error + _KNOWN_TO)
+            problems = "; ".join(entry.get("problems", ())) or "yes" * (not entry["reliable"])
+            misses = _miss(entry[key], entry["error"], true), _miss(value, error, true)
+            show(*heading, what, f"{true:.6f}", *misses, problems)
+            heading = [""] * 3
+        if options.neci and name in FOR_NECI:
+            show(*neci_row(options.neci, name, case, result["cpu_seconds"], result["true"][0]))
+    sys.exit(not honest)
+
+
+if __name__ == "__main__":
+    main()
