@@ -142,7 +142,10 @@ class FCIQMCSolver:
         run = {key: getattr(self, key) for key in ("walkers", "target_error", "max_steps", "seed")}
         own = {"run": run, "energy": {"trial_size": self.trial_size}, "rdm": {"enabled": True}}
         tables = dict(self.options or {})
-        if barred := tables.keys() & {"system", "state", "output", "checkpoint"}:
+        barred = tables.keys() & {"state", "output", "checkpoint"}
+        if tables.get("system", {}).keys() - {"orbital_order", "relax_orbitals"}:
+            barred.add("system")
+        if barred:
             raise InputError(f"FCIQMCSolver sets [{min(barred)}] itself. Take it out of `options`.")
         for name, table in own.items():
             tables[name] = {key: value for key, value in table.items() if value is not None} | tables.get(name, {})

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
+RESULT, RESULT_FORMAT, RESOLVED = "result.json", 1, "config.resolved.toml"
+
 
 def _fill(cls: Any, entry: dict[str, Any], **more: Any) -> Any:
     return cls(**{item.name: entry.get(item.name) for item in fields(cls)} | more)

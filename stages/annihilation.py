@@ -1,4 +1,4 @@
-"""Stage 5: annihilate, apply the diagonal of H, and steer the population by the shift.
+"""Annihilate, apply the diagonal of H, and steer the population by the shift.
 
     S ← S − (ζ/τ) ln(N / N_previous) − (ζ²/4τ) ln(N / N_target)
 
@@ -24,6 +24,7 @@ from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
 from hpcguga.trial import population
+from hpcguga.trial.budget import check_memory
 from hpcguga.trial.function import Trial
 from hpcguga.walkers.settle import Settler
 from hpcguga.walkers.store import ONE, Store
@@ -75,7 +76,7 @@ class Annihilation(Stage):
     ) -> None:
         self._damping, self._run, self._states, self._time_steps = options.shift_damping, run, states, time_steps
         self._arrivals, self._world, self._schedule, self._statistics = arrivals, world, schedule, statistics
-        population.check_memory(world, run, states, spaces)
+        check_memory(world, run, states, spaces)
         self.walkers = {name: [Store(state.width) for _ in range(run.replicas)] for name, state in states.items()}
         self.controls: dict[str, Control] = {}
         self._sums = {name: sums.reserve(run.replicas, 2) for name in states}

@@ -2,13 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.analysis.average import Verdict
-from hpcguga.analysis.correction import COLUMNS, PARTS, TOO_BIASED, corrected, is_too_large, parts
+from hpcguga.analysis.correction import (
+    PARTS,
+    TOO_BIASED,
+    UNMEASURED,
+    Sample,
+    corrected,
+    is_too_large,
+    parts,
+    replicas_overlap,
+)
 from hpcguga.analysis.series import Series
 from hpcguga.checkpoint.rows import Rows
 from hpcguga.guga.elements import diagonals
@@ -19,11 +29,13 @@ from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
 from hpcguga.trial.function import Trial
-from hpcguga.walkers.discards import SUMS, DiscardMeter, window
+from hpcguga.walkers.discards import DiscardMeter, DiscardSums, window
 from hpcguga.walkers.mail import send_home
 from hpcguga.walkers.overlap import product_unit
 from hpcguga.walkers.store import ONE, Store, as_words, from_words, store_of
 from hpcguga.world import World
+
+_LEAST_HEIGHT = 1e-3  # over τ: of a CSF above the shift, should the reference be exact
 
 
 @dataclass(frozen=True)
@@ -63,10 +75,10 @@ class BiasCorrection(Stage):
     ) -> None:
         self._every, self._pairs = options.every, run.replicas // 2 if options.every else 0
         self._states, self._arrivals, self._time_steps, self._schedule = states, arrivals, time_steps, schedule
-        self._sums = {name: sums.reserve(self._pairs, len(SUMS)) for name in states}
+        self._sums = {name: sums.reserve(self._pairs, len(DiscardSums._fields)) for name in states}
         self._records: dict[str, _Record] = {}
         self._aims: dict[str, tuple[Trial, Store, float]] = {}
-        self._units: dict[str, NDArray[np.float64]] = {}  # of the sums of the states that this step has sampled
+        self._sampled: dict[str, list[Callable[[DiscardSums], Sample]]] = {}  # in this step, by pair
         for name, state in states.items():
             if (before := saved.get(name)) and before["epoch"] == schedule.clocks[name].epoch:
                 record = self._record(name)
@@ -87,7 +99,7 @@ class BiasCorrection(Stage):
         epoch, state = self._schedule.clocks[name].epoch, self._states[name]
         if name not in self._records or self._records[name].epoch != epoch:
             meters = [DiscardMeter(state.tables, state.width) for _ in range(self._pairs)]
-            self._records[name] = _Record(epoch, Series((self._pairs, len(COLUMNS))), meters)
+            self._records[name] = _Record(epoch, Series((self._pairs, len(Sample._fields))), meters)
         return self._records[name]
 
     def _aim(self, name: str) -> tuple[Store, float]:
@@ -98,46 +110,40 @@ class BiasCorrection(Stage):
         return self._aims[name][1:]
 
     def step(self) -> None:
-        self._units.clear()
+        self._sampled.clear()
         for name in self._schedule.active if self._pairs else ():
             if (sampled := self._schedule.clocks[name].sampled) and sampled % self._every == 0:
                 self._sample(name)
 
     def _sample(self, name: str) -> None:
-        record, control, tau = self._record(name), self._controls[name], self._time_steps[name]
+        record, control, (trial, reference) = self._record(name), self._controls[name], self._aim(name)
         pooled = 1 + record.series.steps % window(self._schedule.clocks[name].walkers)
-        (trial, reference), units = self._aim(name), []
+        tau, self._sampled[name] = self._time_steps[name], []
         for n, meter in enumerate(record.meters):
             pair = slice(2 * n, 2 * n + 2)
             shift, unit = sum(control.shifts[pair]) / 2, product_unit(*control.populations[pair])
             if pooled == 1:
                 meter.pool.clear()
-            heights = shift, max(abs(reference - shift), 1e-3 / tau)
+            heights = shift, max(abs(reference - shift), _LEAST_HEIGHT / tau)
             stores, spawns = self._walkers[name][pair], self._arrivals[name][pair]
             self._sums[name].local[n] = meter.measure(stores, spawns, trial, *heights, unit)
-            # A sample counts as often as there are steps in the pool, since its second order does.
-            units.append(pooled * np.array([unit / ONE, -0.5 / tau, -1 / tau**2 / pooled, *(-1 / tau, 1) * 2]) / ONE)
-        self._units[name] = np.array(units)
+            self._sampled[name].append(partial(_sample_of, tau=tau, unit=unit, pooled=pooled))
 
     def update(self) -> None:
-        for name, units in self._units.items():
-            sums = self._sums[name].total * units
-            on_trial = sums[:, 3:5] * np.sign(sums[:, 4:5]) + sums[:, 5:] * np.sign(sums[:, 6:])
-            self._records[name].series.append(np.hstack([sums[:, :3], on_trial]))
+        for name, pairs in self._sampled.items():
+            totals = (DiscardSums(*row) for row in self._sums[name].total.tolist())
+            self._records[name].series.append([convert(total) for convert, total in zip(pairs, totals, strict=True)])
 
     def outcome(self, state: str) -> dict[str, Any]:
-        verdict = self._verdict(state)
-        if (found := self._parts(state, verdict)) and is_too_large(found, self._aim(state)[1]):
-            verdict = replace(verdict, problems=(*verdict.problems, TOO_BIASED))
+        verdict, sampled, found = self._verdict(state), self._schedule.clocks[state].sampled, {}
+        if self._pairs and sampled and verdict.energy is not None and verdict.error:
+            bins = verdict.kept(self._record(state).series.bins, sampled)
+            if (found := parts(bins, verdict.energy, verdict.error)) and is_too_large(found, self._aim(state)[1]):
+                verdict = replace(verdict, problems=(*verdict.problems, TOO_BIASED))
+            elif not replicas_overlap(bins):
+                verdict = replace(verdict, problems=(*verdict.problems, UNMEASURED))
         fields = verdict.fields() | dict.fromkeys(PARTS) | found
         return fields | corrected([fields])
-
-    def _parts(self, state: str, verdict: Verdict) -> dict[str, float]:
-        sampled = self._schedule.clocks[state].sampled
-        if not (self._pairs and sampled and verdict.energy is not None and verdict.error):
-            return {}
-        bins = self._record(state).series.bins  # the same part of the epoch is left out as for the energy
-        return parts(bins, int(len(bins) * (1 - verdict.sampled_steps / sampled)), verdict.energy, verdict.error)
 
     def save(self, state: str) -> dict[str, Any]:
         if not self._pairs:
@@ -145,3 +151,15 @@ class BiasCorrection(Stage):
         record = self._record(state)
         pools = {str(n): Rows(as_words(meter.pooled())) for n, meter in enumerate(record.meters)}
         return {"epoch": record.epoch, "series": record.series.save(), "pools": pools}
+
+
+def _sample_of(sums: DiscardSums, tau: float, unit: float, pooled: int) -> Sample:
+    """With d = −x / τ. A sample counts as often as there are steps in the pool, since its second order does."""
+    signs, weight = np.sign([sums.trial_one, sums.trial_other]), pooled / ONE
+    return Sample(
+        overlap=weight * sums.overlap * unit / ONE,
+        first_order=weight * sums.crossed / (-2 * tau),
+        second_order=-sums.second_order / ONE / tau**2,
+        trial_discards=weight * (signs @ [sums.trial_refused_one, sums.trial_refused_other]) / -tau,
+        trial_overlap=weight * (signs @ [sums.trial_one, sums.trial_other]),
+    )

@@ -1,4 +1,4 @@
-"""Stage 2: build the distinct row table, to know the size of each space and to refuse an empty one."""
+"""Build the distinct row table, to know the size of each space and to refuse an empty one."""
 
 from typing import Any
 

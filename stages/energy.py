@@ -1,4 +1,4 @@
-"""Stage 6: the trial function, and the energy by projection on it, on the reference, and from the shift."""
+"""The trial function, and the energy by projection on it, on the reference, and from the shift."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -104,7 +104,8 @@ class EnergyEstimators(Stage):
         else:
             size = f"trial function of {len(trial.vector)} CSFs with energy {trial.connected.energy:.6f}"
             size += ", which is exact" if trial.exact else f"; estimate {trial.estimate:.4f}"
-        self._log.info(f"{name}: irrep {state.label(trial.irrep)}, reference {to_text(trial.reference)[0]}, {size}")
+        reference = to_text(trial.reference)[0] + " in the order above" * bool(state.frame.key)
+        self._log.info(f"{name}: irrep {state.label(trial.irrep)}, reference {reference}, {size}")
 
     def connect(self) -> None:
         self._projectors = {

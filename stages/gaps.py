@@ -1,4 +1,4 @@
-"""Stage 7: decide when each state has its answer, climb the ladder of walkers, and combine the states' energies."""
+"""Decide when each state has its answer, climb the ladder of walkers, and combine the states' energies."""
 
 import math
 from collections.abc import Callable

@@ -1,13 +1,14 @@
-"""Stage 1: load the integrals, freeze the core, and say what each state is."""
+"""Load the integrals, freeze the core, and say what each state is."""
 
 from pathlib import Path
 from typing import Any
 
 from hpcguga.hamiltonian import molecule
+from hpcguga.hamiltonian.arrangement import arranged
 from hpcguga.hamiltonian.frame import Frame
 from hpcguga.hamiltonian.loading import Loaded, load_states, load_system
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
-from hpcguga.hamiltonian.state import State, arranged
+from hpcguga.hamiltonian.state import State
 from hpcguga.hamiltonian.system import System
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule

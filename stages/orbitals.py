@@ -5,10 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from hpcguga.errors import InputError
+from hpcguga.hamiltonian.arrangement import arranged
 from hpcguga.hamiltonian.frame import Frame
-from hpcguga.hamiltonian.state import State, arranged
+from hpcguga.hamiltonian.loading import families
+from hpcguga.hamiltonian.state import State
 from hpcguga.pipeline.display import describe_order
 from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
 from hpcguga.trial.frames import choose_frame
 from hpcguga.world import World
@@ -25,15 +28,18 @@ class OrbitalChoice(Stage):
         plain_states: dict[str, State],
         world: World,
         directory: Path,
+        schedule: Schedule,
         saved: dict[str, Any],
         inherited: dict[str, Any],
         log: Log,
     ) -> None:
         self.states, made = dict(plain_states), {}
-        for family in _families(plain_states):
-            lowest, wanted = family[0], _wanted(family)
+        for family in families(plain_states):
+            lowest, wanted = family[0], family[0].given_frame
             kept = [Frame.restored(saved[state.name]) for state in family if state.name in saved]
             kept = kept or _inheritance(lowest, inherited)
+            if not kept and any(schedule.clocks[state.name].steps for state in family):
+                kept = [lowest.frame]  # a checkpoint that names no frame is in the plain one
             for before in kept:
                 if before.key != (wanted or kept[0]).key or (before.rotation is not None and not _may_relax(lowest)):
                     raise _conflict(lowest, before, directory if saved else None)
@@ -48,25 +54,8 @@ class OrbitalChoice(Stage):
         return self.states[state].frame.save() | {"kind": _kind(self.states[state])}
 
     def report(self, state: str) -> dict[str, Any]:
-        frame = self.states[state].frame
-        return {"orbital_order": self.states[state].numbers(frame), "orbitals_relaxed": frame.rotation is not None}
-
-
-def _families(states: dict[str, State]) -> list[list[State]]:
-    """States that are kept orthogonal to each other share their orbitals. The lowest comes first."""
-    families: dict[str, list[State]] = {}
-    for state in sorted(states.values(), key=lambda state: state.excitation):
-        families.setdefault((*state.below, state.name)[0], []).append(state)
-    return list(families.values())
-
-
-def _wanted(family: list[State]) -> Frame | None:
-    frames = {state.given_frame.key: state.given_frame for state in family if state.given_frame}
-    if len(frames) > 1:
-        raise InputError(
-            f"state '{family[0].name}' and those above it must share their orbitals. Give them one `orbital_order`."
-        )
-    return next(iter(frames.values()), None)
+        own = self.states[state]
+        return {"orbital_order": own.orbital_order, "orbitals_relaxed": own.frame.rotation is not None}
 
 
 def _may_relax(state: State) -> bool:
@@ -82,6 +71,7 @@ def _inheritance(state: State, inherited: dict[str, Any]) -> list[Frame]:
     """The frame of the state in `start_from` whose walkers this one may take, if there is one."""
     *kind, irrep = _kind(state)
     alike = [name for name, part in inherited.items() if part["kind"][:-1] == kind]
+    alike = [name for name in alike if irrep is None or inherited[name]["kind"][-1] in (None, irrep)]
     alike.sort(key=lambda name: (name != state.name, inherited[name]["kind"][-1] != irrep))
     return [Frame.restored(inherited[name]) for name in alike[:1]]
 

@@ -127,8 +127,8 @@ class DensityMatrices(Stage):
             return Matrices(self._world, state.frame, total, None)
         if not self._current(name) or self._verdict(name).energy is None:
             return None
-        sums = self._sums[name]  # the same part of the epoch is left out as for the energy
-        blocks = sums.blocks[int(len(sums.blocks) * (1 - self._verdict(name).sampled_steps / clock.sampled)) :]
+        sums = self._sums[name]
+        blocks = self._verdict(name).kept(sums.blocks, clock.sampled)
         return Matrices(self._world, state.frame, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
 
     def finish(self) -> None:

@@ -1,4 +1,4 @@
-"""Stage 3: spawn along the off-diagonal elements of H, with real amplitudes and the initiator rule."""
+"""Spawn along the off-diagonal elements of H, with real amplitudes and the initiator rule."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +11,7 @@ from hpcguga.guga.random import stream
 from hpcguga.guga.weights import GENERATORS, Weights, make_weights
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import choice, flag, number, option
+from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
@@ -36,7 +37,9 @@ class SpawningOptions:
     trial_initiators: bool = option(
         True, flag, "The trial function's leading CSFs, one for ten walkers, are initiators at any size."
     )
-    spare_chains: bool = option(True, flag, "An open chain has no sign problem, and walks without the initiator rule.")
+    spare_chains: bool = option(
+        True, flag, "An open chain has no sign problem, so its lowest states need no initiator rule."
+    )
     cutoff: float = option(0.4, number(0, 1), "A smaller spawn becomes this or nothing, without bias.")
     generator: str = option("heat-bath", choice(*GENERATORS), "How draws choose; the other two are the paper's.")
 
@@ -57,14 +60,16 @@ class InitiatorSpawning(Stage):
         world: World,
         schedule: Schedule,
         sums: Sums,
+        log: Log,
     ) -> None:
         self._seed, self._states, self._time_steps = run.seed, states, time_steps
         self._world, self._schedule, self._favour = world, schedule, options.trial_initiators
         rule = Rule(0.0, 2.0 * round(options.cutoff * ONE / 2), round(options.initiator_threshold * ONE), HEAVY * ONE)
-        self._rules = {
-            name: rule._replace(initiator=0) if options.spare_chains and state.integrals.is_open_chain() else rule
-            for name, state in states.items()
-        }
+        self._rules = dict.fromkeys(states, rule)
+        for name, state in states.items() if options.spare_chains and rule.initiator else ():
+            if not state.below and state.integrals.is_open_chain():
+                log.info(f"{name}: an open chain has no sign problem, so it walks without the initiator rule")
+                self._rules[name] = rule._replace(initiator=0)
         self._mail, self.draws = Mail(world, next(iter(states.values())).width), self
         self.arrivals: dict[str, list[NDArray[Any]]] = {}
         self._ratios = {name: sums.reserve(ratios.BINS) for name in states}

@@ -1,4 +1,4 @@
-"""Stage 4, which acts just before spawning: choose the time step from the histogram of |H|/p.
+"""Choose the time step from the histogram of |H|/p.
 
 While a state equilibrates, τ is the largest step at which the covered fraction of draws spawns at most `max_spawn`
 walkers from one. It is also held below a fixed fraction of 1 / ⟨Σ_j |H_ji|⟩, which bounds what the off-diagonal part

@@ -20,17 +20,20 @@ import numpy as np
 
 from hpcguga.analysis import plots
 from hpcguga.analysis.extrapolation import inverse_cube
+from hpcguga.api import load_config_alone
 from hpcguga.commands.leading import leading_csfs
 from hpcguga.commands.plot import histograms
 from hpcguga.commands.runs import Run, open_run
 from hpcguga.commands.systems import prepared_file
 from hpcguga.errors import InputError
+from hpcguga.hamiltonian.frame import Frame
 from hpcguga.options import suggestion
 from hpcguga.pipeline.display import with_error
 
 PAPER = Path(__file__).parents[1] / "configs" / "paper"
 NOT_RUN = "not run"
 STOPPED = 75
+COST_EXPONENT = 1.35  # of the orbitals, in the cost of a step over the time step: see docs/performance.md
 
 Runs = dict[str, Run]
 Figure = tuple[float, float]  # a value and its error
@@ -177,7 +180,7 @@ def time_steps(runs: Runs, output: Path) -> Iterator[str]:
         yield "![The histograms of |H|/p](n2_time_steps.png)"
 
 
-def electrons_by_momentum(run: Run, state: str, csf: str) -> str:
+def electrons_by_momentum(run: Run, state: str, csf: str, frame: Frame) -> str:
     """The correlated electrons of a CSF by angular momentum, from the Mulliken populations of its orbitals."""
     from pyscf import gto
 
@@ -185,7 +188,8 @@ def electrons_by_momentum(run: Run, state: str, csf: str) -> str:
     assert source.molecule and isinstance(source.frozen_core, int)
     with prepared_file(source.molecule, run.directory, state) as path, h5py.File(path, "r", locking=False) as file:
         mol = gto.Mole(**json.loads(file["molecule"][()]), unit="bohr", verbose=0).build(parse_arg=False)
-        orbitals = file["coefficients"][:, source.frozen_core : source.frozen_core + len(csf)]
+        orbitals = file["coefficients"][:, source.frozen_core :]
+    orbitals = (orbitals if frame.rotation is None else orbitals @ frame.rotation)[:, frame.order[: len(csf)]]
     occupations = np.array([("0ud2".index(letter) + 1) // 2 for letter in csf])
     populations = (orbitals * (mol.intor("int1e_ovlp") @ orbitals)) @ occupations
     momenta = np.repeat([mol.bas_angular(shell) for shell in range(mol.nbas)], np.diff(mol.ao_loc_nr()))
@@ -201,10 +205,34 @@ def configurations(runs: Runs) -> Iterator[str]:
             if state in saved:
                 leading = leading_csfs(runs[case].directory, state, saved[state], 1)
                 csf, coefficient = leading.csfs[0], leading.coefficients[0]
-                rows[-1] += [f"`{csf}`", f"{coefficient**2:.2f}", electrons_by_momentum(runs[case], state, csf)]
+                electrons = electrons_by_momentum(runs[case], state, csf, Frame.restored(saved[state]["orbitals"]))
+                rows[-1] += [f"`{csf}`", f"{coefficient**2:.2f}", electrons]
             else:
                 rows[-1] += ["no checkpoint yet" if case in runs else NOT_RUN]
     yield markdown(("State", "The paper", "Our leading CSF", "Its weight", "Its electrons, with 3s2 3p6"), rows)
+
+
+def _size(config: Path) -> tuple[int, float]:
+    """The unfrozen orbitals, and the walkers of all rungs, replicas and states."""
+    from hpcguga.hamiltonian.molecule.mole import build
+
+    checked = load_config_alone(config)
+    system, run = checked.tables["system"], checked.run
+    walkers = sum(np.sum(state.walkers or run.walkers) for state in checked.lists["state"])
+    return build(system.molecule).nao - system.frozen_core, float(run.replicas * walkers)
+
+
+def predicted_costs(runs: Runs) -> str:
+    """Each rung is taken to need as much imaginary time as in the smaller case."""
+    rows = []
+    for case, smaller in data("published")["predicted_from"].items():
+        if smaller in runs:
+            (orbitals, walkers), (fewer, measured) = _size(configs()[case]), _size(configs()[smaller])
+            timing = runs[smaller].result["timing"]
+            hours = timing["ranks"] * timing["propagation_seconds"] / 3600
+            hours *= walkers / measured * (orbitals / fewer) ** COST_EXPONENT
+            rows.append([case, orbitals, f"{walkers:.1e}", smaller, f"{float(f'{hours:.2g}'):,.0f}"])
+    return markdown(("Not run", "Orbitals", "Walkers in all", "Predicted from", "Core-hours"), rows)
 
 
 def report(output: Path) -> str:
@@ -213,6 +241,7 @@ def report(output: Path) -> str:
     runs = {case: open_run(folder) for case, folder in folders.items() if (folder / "result.json").exists()}
     parts = ["## Energy differences", energies(runs), "## The spin gaps of N2", *spin_gaps(runs, output)]
     parts += ["## Time steps of N2, in 1/Eh", *time_steps(runs, output), "## The states of Co", *configurations(runs)]
+    parts += ["## The cases for a cluster", predicted_costs(runs)]
     return "\n\n".join(parts)
 
 

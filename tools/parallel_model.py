@@ -21,8 +21,8 @@ from hpcguga.guga.random import stream
 from hpcguga.guga.rows import whole_row
 from hpcguga.guga.tables import Tables
 from hpcguga.guga.weights import make_weights
+from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.fcidump import read_fcidump
-from hpcguga.hamiltonian.state import tables_of
 from hpcguga.pipeline.display import table
 from hpcguga.walkers import ratios
 from hpcguga.walkers.mail import Mail, owners

@@ -33,6 +33,10 @@ class Verdict:
     estimate: Estimate | None = None  # of the ratio, for the stopping rule
     others: dict[str, float | None] = field(default_factory=dict)  # the other two estimators
 
+    def kept(self, series: NDArray[Any], sampled_steps: int) -> NDArray[Any]:
+        """Of another series over the epoch's sampled steps, the part that this average is over."""
+        return series[int(len(series) * (1 - self.sampled_steps / sampled_steps)) :]
+
     def fields(self) -> dict[str, Any]:
         """As result.json has them."""
         found = {"energy": self.energy, "error": self.error, "reliable": not self.problems, "problems": self.problems}

@@ -3,7 +3,7 @@
 If the initiator rule refuses spawns x in a step, the mean walkers obey (H − S) c = d, with d = −⟨x⟩ / τ. From the
 projected energy E_T on the trial function T, and a second replica (′), follow
 
-    E_var = E_T − ⟨T|d⟩ / ⟨T|c⟩ + ⟨c′|d⟩ / ⟨c′|c⟩          the energy of the mean walkers, an upper bound
+    E_var = E_T − ⟨T|d⟩ / ⟨T|c⟩ + ⟨c′|d⟩ / ⟨c′|c⟩          the expectation value of the mean walkers
     E_2   = −Σ_j d′_j d_j / (H_jj − S) / ⟨c′|c⟩             what the refused spawns would gain, at second order
 
 Second order leaves out the couplings among the refused CSFs, so the estimate is E_var + γ E_2, with γ somewhat
@@ -12,14 +12,13 @@ above 1. What is not known of γ is part of the error. The rungs of a ladder mea
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.analysis.estimate import estimate_ratio
+from hpcguga.analysis.estimate import BLOCKS, DENOMINATOR_LOST, estimate_ratio
 
-COLUMNS = ("overlap", "first_order", "second_order", "trial_discards", "trial_overlap")
 PARTS = ("variational_energy", "variational_error", "second_order", "second_order_error")
 FIELDS = ("corrected_energy", "corrected_error", "correction")
 EXACT = "none needed"
@@ -28,12 +27,29 @@ SLOPE, SLOPE_ERROR = 1.5, 1.0  # γ before a ladder has measured it
 _CURVATURE = 0.2  # how far a rung may lie off the line, as a fraction of its E_2
 _LARGEST = 0.005  # E_2 over the correlation energy; beyond that, γ may be anything
 TOO_BIASED = "the initiator bias is too large to correct"
+UNMEASURED = "the replicas overlap too little to measure the initiator bias"
 
 
-def parts(bins: NDArray[np.float64], start: int, energy: float, error: float) -> dict[str, float]:
-    """The PARTS, from bins of shape (time, pair of replicas, COLUMNS) and the projected energy; {} if too early."""
-    overlap, first, second, trial_discards, trial_overlap = np.moveaxis(bins[start:], 2, 0)
-    if not bins[start:].size or not trial_overlap.sum(axis=0).all():
+class Sample(NamedTuple):
+    """The sums of one pair of replicas, all with one weight. The last two add up both replicas."""
+
+    overlap: float  # ⟨c′|c⟩
+    first_order: float  # ⟨c′|d⟩
+    second_order: float  # the numerator of E_2
+    trial_discards: float  # ⟨T|d⟩
+    trial_overlap: float  # ⟨T|c⟩
+
+
+def replicas_overlap(bins: NDArray[np.float64]) -> bool:
+    """False only if there are bins enough to tell."""
+    overlap = bins[..., Sample._fields.index("overlap")]
+    return len(bins) < BLOCKS or DENOMINATOR_LOST not in estimate_ratio(overlap, overlap, start=0).problems
+
+
+def parts(bins: NDArray[np.float64], energy: float, error: float) -> dict[str, float]:
+    """The PARTS, from bins of shape (time, pair of replicas, Sample) and the projected energy; {} if too early."""
+    overlap, first, second, trial_discards, trial_overlap = np.moveaxis(bins, 2, 0)
+    if not bins.size or not trial_overlap.sum(axis=0).all():
         return {}
     first = first - trial_discards * (overlap.sum(axis=0) / trial_overlap.sum(axis=0))
     one, two = (estimate_ratio(numerator, overlap, start=0) for numerator in (first, second))
@@ -51,13 +67,15 @@ def is_too_large(found: Mapping[str, float], reference_energy: float) -> bool:
 def corrected(rungs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """The FIELDS, from the PARTS of one run or of the rungs of a ladder; all None unless the last one has them.
 
-    E_var + γ E_2 = E is fitted to the rungs by least squares, with what is known of γ as one more equation.
+    E_var + γ E_2 = E is fitted to the last rung and the reliable ones by least squares.
+    What is known of γ beforehand is one more equation.
     """
     if rungs[-1]["error"] == 0:
         return dict(zip(FIELDS, (rungs[-1]["energy"], 0.0, EXACT), strict=True))
     if rungs[-1].get(PARTS[0]) is None:
         return dict.fromkeys(FIELDS)
-    known = [[rung[key] for key in PARTS] for rung in rungs if rung.get(PARTS[0]) is not None]
+    trusted = [rung for rung in rungs[:-1] if rung.get("reliable")] + [rungs[-1]]
+    known = [[rung[key] for key in PARTS] for rung in trusted if rung.get(PARTS[0]) is not None]
     energies, errors, second, second_errors = np.array(known).T
     weights = 1 / (errors**2 + (SLOPE * second_errors) ** 2 + (_CURVATURE * second) ** 2)
     energy, lever = (np.average(x, weights=weights) for x in (energies, second))

@@ -41,6 +41,7 @@ class Histogram(NamedTuple):
 class Ladder(NamedTuple):
     rungs: list[tuple[int, float, float]]  # walkers, value, error
     reference: tuple[str, float, float] | None = None  # its name, value and uncertainty
+    corrected: Sequence[tuple[int, float, float]] = ()  # as `rungs`
 
 
 def require_matplotlib() -> Any:
@@ -169,11 +170,14 @@ def ladders(series: Mapping[str, Ladder], columns: int = 3) -> Figure:
             panel.set(xticks=[], yticks=[])
             continue
         walkers, values, errors = zip(*ladder.rungs, strict=True)
-        panel.errorbar(walkers, values, errors, fmt="o-", markersize=4, capsize=3)
+        panel.errorbar(walkers, values, errors, fmt="o-", markersize=4, capsize=3, label="plain")
+        if ladder.corrected:
+            panel.errorbar(*zip(*ladder.corrected, strict=True), fmt="s", markersize=4, capsize=3, label="corrected")
         if ladder.reference:
             name, value, uncertainty = ladder.reference
             panel.axhline(value, color="k", linestyle="--", linewidth=1, label=name)
             panel.axhspan(value - uncertainty, value + uncertainty, color="0.9", zorder=0)
+        if ladder.reference or ladder.corrected:
             panel.legend(fontsize="small")
         panel.set(xscale="log", xlabel="walkers", ylabel="Eh", xlim=(min(walkers) / 1.5, max(walkers) * 1.5))
         panel.set_xticks(walkers, [f"{count:,}" for count in walkers])

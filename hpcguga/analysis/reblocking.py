@@ -36,20 +36,6 @@ class Reblocking:
         long_enough = (self.block_length.astype(float) ** 3 > 2 * self.blocks[0] * growth.T**4).T
         return np.where(long_enough.any(axis=0), long_enough.argmax(axis=0), -1)
 
-    @property
-    def optimal_error(self) -> NDArray[np.float64]:
-        """The error at the optimal level; the largest of any level where there is none; NaN without levels."""
-        if len(self.blocks) == 0:
-            return np.full(self.value.shape, np.nan)
-        level = self.optimal_level
-        return np.where(level >= 0, np.take_along_axis(self.error, level[None], axis=0)[0], self.error.max(axis=0))
-
-
-def reblock_mean(values: ArrayLike) -> Reblocking:
-    """Reblock the mean of a series."""
-    series = with_replicas(values)
-    return reblock_ratio(series, np.ones(series.shape[:2]))
-
 
 def reblock_ratio(numerator: ArrayLike, denominator: ArrayLike) -> Reblocking:
     """Reblock r = Σa / Σb, for numerators a (time, replica, ...) over one denominator b (time, replica).

@@ -5,10 +5,11 @@ from typing import Any
 
 from hpcguga.analysis.average import Verdict
 from hpcguga.analysis.combination import combine
+from hpcguga.analysis.correction import TOO_BIASED, UNMEASURED
 from hpcguga.commands.history import Average, Epoch, averages, read_epochs
 from hpcguga.commands.leading import Leading, leading_csfs
 from hpcguga.commands.runs import Run, open_run
-from hpcguga.pipeline.display import UNITS, describe_order, table, with_error
+from hpcguga.pipeline.display import corrected, describe_order, in_all_units, table, warning, with_error
 
 
 def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> None:
@@ -84,23 +85,21 @@ def _leading(leading: Leading, state: dict[str, Any]) -> str:
 
 
 def _results(run: Run, energies: dict[str, dict[str, Any]]) -> list[str]:
-    def warning(entry: dict[str, Any]) -> str:
-        return "" if entry["reliable"] else f"UNRELIABLE {'; '.join(entry.get('problems', ()))}"
+    """The corrected energies, and what they say of the bias, are the run's own."""
 
     def combined(title: str, sums: dict[str, dict[str, float]]) -> list[str]:
-        rows = []
-        for name, terms in sums.items():
-            entry = combine([(float(factor), energies[state]) for state, factor in terms.items()], "value")
-            rows.append(
-                (name, *(with_error(entry["value"], entry["error"], u) for u in UNITS.values()), warning(entry))
-            )
-        return [table([(title, *UNITS, ""), *rows])] if rows else []
+        totals = [combine([(f, energies[state]) for state, f in terms.items()], "value") for terms in sums.values()]
+        return in_all_units(title, "value", list(zip(sums, totals, strict=True)))
 
-    own = {name: with_error(state.get("energy"), state.get("error")) for name, state in run.states.items()}
-    states = [(name, with_error(e["energy"], e["error"]), own[name], warning(e)) for name, e in energies.items()]
+    states = []
+    for (name, entry), own in zip(energies.items(), run.states.values(), strict=True):
+        entry["problems"] += tuple({TOO_BIASED, UNMEASURED} & set(own.get("problems") or ()))
+        entry["reliable"] = not entry["problems"]
+        plain = (with_error(source.get("energy"), source.get("error")) for source in (entry, own))
+        states.append((name, *plain, corrected(own, "energy"), warning(entry)))
     first, *others = energies
     return [
-        table([("State", "energy (Eh)", "in result.json", ""), *states]),
+        table([("State", "energy (Eh)", "in result.json", "corrected there", ""), *states]),
         *combined("Gap", {f"{first} -> {other}": {other: 1, first: -1} for other in others}),
         *combined("Difference", run.differences()),
     ]

@@ -17,11 +17,13 @@ from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.elements import diagonals
 from hpcguga.guga.rows import whole_row
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
+from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.integrals import Integrals
-from hpcguga.hamiltonian.state import State, tables_of
+from hpcguga.hamiltonian.loading import families
+from hpcguga.hamiltonian.state import State
 from hpcguga.pipeline.display import large_count, table
-from hpcguga.trial.function import USUAL_SIZE
-from hpcguga.trial.population import bytes_needed
+from hpcguga.trial.budget import bytes_needed
+from hpcguga.trial.function import default_size
 from hpcguga.trial.seeds import lowest_csfs, some_csfs
 
 _PROGRAM_BYTES = 3e8  # Python, NumPy, Numba and the kernels
@@ -60,6 +62,7 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
         print("A reference not given is shown as the lowest CSF; the run takes the leading one of its trial function.")
 
     tables = sum(_table_bytes(system.integrals) for system in systems)
+    tables += sum(_table_bytes(lowest.integrals) for lowest, *_ in families(states) if _may_move(lowest))
     walkers = sum(bytes_needed(checked.run, state, spaces[name]) for name, state in states.items())
     _print_memory(tables, connected, walkers, ranks, nodes)
     print(f"\n{checked.name} is valid. Its output is in {checked.directory}{', which has a checkpoint' * continues}.")
@@ -69,8 +72,13 @@ def _references(state: State, space: DistinctRowTable) -> dict[int, NDArray[Any]
     """The given CSF, or the lowest of each irrep that the state may have, lowest first."""
     if state.reference is not None and state.irrep is not None:
         return {state.irrep: state.reference}
-    pools = lowest_csfs(state.tables, state.integrals.irreps.astype(np.uint64), some_csfs(space, state.width))
+    pools = lowest_csfs(state.tables, state.integrals.irreps.astype(np.uint64), some_csfs(state, space))
     return {irrep: bare(pool[:1]) for irrep, pool in pools.items() if state.irrep in (None, irrep)}
+
+
+def _may_move(state: State) -> bool:
+    """Whether it may walk in orbitals of its own, with tables of their own."""
+    return state.given_frame is None or bool(state.given_frame.key)
 
 
 def _table_bytes(integrals: Integrals) -> int:
@@ -81,7 +89,8 @@ def _connected_bytes(state: State, reference: NDArray[Any], size: int, options: 
     """For H T, if no two of its terms fell on the same CSF: a slot, its index and lists, and room to grow."""
     budget, length = getattr(options, "trial_terms", 0), _row_length(state, reference)
     csfs = getattr(options, "trial_size", 0)
-    terms = budget if length is None else min(budget, (USUAL_SIZE if csfs == "auto" else csfs) * length)
+    csfs = default_size(length, size, budget) if csfs == "auto" else csfs
+    terms = budget if length is None else min(budget, csfs * length)
     return float(min(terms, size) * (16 * state.width + 64))
 
 

@@ -44,7 +44,8 @@ def execute(runs: Sequence[Path], cardinals: Sequence[int] | None, hartree_fock:
         raise InputError(f"{', '.join(map(str, runs))} have no state in common. Give the states the same `name`.")
     rows = [(*key, *_row([own[key] for own in quantities], cardinals, mean_fields)) for key in shared]
     form = "E(n)" if mean_fields is None else "the Hartree-Fock energy of the largest basis, plus a correlation energy"
-    print(f"The limit is that of {form} = E + A / n^3. Its error is statistical, and leaves out that of the form.\n")
+    print(f"The limit is that of {form} = E + A / n^3. It is made of the plain energies.")
+    print("Its error is statistical, and leaves out the initiator bias and the error of the form.\n")
     columns = [f"{run.name} (n = {n})" for run, n in zip(opened, cardinals, strict=True)]
     print(table([("", "", *columns, "limit (Eh)", ""), *rows]))
     if partial := dict.fromkeys(key[1] for own in quantities for key in own if key not in shared):

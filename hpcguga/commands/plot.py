@@ -86,8 +86,12 @@ def ladders(run: Run) -> dict[str, plots.Ladder]:
     named = [(name, "energy", state) for name, state in run.states.items()]
     named += [(f"gap {gap['from']} → {gap['to']}", "gap", gap) for gap in run.result["gaps"]]
     named += [(f"difference {entry['name']}", "value", entry) for entry in run.result["differences"]]
+
+    def points(entry: dict[str, Any], value: str, error: str) -> list[tuple[int, float, float]]:
+        return [(rung["walkers"], rung[value], rung[error]) for rung in entry["ladder"] if rung.get(error) is not None]
+
     return {
-        name: plots.Ladder([(rung["walkers"], rung[key], rung["error"]) for rung in entry["ladder"]])
+        name: plots.Ladder(points(entry, key, "error"), None, points(entry, f"corrected_{key}", "corrected_error"))
         for name, key, entry in named
         if entry.get("ladder")
     }

@@ -12,8 +12,7 @@ from hpcguga.errors import InputError
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
 from hpcguga.options import parse
 from hpcguga.pipeline.config import read_toml
-
-_FORMAT = 1
+from hpcguga.results import RESOLVED, RESULT, RESULT_FORMAT
 
 
 @dataclass(frozen=True)
@@ -33,11 +32,11 @@ class Run:
 
     def config(self) -> dict[str, Any]:
         """The tables of the config that it ran with."""
-        return read_toml(self.directory / "config.resolved.toml")
+        return read_toml(self.directory / RESOLVED)
 
     def sources(self) -> dict[str, SystemOptions]:
         """Where each state's integrals came from."""
-        config, where = self.config(), str(self.directory / "config.resolved.toml")
+        config, where = self.config(), str(self.directory / RESOLVED)
         shared = parse(SystemOptions, config.get("system", {}), where)
         requests = [parse(StateOptions, table, where) for table in config.get("state", [{}])]
         return {name: request.system(shared) for name, request in zip(self.states, requests, strict=False)}
@@ -58,10 +57,10 @@ def open_run(path: Path) -> Run:
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a run's output directory, or its config.")
     directory = path if path.is_dir() else load_config_alone(path).directory
-    file = directory / "result.json"
+    file = directory / RESULT
     try:
         result = json.loads(file.read_text(encoding="utf-8"))
-        if result["format"] > _FORMAT:
+        if result["format"] > RESULT_FORMAT:
             raise InputError(f"{file} was written by a later version of hpcguga. Use that version.")
         run = Run(directory, result)
         if not run.states or not {"status", "gaps", "differences"} <= result.keys():

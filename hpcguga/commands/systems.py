@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hpcguga.hamiltonian import molecule
+from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
 from hpcguga.hamiltonian.loading import Loaded, load_states, load_system
 from hpcguga.hamiltonian.requests import SystemOptions
-from hpcguga.hamiltonian.state import State, tables_of
+from hpcguga.hamiltonian.state import State
 from hpcguga.pipeline.config import Config
 
 

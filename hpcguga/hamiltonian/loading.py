@@ -1,7 +1,9 @@
 """From the config's `[system]` and `[[state]]` tables to the states of a run."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import words_for
@@ -11,7 +13,8 @@ from hpcguga.hamiltonian.fcidump import read_fcidump
 from hpcguga.hamiltonian.frozen_core import freeze
 from hpcguga.hamiltonian.lattice import lattice_system
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
-from hpcguga.hamiltonian.state import State, resolve, with_lower_states
+from hpcguga.hamiltonian.resolution import resolve
+from hpcguga.hamiltonian.state import State
 from hpcguga.hamiltonian.system import System
 
 Loaded = tuple[System, str, Tables]  # with the digest of its integrals
@@ -43,4 +46,51 @@ def load_states(
         state = resolve(request, source, *loaded[source.key], width, listed)
         if states.setdefault(state.name, state) is not state:
             raise InputError(f"Two states are called '{state.name}'. Give each [[state]] a `name` of its own.")
-    return with_lower_states(states)
+    return _with_shared_frames(_with_lower_states(states))
+
+
+def _with_lower_states(states: dict[str, State]) -> dict[str, State]:
+    """The states with their `below`, followed by the lower ones that they need and the user did not list."""
+
+    def family(state: State) -> tuple[Any, ...]:
+        return state.hamiltonian, state.electrons, state.two_s, state.irrep
+
+    states = dict(states)
+    known: dict[tuple[Any, int], str] = {}
+    for state in sorted(states.values(), key=lambda state: (state.excitation, state.name)):
+        known.setdefault((family(state), state.excitation), state.name)
+        below: tuple[str, ...] = ()
+        for excitation in range(state.excitation):
+            if (family(state), excitation) not in known:
+                name = known[family(state), excitation] = f"{state.name[:85]}, excitation {excitation}"
+                if name in states:
+                    raise InputError(
+                        f"state '{name}': that name is needed for a state below '{state.name}'. Change it."
+                    )
+                request = replace(state.request, name=name, excitation=excitation, reference=None)
+                states[name] = replace(
+                    state, name=name, excitation=excitation, reference=None, request=request, below=below
+                )
+            below += (known[family(state), excitation],)
+        states[state.name] = replace(state, below=below)
+    return states
+
+
+def families(states: dict[str, State]) -> list[list[State]]:
+    """The states that are kept orthogonal to each other, lowest first."""
+    found: dict[str, list[State]] = {}
+    for state in sorted(states.values(), key=lambda state: state.excitation):
+        found.setdefault((*state.below, state.name)[0], []).append(state)
+    return list(found.values())
+
+
+def _with_shared_frames(states: dict[str, State]) -> dict[str, State]:
+    """An order that is given to one state of a family holds for all."""
+    for family in families(states):
+        frames = {state.given_frame.key: state.given_frame for state in family if state.given_frame}
+        if len(frames) > 1:
+            raise InputError(
+                f"state '{family[0].name}' and those above it must share their orbitals. Give them one `orbital_order`."
+            )
+        states = states | {s.name: replace(s, given_frame=frame) for s in family for frame in frames.values()}
+    return states

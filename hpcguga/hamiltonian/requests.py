@@ -44,7 +44,7 @@ class SystemOptions:
     orbital_order: str | tuple[int, ...] = option(
         "auto",
         _ORDER,
-        'The order in which spins are coupled; a list has each unfrozen orbital. A `reference` means "file".',
+        'The order in which spins are coupled; a list has each unfrozen orbital. With a `reference`, "auto" is "file".',
         changes_walk=False,
     )
     relax_orbitals: bool = option(
@@ -76,7 +76,9 @@ class StateOptions:
         None, integer(0), "Counted as NELEC is, with the frozen ones. Default: the system's."
     )
     reference: str | None = option(
-        None, text, 'A CSF to start from and project on, such as "22uud", over the unfrozen orbitals. Default: found.'
+        None,
+        text,
+        'A CSF to start from, such as "22uud": the unfrozen orbitals in `orbital_order`. Default: found.',
     )
     excitation: int = option(0, integer(0, 50), "1 is the first excited state of this spin and irrep.")
     walkers: int | tuple[int, ...] | None = option(None, WALKERS, "In place of `[run] walkers`.")

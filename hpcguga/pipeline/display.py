@@ -84,20 +84,20 @@ class Progress:
         return float((elapsed - before[0]) * to_do / done) if done else None
 
 
-def _verdict(entry: dict[str, Any]) -> str:
+def warning(entry: dict[str, Any]) -> str:
     return "" if entry.get("reliable") else f"UNRELIABLE {'; '.join(entry.get('problems', []))}"
 
 
-def _corrected(entry: dict[str, Any], key: str, unit: float = 1.0) -> str:
+def corrected(entry: dict[str, Any], key: str, unit: float = 1.0) -> str:
     return with_error(entry.get(f"corrected_{key}"), entry.get("corrected_error"), unit)
 
 
-def _differences(title: str, key: str, entries: list[tuple[str, dict[str, Any]]]) -> list[str]:
+def in_all_units(title: str, key: str, entries: list[tuple[str, dict[str, Any]]]) -> list[str]:
     rows = []
     for name, entry in entries:
-        rows.append((name, *(with_error(entry[key], entry["error"], unit) for unit in UNITS.values()), _verdict(entry)))
+        rows.append((name, *(with_error(entry[key], entry["error"], unit) for unit in UNITS.values()), warning(entry)))
         if entry.get("corrected_error"):
-            rows.append(("  corrected", *(_corrected(entry, key, unit) for unit in UNITS.values()), ""))
+            rows.append(("  corrected", *(corrected(entry, key, unit) for unit in UNITS.values()), ""))
     return [table([(title, *UNITS, ""), *rows])] if rows else []
 
 
@@ -111,7 +111,7 @@ def _ladders(result: dict[str, Any]) -> list[str]:
             name if rung is entry["ladder"][0] else "",
             rung["walkers"],
             with_error(rung[key], rung["error"]),
-            _corrected(rung, key),
+            corrected(rung, key),
             verdicts[entry["converged"]] if rung is entry["ladder"][-1] else "",
         )
         for name, key, entry in named
@@ -124,22 +124,22 @@ def _couplings(result: dict[str, Any]) -> list[str]:
     """Two spins always fit, whether or not they are a Heisenberg ladder; so only three or more are shown."""
     fits = [fit for fit in result.get("spin_ladders", []) if len(fit["states"]) > 2 and fit["j"] is not None]
     rows = [(f"{fit['states'][0]} to {fit['states'][-1]}, misfit {fit['misfit']:.1e} Eh", fit) for fit in fits]
-    return _differences("J of H = J SA.SB; J > 0 is antiferromagnetic", "j", rows)
+    return in_all_units("J of H = J SA.SB; J > 0 is antiferromagnetic", "j", rows)
 
 
 def summary(result: dict[str, Any]) -> str:
     """The closing text of a run."""
     keys = ("name", "multiplicity", "irrep", "steps")
     states = [
-        (*map(s.get, keys), with_error(s.get("energy"), s.get("error")), _corrected(s, "energy"), _verdict(s))
+        (*map(s.get, keys), with_error(s.get("energy"), s.get("error")), corrected(s, "energy"), warning(s))
         for s in result["states"]
     ]
     ending = result["failure"] or _ENDINGS.get(result["stop_reason"], "Still running.")
     parts = [
         "\n" + ending + " The same command goes on from the checkpoint." * (result["status"] == "stopped"),
         table([("State", "2S+1", "irrep", "steps", "energy (Eh)", "corrected", ""), *states]),
-        *_differences("Gap", "gap", [(f"{gap['from']} -> {gap['to']}", gap) for gap in result["gaps"]]),
-        *_differences("Difference", "value", [(entry["name"], entry) for entry in result["differences"]]),
+        *in_all_units("Gap", "gap", [(f"{gap['from']} -> {gap['to']}", gap) for gap in result["gaps"]]),
+        *in_all_units("Difference", "value", [(entry["name"], entry) for entry in result["differences"]]),
         *_couplings(result),
         *_ladders(result),
         *result.get("notes", []),

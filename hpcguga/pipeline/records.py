@@ -14,10 +14,9 @@ from hpcguga.control.durable import replace_text
 from hpcguga.errors import RunError
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline
-from hpcguga.results import StateResult
+from hpcguga.results import RESOLVED, RESULT, RESULT_FORMAT, StateResult
 from hpcguga.world import World
 
-RESULT, RESULT_FORMAT, RESOLVED = "result.json", 1, "config.resolved.toml"
 # The fields of result.json, and of a state in it, that no stage may report.
 OWN_FIELDS, OWN_STATE_FIELDS = ("format", "version", "status", "stop_reason", "failure", "states"), ("name", "steps")
 _STATE_FIELDS = dict.fromkeys(field.name for field in dataclasses.fields(StateResult))  # whatever the stages are

@@ -53,12 +53,13 @@ def _triangle(tables: Tables, csfs: NDArray[Any], kets: NDArray[np.int64]) -> ND
     width, listed = width_of(csfs), recast(csfs, spawn_dtype(width_of(csfs)))
     listed["amplitude"] = 1 + np.arange(len(csfs))
     places, own = store_of(listed), recast(csfs[kets], row_dtype(width))
-    parts = [np.rec.fromarrays([kets, kets, diagonals(tables, own)], ELEMENT)]
+    parts: list[NDArray[Any]] = [np.rec.fromarrays([kets, kets, diagonals(tables, own)], ELEMENT)]
     room, done = np.empty(_ROOM, row_dtype(width)), 0
     while done < len(own):
         lengths = np.zeros(min(len(own) - done, _ROOM // 16), np.int64)
-        if not (count := fill_rows(tables, workspace(width), own[done:], lengths, room)):
-            room = np.empty(4 * len(room), room.dtype)
+        if not (count := fill_rows(tables, workspace(width), own[done:], lengths, room)):  # one row is too long
+            pairs, done = triangle(tables, csfs, kets[done : done + 1]), done + 1
+            parts.append(pairs[pairs["bra"] != pairs["ket"]])
         rows, ket = room[: lengths.sum()], np.repeat(kets[done : done + count], lengths[:count])
         bra, done = places.amplitudes(rows) - 1, done + count
         kept = (bra >= 0) & (bra < ket)

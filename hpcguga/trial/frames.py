@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from hpcguga.guga.csf import occupations_of
 from hpcguga.guga.tables import Tables
+from hpcguga.hamiltonian.arrangement import arranged
 from hpcguga.hamiltonian.frame import MOST_ROTATED, Frame
 from hpcguga.hamiltonian.ordering import propose_orders
 from hpcguga.hamiltonian.relaxation import MeanField, Relaxed
-from hpcguga.hamiltonian.state import State, arranged
+from hpcguga.hamiltonian.state import State
 from hpcguga.trial.sectors import sector_labels
 from hpcguga.trial.seeds import couplings_of, high_spin_csfs, lowest_csfs, parallel_occupations, some_csfs
 from hpcguga.trial.selection import Selection
@@ -98,7 +99,7 @@ def _tables(world: "World", state: State, frame: Frame) -> Tables:
 def _survey(state: State, rotate: bool) -> tuple[NDArray[Any], list[Relaxed]]:
     """Rows of occupations that the state may have, and the promising minima that relaxing such ones leads to."""
     labels = sector_labels(state.integrals)
-    low = lowest_csfs(state.tables, labels, some_csfs(state.space(), state.width), size=4)
+    low = lowest_csfs(state.tables, labels, some_csfs(state, state.space()), size=4)
     high = high_spin_csfs(state.tables, labels, np.concatenate([pool[:1] for pool in low.values()]))
     own_low, own_high = ([p[:1] for s, p in pools.items() if state.irrep in (None, s & 7)] for pools in (low, high))
     starts = occupations_of(np.concatenate(own_low[:3] + own_high[:2]), state.orbitals)

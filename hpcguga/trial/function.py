@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 _ADMIXTURE, _MOST_RIVALS = 0.25, 3  # of the states that may yet turn out lower, in the first walkers
-USUAL_SIZE = 2000
+_USUAL_SIZE = 2000
 _SHORT_ROW, _SAMPLED_ROWS, _CHEAP_TERMS = 200, 50, 5e5
 _LEAST_REBUILT = 200
 _POOL_PER_EXCITATION = 8
@@ -85,29 +85,33 @@ def find_trial(
     for vector in admixed:
         vector["amplitude"] = vector["amplitude"] * _ADMIXTURE / np.sqrt(len(admixed))
     close = tuple(sorted({c.sector & 7 for c in above} - {irrep}))
-    size = size or max(USUAL_SIZE, _default_size(state, space, winner, budget))
+    size = size or default_size(_short_rows(state, winner), space.counts[irrep], budget)
     selection.refine(winner, size)
     trial = _trial_of(world, state, selection, winner, size)
     exact = trial.exact and all(c.sector == winner.sector for c in rivals) and all(lower.exact for lower in below)
     return replace(trial, exact=exact, admixed=admixed, by_irrep=by_irrep, close_irreps=close)
 
 
-def _default_size(state: State, space: DistinctRowTable, winner: Candidate, budget: float) -> int:
-    """Where rows are short, as on a lattice, many more CSFs cost no more; and the whole space may fit the budget."""
+def default_size(row_length: float | None, whole: int, budget: float) -> int:
+    """Where rows are short, as on a lattice, many more CSFs cost no more; and the `whole` space may fit the budget."""
+    if row_length is None or row_length > _SHORT_ROW:
+        return _USUAL_SIZE
+    return max(_USUAL_SIZE, whole if whole < 0.8 * budget / row_length else int(_CHEAP_TERMS / row_length))
+
+
+def _short_rows(state: State, winner: Candidate) -> float | None:
+    """The mean length of the leading CSFs' rows, if all are short."""
     leading = np.argsort(-np.abs(winner.coefficients), kind="stable")[:_SAMPLED_ROWS]
     rows = [whole_row(state.tables, winner.csfs[[n]], _SHORT_ROW) for n in leading]
     lengths = [1 + len(row) for row in rows if row is not None]
-    if len(lengths) < len(rows):
-        return USUAL_SIZE
-    whole = space.counts[winner.sector & 7]
-    return whole if whole * np.mean(lengths) < 0.8 * budget else int(_CHEAP_TERMS / np.mean(lengths))
+    return float(np.mean(lengths)) if len(lengths) == len(rows) else None
 
 
 def trial_from_walkers(
     world: "World", state: State, old: Trial, walkers: Store, size: int | None, budget: float
 ) -> Trial:
     """The eigenvector among the heaviest CSFs that is most like the walkers. Collective."""
-    size = size or max(USUAL_SIZE, len(old.whole))
+    size = size or max(_USUAL_SIZE, len(old.whole))
     csfs, amplitudes = largest(world, walkers.slots, walkers.slots["amplitude"], max(size, _LEAST_REBUILT))
     energies, vectors = lowest_states(world, state.tables, csfs, state.excitation + 3)
     overlaps = (vectors * (amplitudes / ONE)[:, None]).sum(axis=0)
@@ -121,7 +125,7 @@ def _pools(world: "World", state: State, space: DistinctRowTable) -> dict[int, N
     if state.reference is not None and state.excitation == 0:
         return {int(irreps_of(state.reference, labels)[0]): state.reference}
     size = POOL + _POOL_PER_EXCITATION * state.excitation
-    pools = world.on_root(lambda: lowest_csfs(state.tables, labels, some_csfs(space, state.width), size))
+    pools = world.on_root(lambda: lowest_csfs(state.tables, labels, some_csfs(state, space), size))
     pools = {sector: pool for sector, pool in pools.items() if state.irrep in (None, sector & 7)}
     leaders = np.concatenate([pool[:1] for pool in pools.values()])
     for sector, pool in world.on_root(lambda: high_spin_csfs(state.tables, labels, leaders)).items():

@@ -1,11 +1,10 @@
-"""Where a state's walkers come from and go to: a start vector, a checkpoint, and the memory that they need."""
+"""Where a state's walkers come from and go to: a start vector, a checkpoint, or that of `start_from`."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga import memory
 from hpcguga.checkpoint.rows import Rows
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import csf_hash, hi_of, irreps_of, lo_of
@@ -15,7 +14,6 @@ from hpcguga.walkers.mail import send_home
 from hpcguga.walkers.store import ONE, Store, as_words, from_words
 
 if TYPE_CHECKING:
-    from hpcguga.guga.drt import DistinctRowTable
     from hpcguga.hamiltonian.state import State
     from hpcguga.pipeline.output import Log
     from hpcguga.pipeline.settings import RunOptions
@@ -23,21 +21,6 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 _FIRST_FRACTION = 0.5  # of the target: the population grows as it spreads
-
-
-def bytes_needed(run: "RunOptions", state: "State", space: "DistinctRowTable") -> float:
-    """For the walkers of one state at the top of its ladder, over all ranks. A small space cannot be overfilled."""
-    walkers = int(np.max(state.request.walkers or run.walkers))
-    return float(run.replicas * min(walkers, 1000 * sum(space.counts)) * (90 + 45 * state.width))
-
-
-def check_memory(
-    world: "World", run: "RunOptions", states: "dict[str, State]", spaces: "dict[str, DistinctRowTable]"
-) -> None:
-    """Refuse more walkers than the nodes can hold. Collective."""
-    share = sum(bytes_needed(run, state, spaces[name]) for name, state in states.items()) / world.size
-    remedy = "Use fewer `walkers` or `replicas`, or more nodes."
-    world.together(lambda: memory.require(share, "Each rank's share of the walkers", remedy, world.node.size))
 
 
 def measure(store: Store) -> tuple[int, int]:
@@ -69,7 +52,8 @@ def _scale(entries: NDArray[Any], scale: float, key: np.uint64) -> None:
 
 
 def _kind(state: "State", trial: "Trial") -> list[Any]:
-    return [state.orbitals, state.electrons, state.two_s, trial.irrep, state.excitation, state.frame.key]
+    frame = [state.frame.key] if state.frame.key else []
+    return [state.orbitals, state.electrons, state.two_s, trial.irrep, state.excitation, *frame]
 
 
 def save(state: "State", trial: "Trial", stores: list[Store]) -> dict[str, Any]:
@@ -85,7 +69,7 @@ def restore(world: "World", state: "State", trial: "Trial", saved: dict[str, Any
         if world.sum(np.count_nonzero(sample != trial.irrep)):
             raise InputError(
                 f"state '{state.name}': the walkers of `start_from` have another irrep in these orbitals. "
-                "Keep the order of the orbitals, or leave `start_from` out."
+                "Keep the order of the orbitals in the file, or leave `start_from` out."
             )
         store.put(send_home(world, entries, state.width))
 

@@ -11,11 +11,11 @@ from hpcguga.guga.csf import (
     hi_of,
     lo_of,
     occupation,
+    occupations_of,
     put_csf,
     recast,
     record_dtype,
     sort_order,
-    to_steps,
     width_of,
 )
 from hpcguga.guga.drt import DistinctRowTable
@@ -25,6 +25,7 @@ from hpcguga.guga.native import Bits
 from hpcguga.guga.spin_flips import Shells
 from hpcguga.guga.tables import Tables
 from hpcguga.guga.workspace import workspace
+from hpcguga.hamiltonian.state import State
 from hpcguga.jit import inline, kernel, routine
 
 POOL = 48
@@ -92,9 +93,12 @@ def holds_occupation(pool: NDArray[Any], csf: NDArray[Any]) -> bool:
     return bool(alike.all(axis=1).any())
 
 
-def some_csfs(space: DistinctRowTable, width: int) -> NDArray[Any]:
-    """One of each irrep."""
-    return from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], width)
+def some_csfs(state: State, space: DistinctRowTable) -> NDArray[Any]:
+    """To search from: one of each irrep. On a lattice the electrons are spread evenly, which saves a round for each."""
+    if state.source.lattice:
+        spread = np.diff(np.arange(state.orbitals + 1) * state.electrons // state.orbitals)
+        return couplings_of(spread, state.two_s, state.width)
+    return from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
 
 
 def couplings_of(occupations: NDArray[Any], two_s: int, width: int) -> NDArray[Any]:
@@ -110,8 +114,8 @@ def couplings_of(occupations: NDArray[Any], two_s: int, width: int) -> NDArray[A
 
 def extreme_couplings(csf: NDArray[Any]) -> NDArray[Any]:
     """`couplings_of` the occupations of a CSF; nothing if there is no choice."""
-    steps = to_steps(csf, 64 * width_of(csf))[0]
-    found = couplings_of((steps + 1) // 2, int(np.sum(steps == 1) - np.sum(steps == 2)), width_of(csf))
+    two_s = int(np.bitwise_count(csf["lo"]).sum()) - int(np.bitwise_count(csf["hi"]).sum())
+    found = couplings_of(occupations_of(csf, 64 * width_of(csf))[0], two_s, width_of(csf))
     return found[: 2 * (len(found) > 1)]
 
 

@@ -4,7 +4,7 @@ Let x be the spawns of one step that a non-initiator sent to an empty CSF. Each 
 replicas, so that no amplitude meets its own noise. All share the owner of each CSF, so only the sums cross ranks.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +19,19 @@ from hpcguga.jit import kernel
 from hpcguga.walkers.overlap import overlap
 from hpcguga.walkers.store import BLOCK, ONE, Store, Table, announce, approach, arrive, spawn_dtype
 
-SUMS = ("c c′", "x c′ + x′ c", "pool x′", "T x", "T c", "T x′", "T c′")
 _POOLED_WALKERS, _LONGEST_WINDOW = 2_000_000, 64
+
+
+class DiscardSums(NamedTuple):
+    """With a prime for the other replica. All but the first count in ONE to a walker squared."""
+
+    overlap: int  # ⟨c|c′⟩
+    crossed: int  # ⟨x|c′⟩ + ⟨x′|c⟩
+    second_order: int  # Σ_j pool_j x′_j / max(H_jj − energy, least)
+    trial_refused_one: int  # ⟨T|x⟩
+    trial_one: int  # ⟨T|c⟩
+    trial_refused_other: int
+    trial_other: int
 
 
 def window(walkers: int) -> int:
@@ -36,11 +47,8 @@ class DiscardMeter:
 
     def measure(
         self, stores: list[Store], spawns: list[NDArray[Any]], trial: Store, energy: float, least: float, unit: float
-    ) -> list[int]:
-        """This rank's part of the SUMS, before the spawns are added: the first in this `unit`, the rest in ONE.
-
-        The third is Σ_j pool_j x′_j / max(H_jj − energy, least).
-        """
+    ) -> DiscardSums:
+        """This rank's part, before the spawns are added. The overlap counts in this `unit`."""
         refused = [_refused(store, own) for store, own in zip(stores, spawns, strict=True)]
         self.pool.add(refused[0])
         shells = workspace(self.pool.width).shells
@@ -51,7 +59,7 @@ class DiscardMeter:
         ]
         for store, own in zip(stores, refused, strict=True):
             sums += [overlap(own, trial, ONE), overlap(trial.slots, store, ONE)]
-        return sums
+        return DiscardSums(*sums)
 
     def pooled(self) -> NDArray[Any]:
         """The pool as spawns, which fill an empty one again."""

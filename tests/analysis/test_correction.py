@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from hpcguga.analysis.combination import combine
-from hpcguga.analysis.correction import PARTS, SLOPE, SLOPE_ERROR, corrected, is_too_large, parts
+from hpcguga.analysis.correction import PARTS, SLOPE, SLOPE_ERROR, corrected, is_too_large, parts, replicas_overlap
 
 
 def rung(second_order, slope=3.0, noise=1e-6):
     """Of a state whose true energy is −1."""
-    return {"error": noise} | dict(zip(PARTS, (-1 - slope * second_order, noise, second_order, noise), strict=True))
+    figures = -1 - slope * second_order, noise, second_order, noise
+    return {"error": noise, "reliable": True} | dict(zip(PARTS, figures, strict=True))
 
 
 def test_one_rung_assumes_the_slope_and_carries_the_doubt():
@@ -24,6 +25,7 @@ def test_a_ladder_measures_the_slope(slope):
     found = corrected(rungs)
     assert abs(found["corrected_energy"] + 1) < found["corrected_error"] < corrected(rungs[-1:])["corrected_error"] / 2
     assert "ladder" in found["correction"]
+    assert corrected([rung(-0.05, 9.0) | {"reliable": False}, *rungs]) == found
 
 
 def test_no_parts_give_no_figure_and_an_exact_state_needs_none():
@@ -34,9 +36,9 @@ def test_no_parts_give_no_figure_and_an_exact_state_needs_none():
 def test_the_parts_of_replicas_with_either_sign():
     means = np.array([[100.0, -0.2, -0.3, -0.02, 40.0], [-50.0, 0.1, 0.15, -0.01, 20.0]])
     bins = means * (1 + 1e-3 * np.random.default_rng(1).normal(size=(400, 2, 5)))
-    found = parts(bins, 100, -1.0, 1e-5)
+    found = parts(bins, -1.0, 1e-5)
     assert [found["variational_energy"], found["second_order"]] == pytest.approx([-1.0015, -0.003], abs=1e-6)
-    assert parts(bins, 390, -1.0, 1e-5) == {}
+    assert parts(bins[:10], -1.0, 1e-5) == {}
 
 
 def test_a_correction_is_too_large_only_beyond_its_noise():
@@ -50,3 +52,8 @@ def test_gaps_are_corrected_too():
     gap = combine([(1.0, b), (-1.0, a)], "gap")
     assert (gap["corrected_gap"], gap["corrected_error"], gap["correction"]) == (5.0, 0.5, "x")
     assert combine([(1.0, b), (-1.0, plain)], "gap")["corrected_gap"] is None
+
+
+def test_replicas_whose_overlap_is_noise_give_no_parts():
+    bins = np.random.default_rng(1).normal(size=(400, 1, 5))
+    assert parts(bins, -1.0, 1e-5) == {} and not replicas_overlap(bins) and replicas_overlap(bins + 5)

@@ -10,7 +10,7 @@ from hpcguga.guga.random import stream
 from hpcguga.guga.rows import whole_row
 from hpcguga.guga.sampling import sample
 from hpcguga.guga.weights import GENERATORS, make_weights
-from hpcguga.hamiltonian.state import tables_of
+from hpcguga.hamiltonian.arrangement import tables_of
 from tests import oracle
 from tests.models import hubbard_chain, random_integrals, spread
 

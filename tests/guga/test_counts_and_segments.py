@@ -9,7 +9,7 @@ import pytest
 from hpcguga.guga.csf import from_steps
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.elements import triangle
-from hpcguga.hamiltonian.state import tables_of
+from hpcguga.hamiltonian.arrangement import tables_of
 from tests import oracle
 from tests.models import listed_integrals
 
@@ -42,7 +42,7 @@ def c(b, x):
     return sqrt((b + x - 1) * (b + x + 1)) / (b + x)
 
 
-# Table II of Dobrautz, Smart and Alavi (2019), by the steps of the bra and the ket; b is the ket's, above the orbital.
+# Table III of Dobrautz, Smart and Alavi (2019), by the steps of the bra and the ket; b is the ket's, above the orbital.
 # Inside a loop they go by Δb = b_ket − b_bra too. For a raising generator, and then a lowering one.
 ONE = {"01": lambda b: 1, "02": lambda b: 1, "10": lambda b: 1, "20": lambda b: 1}
 TAIL = {"31": lambda b: a(b, 1, 0), "32": lambda b: a(b, 1, 2), "13": lambda b: a(b, 2, 1), "23": lambda b: a(b, 0, 1)}

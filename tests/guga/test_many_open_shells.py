@@ -9,7 +9,7 @@ from hpcguga.guga.random import stream
 from hpcguga.guga.rows import whole_row
 from hpcguga.guga.sampling import sample
 from hpcguga.guga.weights import make_weights
-from hpcguga.hamiltonian.state import tables_of
+from hpcguga.hamiltonian.arrangement import tables_of
 from tests.models import listed_integrals
 
 SHELLS, ORBITALS, WIDTH = 100, 104, 3

@@ -13,7 +13,7 @@ from hpcguga.guga.random import stream
 from hpcguga.guga.sampling import sample
 from hpcguga.guga.weights import make_weights
 from hpcguga.guga.workspace import workspace
-from hpcguga.hamiltonian.state import tables_of
+from hpcguga.hamiltonian.arrangement import tables_of
 from tests.models import random_integrals
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from pyscf import ao2mo, gto, lo, scf
 
+from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.frame import Frame
 from hpcguga.hamiltonian.integrals import Integrals
 from hpcguga.hamiltonian.lattice import LatticeOptions, lattice_system
 from hpcguga.hamiltonian.ordering import propose_orders
 from hpcguga.hamiltonian.relaxation import MeanField
-from hpcguga.hamiltonian.state import tables_of
 from tests import oracle
 from tests.models import random_integrals, turned
 

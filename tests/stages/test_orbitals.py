@@ -23,6 +23,7 @@ def chain(job, angle):
 
 def test_a_shuffled_chain_is_put_in_order(job):
     chain(job, 0.0)
+    job.change(energy={"trial_size": 200})
     (found,), (given,) = (
         job.run().json["states"],
         job.beside("file").run(system={"orbital_order": "file"}).json["states"],
@@ -38,7 +39,7 @@ def test_energy_and_density_matrices_are_those_of_the_files_orbitals(job, angle)
     integrals = chain(job, angle)
     (state,) = job.run(energy={"trial_size": 3000}, rdm={"enabled": True}).json["states"]
     assert state["orbitals_relaxed"] == (angle > 0) and state["orbital_order"] != list(range(1, 9))
-    solver, found = fci.direct_spin1.FCI().set(pspace_size=4000), written(job)
+    solver, found = fci.direct_spin1.FCI().set(conv_tol=1e-13, max_space=40, max_cycle=500), written(job)
     energy, vector = solver.kernel(integrals.one_body, integrals.dense(), 8, (5, 3), ecore=integrals.core)
     assert [state["energy"], found["energy"]] == pytest.approx([energy] * 2, abs=1e-6)
     for key, exact in zip(("rdm1", "rdm2"), solver.make_rdm12(vector, 8, (5, 3)), strict=True):

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from hpcguga.guga.csf import from_steps
 from hpcguga.guga.random import stream
 from hpcguga.guga.weights import make_weights
-from hpcguga.hamiltonian.state import tables_of
+from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.walkers import ratios
 from hpcguga.walkers.discards import DiscardMeter
 from hpcguga.walkers.mail import Mail
@@ -19,13 +19,19 @@ from tests.walkers.test_step import entries_of
 
 
 def test_the_mean_sums_are_those_of_the_refused_part_of_the_matrix():
-    integrals, tau, repeats = random_integrals(4, seed=5), 0.12, 2000
+    integrals, tau, repeats = random_integrals(4, seed=5), 0.12, 5000
     tables, matrix = tables_of(integrals), oracle.hamiltonian(integrals, 4, 0)
     csfs, diagonal = from_steps(oracle.sectors(4)[4, 0], 1), matrix.diagonal()
     one, other, trial = vectors = np.zeros((3, len(csfs)))
-    one[[1, 4, 7, 11, 13]], other[[1, 2, 7, 12, 18]] = (20.25, -3, 1, -2.5, 3.5), (18, 2, 1.5, -3, 2)
-    trial[[1, 2, 4, 5]] = 0.75, -0.5, 0.25, 0.375
-    x, y = (-tau * (c == 0) * ((matrix - np.diag(diagonal)) @ (c * (abs(c) <= 3))) for c in (one, other))
+    one[[1, 4, 7, 11, 13]], other[[1, 7]] = (20.25, -3, 1, -2.5, 3.5), (18, 3)
+
+    def refused(c):
+        return -tau * (c == 0) * ((matrix - np.diag(diagonal)) @ (c * (abs(c) <= 3)))
+
+    other[[2, 12, 18]] = 6 * np.sign(refused(one)[[2, 12, 18]])  # so that no sum is lost in its noise
+    other[[3, 9, 15]] = 2.5 * np.sign(refused(one)[[3, 9, 15]])
+    x, y = refused(one), refused(other)
+    trial[:] = (np.sign(x) + np.sign(y)) / 4 + (np.arange(len(csfs)) == 1)
     energy, least = diagonal.min() - 1, float(np.median(diagonal) - diagonal.min())
     second = x @ (y / np.maximum(diagonal - energy, least))
     expected = [one @ other, x @ other + y @ one, 2 * second, trial @ x, trial @ one, trial @ y, trial @ other]

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from hpcguga.guga.csf import from_steps, recast
 from hpcguga.guga.random import stream
 from hpcguga.guga.weights import make_weights
-from hpcguga.hamiltonian.state import tables_of
+from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.walkers import ratios
 from hpcguga.walkers.mail import Mail, owners
 from hpcguga.walkers.settle import Settler
