@@ -8,6 +8,7 @@ from typing import Any
 from hpcguga.analysis.average import Verdict
 from hpcguga.analysis.combination import combine, converged, heisenberg_fit
 from hpcguga.analysis.correction import FIELDS, PARTS, corrected
+from hpcguga.analysis.ladder import Ladder
 from hpcguga.analysis.stopping import CHECKS, StoppingRule
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import integer, option
@@ -34,30 +35,9 @@ class GapsOptions:
     min_steps: int | None = option(
         None, integer(0), "The fewest sampled steps. Default: by the distance to the next state.", changes_walk=False
     )
-
-
-class Ladder:
-    """The populations that one state is run with, be it only one, and the results of those that are finished."""
-
-    def __init__(self, walkers: int | tuple[int, ...], finished: dict[str, dict[str, Any]]) -> None:
-        self.listed = isinstance(walkers, tuple)
-        self.rungs = walkers if isinstance(walkers, tuple) else (walkers,)
-        self.finished = finished  # by walkers as text: the "fields" of the verdict, and the "limits" that it met
-
-    def reopen_top(self, current: int, target: float, min_steps: int) -> None:
-        """The top rung is the answer, so it counts only under the present limits; a lone one, only while it walks."""
-        if top := self.finished.get(str(self.rungs[-1])):
-            raised = target < top["limits"][0] or min_steps > top["limits"][1]
-            if raised or (not self.listed and current != self.rungs[-1]):
-                del self.finished[str(self.rungs[-1])]
-
-    def next_rung(self, current: int) -> int | None:
-        """The current one if it is unfinished, else the lowest that is."""
-        unfinished = [rung for rung in self.rungs if str(rung) not in self.finished]
-        return current if current in unfinished else min(unfinished, default=None)
-
-    def results(self) -> dict[int, dict[str, Any]]:
-        return {rung: self.finished[str(rung)]["fields"] for rung in self.rungs if str(rung) in self.finished}
+    rung_steps: int | None = option(
+        None, integer(64), "The most sampled steps of a rung, which then ends as it is.", changes_walk=False
+    )
 
 
 class ReplicaSpinGaps(Stage):
@@ -81,6 +61,7 @@ class ReplicaSpinGaps(Stage):
         log: Log,
     ) -> None:
         self._min_steps, self._target, self._differences = options.min_steps, run.target_error, differences
+        self._rung_steps = options.rung_steps or math.inf
         self._trials, self._time_steps, self._verdict, self._outcome = trials, time_steps, verdict, outcome
         self._states, self._schedule, self._log = states, schedule, log
         self._ladders: dict[str, Ladder] = {}
@@ -94,16 +75,18 @@ class ReplicaSpinGaps(Stage):
             ladder = self._ladders[name] = Ladder(
                 state.request.walkers or run.walkers, before["rungs"] if before else {}
             )
-            ladder.reopen_top(schedule.clocks[name].walkers, self._target, self._min_steps or 0)
+            ladder.reopen_top(schedule.clocks[name].walkers, self._target, self._min_steps or 0, self._rung_steps)
             self._climb(name)
             if trials[name].exact and (self._target or run.max_steps is None):  # else the steps are what is wanted
                 schedule.end(name, "target_error")
 
     def _climb(self, name: str) -> None:
-        clock = self._schedule.clocks[name]
-        rung = self._ladders[name].next_rung(clock.walkers)
+        clock, ladder = self._schedule.clocks[name], self._ladders[name]
+        rung = ladder.next_rung(clock.walkers)
         if rung is None:
-            self._schedule.end(name, "target_error")
+            self._schedule.end(
+                name, "max_steps" if ladder.finished[str(ladder.rungs[-1])].get("cut") else "target_error"
+            )
         elif not clock.walkers:
             clock.walkers = rung
         elif clock.walkers != rung:
@@ -120,13 +103,14 @@ class ReplicaSpinGaps(Stage):
 
     def _check(self, name: str) -> None:
         clock = self._schedule.clocks[name]
-        if clock.sampled not in CHECKS or name in self._schedule.ended:
+        if (clock.sampled not in CHECKS and clock.sampled < self._rung_steps) or name in self._schedule.ended:
             return
         verdict = self._verdict(name)
         estimate = verdict.estimate and replace(verdict.estimate, reliable=not verdict.problems)
-        if estimate and self._rule(name).met(clock.sampled, estimate, self._target):
-            limits = [self._target, self._min_steps or 0]
-            self._ladders[name].finished[str(clock.walkers)] = {"fields": self._outcome(name), "limits": limits}
+        met = bool(estimate and self._rule(name).met(clock.sampled, estimate, self._target))
+        if met or (clock.sampled >= self._rung_steps and verdict.error is not None):
+            ending = {"limits": [self._target, self._min_steps or 0], "cut": None if met else clock.sampled}
+            self._ladders[name].finished[str(clock.walkers)] = {"fields": self._outcome(name), **ending}
             self._log.info(f"{name}: {clock.walkers} walkers give {with_error(verdict.energy, verdict.error)}")
             self._climb(name)
 

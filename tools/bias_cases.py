@@ -93,6 +93,6 @@ def cases(fe2s2: Path | None, folder: Path) -> dict[str, Case]:
         ladder = _file(fe2s2.resolve(), FE2S2, 2e4, 4000)
         found["fe2s2_ladder"] = replace(ladder, spins=dict.fromkeys(range(1, 12, 2), 1))
     local = {"electrons": 12, "orbitals": 12, "localise": True}
-    found["water"] = _molecule(WATER, "6-31g", 2e4, 2000)
+    found["water"] = _molecule(WATER, "6-31g", 1e3, 4000)
     found["h12_sheet"] = _molecule(SHEET, "sto-6g", 1e5, 1000, active_space=local)
     return found

@@ -85,7 +85,7 @@ def cost(*runs: Run) -> str:
 
 def caveats(runs: Sequence[Run], entries: Sequence[dict[str, Any]]) -> str:
     found = {
-        "unfinished": any(run.result["stop_reason"] != "target_error" for run in runs),
+        "unfinished": any(run.result["status"] != "finished" for run in runs),
         "unreliable": not all(entry["reliable"] for entry in entries),
         "ladder not converged": any(entry.get("converged") is False for entry in entries),
     }

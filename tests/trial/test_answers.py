@@ -128,3 +128,15 @@ def test_a_finished_run_becomes_a_rung_and_the_missing_ones_are_run(job):
     assert state["ladder"][1]["energy"] == alone.energy and job.statistics.epoch.max() == 2
     changed = job.run(run={"walkers": [300, 600, 1200], "seed": 2, "max_steps": state["steps"] + 1}).json["states"][0]
     assert changed["ladder"] == [] and changed["energy"] is None
+
+
+def test_rung_steps_end_a_rung_as_it_is_and_raising_them_reopens_the_top(job):
+    job.change(state=[SINGLET], run={"walkers": [100, 200], "max_steps": None, "target_error": 1e-7})
+    for limit in (100, 150):
+        result = job.run(gaps={"rung_steps": limit})
+        rungs = result.json["states"][0]["ladder"]
+        assert (result.stop_reason, [(r["walkers"], r["reliable"]) for r in rungs]) == (
+            "max_steps",
+            [(100, False), (200, False)],
+        )
+        assert job.statistics.query("replica == 0").groupby("epoch")["sampling"].sum().tolist() == [100, limit]
