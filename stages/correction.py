@@ -18,6 +18,7 @@ from hpcguga.analysis.correction import (
     is_too_large,
     parts,
     replicas_overlap,
+    without_initiators,
 )
 from hpcguga.analysis.series import Series
 from hpcguga.checkpoint.rows import Rows
@@ -67,6 +68,7 @@ class BiasCorrection(Stage):
         run: RunOptions,
         states: dict[str, State],
         arrivals: dict[str, list[NDArray[Any]]],
+        unruled: set[str],
         time_steps: dict[str, float],
         world: World,
         schedule: Schedule,
@@ -75,6 +77,7 @@ class BiasCorrection(Stage):
     ) -> None:
         self._every, self._pairs = options.every, run.replicas // 2 if options.every else 0
         self._states, self._arrivals, self._time_steps, self._schedule = states, arrivals, time_steps, schedule
+        self._unruled, self._replicas = unruled, run.replicas
         self._sums = {name: sums.reserve(self._pairs, len(DiscardSums._fields)) for name in states}
         self._records: dict[str, _Record] = {}
         self._aims: dict[str, tuple[Trial, Store, float]] = {}
@@ -112,7 +115,8 @@ class BiasCorrection(Stage):
     def step(self) -> None:
         self._sampled.clear()
         for name in self._schedule.active if self._pairs else ():
-            if (sampled := self._schedule.clocks[name].sampled) and sampled % self._every == 0:
+            sampled = self._schedule.clocks[name].sampled
+            if sampled and sampled % self._every == 0 and name not in self._unruled:
                 self._sample(name)
 
     def _sample(self, name: str) -> None:
@@ -136,6 +140,10 @@ class BiasCorrection(Stage):
 
     def outcome(self, state: str) -> dict[str, Any]:
         verdict, sampled, found = self._verdict(state), self._schedule.clocks[state].sampled, {}
+        if state in self._unruled:
+            fields = verdict.fields() | dict.fromkeys(PARTS)
+            time = self._time_steps[state] * verdict.sampled_steps * self._replicas
+            return fields | without_initiators(fields, time, self._states[state].is_sign_free())
         if self._pairs and sampled and verdict.energy is not None and verdict.error:
             bins = verdict.kept(self._record(state).series.bins, sampled)
             if (found := parts(bins, verdict.energy, verdict.error)) and is_too_large(found, self._aim(state)[1]):

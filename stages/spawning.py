@@ -45,11 +45,14 @@ class SpawningOptions:
 
 
 class InitiatorSpawning(Stage):
-    """Provides `arrivals`, this step's spawns onto this rank by state and replica, and `draws`, their |H|/p."""
+    """Provides `arrivals`, this step's spawns onto this rank by state and replica, and `draws`, their |H|/p.
+
+    `unruled` are the states that walk without the initiator rule.
+    """
 
     name = "spawning"
     Options = SpawningOptions
-    provides = ("arrivals", "draws")
+    provides = ("arrivals", "draws", "unruled")
 
     def __init__(
         self,
@@ -67,9 +70,10 @@ class InitiatorSpawning(Stage):
         rule = Rule(0.0, 2.0 * round(options.cutoff * ONE / 2), round(options.initiator_threshold * ONE), HEAVY * ONE)
         self._rules = dict.fromkeys(states, rule)
         for name, state in states.items() if options.spare_chains and rule.initiator else ():
-            if not state.below and state.integrals.is_open_chain():
+            if state.is_sign_free():
                 log.info(f"{name}: an open chain has no sign problem, so it walks without the initiator rule")
                 self._rules[name] = rule._replace(initiator=0)
+        self.unruled = {name for name, own in self._rules.items() if not own.initiator}
         self._mail, self.draws = Mail(world, next(iter(states.values())).width), self
         self.arrivals: dict[str, list[NDArray[Any]]] = {}
         self._ratios = {name: sums.reserve(ratios.BINS) for name in states}

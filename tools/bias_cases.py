@@ -19,7 +19,7 @@ N2_VDZ = {1: -108.96695}
 N2_631G = {1: -108.8467667, 3: -108.8418747, 5: -108.831592022, 7: -108.811546234}
 H12 = {1: -5.78285012, 3: -5.77361031}
 FE2S2 = {1: -116.6056091}
-CHAIN_40 = {1: -17.54147, 3: -17.44}
+CHAIN_40 = {1: -17.5414733, 3: -17.4456249}
 
 WATER = "O 0 0 0; H 0 3.0305 2.0998; H 0 -3.0305 2.0998"  # in bohr: both bonds at twice their length
 SHEET = "; ".join(f"H {3.2 * x:g} {3.2 * y:g} 0" for x in range(4) for y in range(3))
@@ -87,7 +87,7 @@ def cases(fe2s2: Path | None, folder: Path) -> dict[str, Case]:
         found[f"{name}_walk"] = replace(found[name], walkers=walkers, steps=2000, trial_size=500)
     found["hubbard_3x4_walk"] = replace(found["hubbard_3x4"], spins={1: None}, walkers=1e5, steps=1000, trial_size=2000)
     chain = {"lattice": {"model": "heisenberg", "shape": [40]}}
-    found["chain_40"] = Case(chain, dict.fromkeys(CHAIN_40), CHAIN_40.__getitem__, 3e4, 4000)
+    found["chain_40"] = Case(chain, dict.fromkeys(CHAIN_40), CHAIN_40.__getitem__, 3e4, 4100)
     if fe2s2:
         found["fe2s2"] = _file(fe2s2.resolve(), {1: FE2S2[1]}, 2e5, 4000)
         ladder = _file(fe2s2.resolve(), FE2S2, 2e4, 4000)

@@ -25,11 +25,13 @@ _KNOWN_TO = 1e-7  # the references
 
 
 def measured(name: str, case: Case, output: Path) -> dict[str, Any]:
-    """The result of the run with the true energies in `true`; from an earlier call, if that had this config."""
+    """The result of the run with the true energies in `true`; a run goes on if its config has changed."""
     kept, config = output / f"{name}.json", case.config()
-    if not kept.exists() or json.loads(kept.read_text())["config"] != config:
-        kept.write_text(json.dumps(runs.run(config, output / name) | {"config": config}))
-    result: dict[str, Any] = json.loads(kept.read_text())
+    result: dict[str, Any] = json.loads(kept.read_text()) if kept.exists() else {"config": None, "cpu_seconds": 0}
+    if result["config"] != config:
+        spent, result = result["cpu_seconds"], runs.run(config, output / name) | {"config": config}
+        result["cpu_seconds"] += spent
+        kept.write_text(json.dumps(result))
     if "true" not in result:
         result["true"] = [case.energy(multiplicity) for multiplicity in case.spins]
         kept.write_text(json.dumps(result))

@@ -64,8 +64,22 @@ def is_too_large(found: Mapping[str, float], reference_energy: float) -> bool:
     return -second - 3 * second_error > _LARGEST * abs(reference_energy - energy)
 
 
+def without_initiators(fields: Mapping[str, Any], time: float, sign_free: bool) -> dict[str, Any]:
+    """The FIELDS of a walk that refuses nothing, and has sampled this imaginary `time` over all replicas.
+
+    Without a sign problem the shift is an estimator too, and the better one once the walkers have spread far beyond
+    the trial function. Steering the population raises it by half the variance of ln N per time: σ² time / 2.
+    """
+    error, shift_error = fields["error"], fields["shift_error"]
+    if sign_free and shift_error and (error is None or error > 2 * shift_error):
+        bias = shift_error**2 * time / 2
+        found = fields["shift"] - bias, math.hypot(shift_error, bias / 2), "the shift, less the population bias"
+        return dict(zip(FIELDS, found, strict=True))
+    return dict.fromkeys(FIELDS) if error is None else dict(zip(FIELDS, (fields["energy"], error, EXACT), strict=True))
+
+
 def corrected(rungs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """The FIELDS, from the PARTS of one run or of the rungs of a ladder; all None unless the last one has them.
+    """The FIELDS, from the PARTS of one run or of the rungs of a ladder. If the last has none, they are its own.
 
     E_var + γ E_2 = E is fitted to the last rung and the reliable ones by least squares.
     What is known of γ beforehand is one more equation.
@@ -73,7 +87,7 @@ def corrected(rungs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     if rungs[-1]["error"] == 0:
         return dict(zip(FIELDS, (rungs[-1]["energy"], 0.0, EXACT), strict=True))
     if rungs[-1].get(PARTS[0]) is None:
-        return dict.fromkeys(FIELDS)
+        return {key: rungs[-1].get(key) for key in FIELDS}
     trusted = [rung for rung in rungs[:-1] if rung.get("reliable")] + [rungs[-1]]
     known = [[rung[key] for key in PARTS] for rung in trusted if rung.get(PARTS[0]) is not None]
     energies, errors, second, second_errors = np.array(known).T

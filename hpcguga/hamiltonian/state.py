@@ -58,6 +58,10 @@ class State:
         """The order of a frame as the user counts orbitals."""
         return [self.system.orbital_numbers[orbital] for orbital in frame.order]
 
+    def is_sign_free(self) -> bool:
+        """Whether it is known that no two walkers need ever cancel."""
+        return not self.below and self.integrals.is_open_chain()
+
     def label(self, irrep: int) -> str:
         """An irrep as the user knows it."""
         names = [name for name, number in self.system.irrep_names.items() if number == irrep]

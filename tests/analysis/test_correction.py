@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 from hpcguga.analysis.combination import combine
-from hpcguga.analysis.correction import PARTS, SLOPE, SLOPE_ERROR, corrected, is_too_large, parts, replicas_overlap
+from hpcguga.analysis.correction import (
+    PARTS,
+    SLOPE,
+    SLOPE_ERROR,
+    corrected,
+    is_too_large,
+    parts,
+    replicas_overlap,
+    without_initiators,
+)
 
 
 def rung(second_order, slope=3.0, noise=1e-6):
@@ -57,3 +66,13 @@ def test_gaps_are_corrected_too():
 def test_replicas_whose_overlap_is_noise_give_no_parts():
     bins = np.random.default_rng(1).normal(size=(400, 1, 5))
     assert parts(bins, -1.0, 1e-5) == {} and not replicas_overlap(bins) and replicas_overlap(bins + 5)
+
+
+def test_the_shift_is_freed_of_its_population_bias():
+    """A population that grows by 1 + τ × noise in a step has an energy of 0, and the shift that steers it has not."""
+    tau, steps = 0.05, 400_000
+    shifts = -np.log1p(tau * np.random.default_rng(0).normal(size=steps)) / tau
+    fields = {"energy": 1.0, "error": 1.0, "shift": shifts.mean(), "shift_error": shifts.std() / steps**0.5}
+    found = without_initiators(fields, tau * steps, sign_free=True)
+    assert fields["shift"] > 10 * fields["shift_error"] > 2.5 * abs(found["corrected_energy"])
+    assert without_initiators(fields, tau * steps, sign_free=False)["corrected_energy"] == 1.0

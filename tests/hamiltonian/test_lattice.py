@@ -120,5 +120,5 @@ def test_an_open_chain_has_no_sign_problem(model, keys, electrons, spared):
 def test_a_chain_walks_without_the_initiator_rule(job):
     job.change(system={"fcidump": None, "lattice": {"model": "heisenberg", "shape": [14]}}, state=None)
     job.change(run={"walkers": 300, "max_steps": 600, "target_error": 0})
-    assert job.run().json["states"][0]["second_order"] == 0
+    assert job.run().json["states"][0]["second_order"] is None and "without the initiator rule" in job.log
     assert job.run(fresh=True, spawning={"spare_chains": False}).json["states"][0]["second_order"] < 0
