@@ -3,10 +3,12 @@
 import resource
 import signal
 import sys
+from collections import Counter
 from dataclasses import dataclass
 
 import hpcguga.world
 from hpcguga.errors import RunError
+from hpcguga.guga.csf import to_steps
 from hpcguga.plugin import Stage, integer, option, text
 from hpcguga.stages.energy import EnergyEstimators
 
@@ -81,3 +83,23 @@ class PlainOptions(Stage):
 
     class Options:
         size = 3
+
+
+class MeanWalkers(Stage):
+    """Adds up each replica's amplitudes over the sampled steps of a lone state, by the steps of the CSF."""
+
+    name = "mean_walkers"
+
+    def __init__(self, states, walkers, schedule):
+        ((name, self.stores),) = walkers.items()
+        self.clock, self.orbitals = schedule.clocks[name], states[name].orbitals
+        self.sums = [Counter() for _ in self.stores]
+
+    def update(self):
+        for total, store in zip(self.sums, self.stores, strict=True) if self.clock.sampled else ():
+            entries = store.entries()
+            keys = map(tuple, to_steps(entries, self.orbitals).tolist())
+            total.update(dict(zip(keys, entries["amplitude"] / 2**24, strict=True)))
+
+    def report(self, state):
+        return {"mean_walkers": [{str(key): value for key, value in total.items()} for total in self.sums]}

@@ -1,8 +1,11 @@
 """The correction for the initiator bias, on whole walks against PySCF and exact diagonalisation."""
 
+import numpy as np
 import pytest
 
 from hpcguga.analysis.correction import TOO_BIASED
+from hpcguga.hamiltonian.lattice import LatticeOptions, lattice_system
+from tests import oracle
 from tests.pipeline.runs import ROOT
 from tools.bias_cases import H12
 from tools.lattice_reference import lowest_energy
@@ -37,3 +40,15 @@ def test_it_leaves_the_walk_alone_and_needs_two_replicas(job):
 def test_without_the_initiator_rule_there_is_nothing_to_correct(job):
     state = job.run(spawning={"initiator_threshold": 0}, run={"max_steps": 600, "target_error": 0}).states[0]
     assert (state.corrected_energy, state.corrected_error) == pytest.approx((state.energy, state.error), abs=1e-8)
+
+
+def test_the_variational_energy_is_that_of_the_mean_walkers(job):
+    integrals = lattice_system(LatticeOptions("hubbard", (3, 2), u=6.0)).integrals
+    job.change(**job.fcidump(integrals, 6), energy={"trial_size": 120}, correction={"every": 1})
+    job.change(pipeline={"add": ["tests.pipeline.probes:MeanWalkers"]}, run={"max_steps": 6000, "target_error": 0})
+    (state,) = job.run(run={"walkers": 150}).json["states"]
+    keys = [str(tuple(steps)) for steps in np.array(oracle.sectors(6)[6, 0]).tolist()]
+    one, other = ([mean.get(key, 0) for key in keys] for mean in state["mean_walkers"])
+    direct = one @ oracle.hamiltonian(integrals, 6, 0) @ other / np.dot(one, other)
+    margin = 4 * state["variational_error"]
+    assert abs(state["variational_energy"] - direct) < margin < abs(state["energy"] - direct) / 2

@@ -12,7 +12,7 @@ from hpcguga.walkers import ratios
 from hpcguga.walkers.mail import Mail, owners
 from hpcguga.walkers.settle import Settler
 from hpcguga.walkers.spawn import Rule, Spawner
-from hpcguga.walkers.store import ONE, Store, as_words, spawn_dtype
+from hpcguga.walkers.store import ONE, Store, as_words, spawn_dtype, store_of
 from hpcguga.world import World
 from tests import oracle
 from tests.models import listed_integrals, random_integrals
@@ -81,3 +81,27 @@ def test_mail_brings_each_parcel_to_the_owners():
         owners(sent, world.size, homes := np.zeros(len(sent), np.int64))
         assert sorted(as_words(received).tolist()) == sorted(as_words(sent[homes == world.rank]).tolist())
         assert np.bincount(homes, minlength=world.size).min() >= 0.9 * len(sent) / world.size
+
+
+def spawns_of_one_csf(amplitude, tau, favoured, repeats):
+    """All spawns of some steps, and the column of H that they sample."""
+    integrals = random_integrals(4, seed=5)
+    tables, csfs = tables_of(integrals), from_steps(oracle.sectors(4)[4, 0], 1)
+    store, mail = store_of(entries_of(csfs[7:8], amplitude * ONE)), Mail(World(MPI.COMM_SELF), 1)
+    spawner, rule = Spawner(tables, make_weights(tables, 4), store), Rule(tau, 2.0 * round(0.2 * ONE), 3 * ONE, 2**62)
+    spawner.favour(store if favoured else Store(1))
+    for repeat in range(repeats):
+        spawner.spawn(rule, stream(repeat), mail, np.zeros(ratios.BINS, np.int64))
+    return mail.buffer[: mail.filled]["amplitude"], np.delete(oracle.hamiltonian(integrals, 4, 0)[7], 7)
+
+
+def test_spawns_below_the_cutoff_are_rounded_without_bias():
+    amounts, column = spawns_of_one_csf(1e5, 0.001, False, 10)
+    assert np.median(abs(amounts)) == pytest.approx(0.4 * ONE, abs=3)
+    assert abs(amounts).sum() / ONE == pytest.approx(1e3 * abs(column).sum(), rel=4.5 / len(amounts) ** 0.5)
+    assert len(amounts) > 30_000
+
+
+@pytest.mark.parametrize("favoured", [False, True])
+def test_a_favoured_csf_is_an_initiator_at_any_size(favoured):
+    assert set(spawns_of_one_csf(1, 0.1, favoured, 50)[0] & 1) == {favoured}
