@@ -146,7 +146,7 @@ class BiasCorrection(Stage):
             return fields | without_initiators(fields, time, self._states[state].is_sign_free())
         if self._pairs and sampled and verdict.energy is not None and verdict.error:
             bins = verdict.kept(self._record(state).series.bins, sampled)
-            if (found := parts(bins, verdict.energy, verdict.error)) and is_too_large(found, self._aim(state)[1]):
+            if (found := parts(bins, verdict.energy, verdict.error)) and is_too_large(found, self._time_steps[state]):
                 verdict = replace(verdict, problems=(*verdict.problems, TOO_BIASED))
             elif not replicas_overlap(bins):
                 verdict = replace(verdict, problems=(*verdict.problems, UNMEASURED))

@@ -89,8 +89,8 @@ def cases(fe2s2: Path | None, folder: Path) -> dict[str, Case]:
     chain = {"lattice": {"model": "heisenberg", "shape": [40]}}
     found["chain_40"] = Case(chain, dict.fromkeys(CHAIN_40), CHAIN_40.__getitem__, 3e4, 4100)
     if fe2s2:
-        found["fe2s2"] = _file(fe2s2.resolve(), {1: FE2S2[1]}, 2e5, 4000)
-        ladder = _file(fe2s2.resolve(), FE2S2, 2e4, 4000)
+        found["fe2s2"] = _file(fe2s2.resolve(), {1: FE2S2[1]}, 2e5, 4100)
+        ladder = _file(fe2s2.resolve(), FE2S2, 2e4, 4100)
         found["fe2s2_ladder"] = replace(ladder, spins=dict.fromkeys(range(1, 12, 2), 1))
     local = {"electrons": 12, "orbitals": 12, "localise": True}
     found["water"] = _molecule(WATER, "6-31g", 1e3, 4000)

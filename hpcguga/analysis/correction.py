@@ -25,7 +25,7 @@ EXACT = "none needed"
 # These are calibrated on the systems of docs/bias.md: after a change, measure the honesty again.
 SLOPE, SLOPE_ERROR = 1.5, 1.0  # γ before a ladder has measured it
 _CURVATURE = 0.2  # how far a rung may lie off the line, as a fraction of its E_2
-_LARGEST = 0.005  # E_2 over the correlation energy; beyond that, γ may be anything
+_LARGEST = 5e-4  # of τ E_2, in which 1 / τ stands for the scale of H; beyond that, γ may be anything
 TOO_BIASED = "the initiator bias is too large to correct"
 UNMEASURED = "the replicas overlap too little to measure the initiator bias"
 
@@ -58,10 +58,9 @@ def parts(bins: NDArray[np.float64], energy: float, error: float) -> dict[str, f
     return dict(zip(PARTS, (energy + one.value, math.hypot(error, one.error), two.value, two.error), strict=True))
 
 
-def is_too_large(found: Mapping[str, float], reference_energy: float) -> bool:
-    """Whether the PARTS show a bias that only more walkers can mend. The energy is the reference's diagonal element."""
-    energy, _, second, second_error = (found[key] for key in PARTS)
-    return -second - 3 * second_error > _LARGEST * abs(reference_energy - energy)
+def is_too_large(found: Mapping[str, float], tau: float) -> bool:
+    """Whether the PARTS show a bias that only more walkers can mend."""
+    return tau * (-found["second_order"] - 3 * found["second_order_error"]) > _LARGEST
 
 
 def without_initiators(fields: Mapping[str, Any], time: float, sign_free: bool) -> dict[str, Any]:

@@ -51,8 +51,8 @@ def test_the_parts_of_replicas_with_either_sign():
 
 
 def test_a_correction_is_too_large_only_beyond_its_noise():
-    assert is_too_large(rung(-0.01), 0.0)
-    assert not is_too_large(rung(-0.001), 0.0) and not is_too_large(rung(-0.01, noise=0.005), 0.0)
+    assert is_too_large(rung(-0.01), 0.1)
+    assert not is_too_large(rung(-0.001), 0.1) and not is_too_large(rung(-0.01, noise=0.005), 0.1)
 
 
 def test_gaps_are_corrected_too():

@@ -12,7 +12,7 @@ from hpcguga.guga.sampling import sample
 from hpcguga.guga.weights import GENERATORS, make_weights
 from hpcguga.hamiltonian.arrangement import tables_of
 from tests import oracle
-from tests.models import hubbard_chain, random_integrals, spread
+from tests.models import hubbard_chain, listed_integrals, random_integrals, spread
 
 ACROSS_WORDS = [5, 63, 64, 100, 127, 128, 149]
 
@@ -132,3 +132,14 @@ def test_frequencies_match_the_reported_chances(generator, electrons, two_s, wid
         common = expected > 20
         chi_squared = ((seen - expected)[common] ** 2 / expected[common]).sum()
         assert special.chdtrc(common.sum(), chi_squared) > 1e-6
+
+
+def test_the_chances_of_spin_flips_where_nothing_else_is_drawn():
+    sizes, draws = np.random.default_rng(3).normal(size=(6, 6)), 100_000
+    integrals = listed_integrals(np.zeros((6, 6)), {(p, q, q, p): sizes[p, q] for p in range(6) for q in range(p)})
+    tables, steps = tables_of(integrals), oracle.sectors(6)[6, 2]
+    sector = Sector(tables, oracle.hamiltonian(integrals, 6, 2), steps, list(range(6)))
+    ket = np.isin(steps, (1, 2)).sum(axis=1).argmax()
+    bras, _, chances = sector.draws(make_weights(tables, 6), np.full(draws, ket), stream("flips"))
+    seen = np.bincount(bras)[bras]
+    assert len(set(bras)) > 4 and (abs(seen - draws * chances) < 4.5 * np.sqrt(draws * chances)).all()
