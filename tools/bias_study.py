@@ -9,6 +9,7 @@ reliable misses by more than three corrected errors. With --neci, NECI's adaptiv
 import argparse
 import json
 import math
+import pickle
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,8 +20,9 @@ from hpcguga.analysis.estimate import estimate_ratio
 from tools import neci, runs
 from tools.bias_cases import Case, cases
 
-# A reference, a time step that it holds, and its walkers: as many as leave it some 5,000 steps.
-FOR_NECI = {"n2_vdz": ("22222", 0.01, 20_000), "fe2s2": ("22uuuuu222222ddddd22", 0.03, 70_000)}
+# A reference, a time step that it holds, walkers that leave it some thousand steps, and the offset of the adaptive
+# shift: none, or half way from the lowest CSF to the true energy where the full shift overshoots by far.
+FOR_NECI = {"n2_vdz": ("22222", 0.01, 15_000, 0.0), "fe2s2": ("22uuuuu222222ddddd22", 0.01, 30_000, -0.48)}
 _KNOWN_TO = 1e-7  # the references
 
 
@@ -57,15 +59,20 @@ def _miss(value: float | None, error: float | None, true: float) -> str:
     return f"{1e3 * (value - true):+.{digits}f}" + (f" ± {1e3 * error:.{digits}f}" if error else ", exact")
 
 
-def neci_row(executable: Path, name: str, case: Case, seconds: float, true: float) -> list[str]:
-    """Its adaptive shift as its manual recommends it, projected on the reference."""
-    reference, tau, walkers = FOR_NECI[name]
-    extra = ("auto-adaptive-shift", "aas-matele2", f"time {seconds / 60:.2f}")
-    run = neci.run(executable, Path(case.system["fcidump"]), reference, walkers, tau, 10**6, *extra)
+def neci_row(executable: Path, name: str, case: Case, result: dict[str, Any], output: Path) -> list[str]:
+    """The second half of a run with the auto-adaptive shift, projected on the reference."""
+    (reference, tau, walkers, offset), kept = FOR_NECI[name], output / f"{name}_neci.pickle"
+    if not kept.exists():
+        extra = ["auto-adaptive-shift", "aas-matele2", f"as-offset {offset}", "startsinglepart 20"]
+        extra += ["diagshift -0.4", "memoryfacpart 30", "memoryfacspawn 50"]
+        extra += [f"time {result['cpu_seconds'] / 60:.2f}"]
+        path = Path(case.system["fcidump"])
+        kept.write_bytes(pickle.dumps(neci.run(executable, path, reference, walkers, tau, 10**6, *extra)))
+    run, true = pickle.loads(kept.read_bytes()), result["true"][0]
     later = run.after(int(run.columns["Step"][-1]) // 2)
-    estimate = estimate_ratio(later["ProjEDenom"] * later["Tot-Proj.E.ThisCyc"], later["ProjEDenom"], start=0)
-    cells = [f"{name}, NECI", f"{walkers:,}", f"{run.wall_seconds / 60:.1f}", "singlet", f"{true:.6f}", ""]
-    return [*cells, _miss(estimate.value, estimate.error, true), "; ".join(estimate.problems)]
+    estimate = estimate_ratio(later["HFContribtoE"] * later["Tot-Proj.E.ThisCyc"], later["HFContribtoE"], start=0)
+    cells = [f"{name}, NECI", f"{later['TotWalkers'].mean():,.0f}", f"{run.wall_seconds / 60:.1f}", "singlet"]
+    return [*cells, f"{true:.6f}", "", _miss(estimate.value, estimate.error, true), "; ".join(estimate.problems)]
 
 
 def main() -> None:
@@ -96,7 +103,7 @@ def main() -> None:
             show(*heading, what, f"{true:.6f}", *misses, problems)
             heading = [""] * 3
         if options.neci and name in FOR_NECI:
-            show(*neci_row(options.neci, name, case, result["cpu_seconds"], result["true"][0]))
+            show(*neci_row(options.neci, name, case, result, output))
     sys.exit(not honest)
 
 

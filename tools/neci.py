@@ -36,7 +36,10 @@ class Run:
 
 
 def run(executable: Path, fcidump: Path, reference: str, walkers: int, tau: float, steps: int, *extra: str) -> Run:
-    """One rank with GUGA and heat-bath (PCHB) draws, real amplitudes, initiator threshold 3 and spawn cut-off 0.4."""
+    """One rank with GUGA and heat-bath (PCHB) draws, real amplitudes, initiator threshold 3 and spawn cut-off 0.4.
+
+    An `extra` line of its input takes the place of one with that keyword.
+    """
     system = read_fcidump(str(fcidump))
     spin_orbitals = [
         2 * p + s for p, letter in enumerate(reference) for s in {"u": [1], "d": [2], "2": [1, 2]}.get(letter, [])
@@ -47,8 +50,10 @@ def run(executable: Path, fcidump: Path, reference: str, walkers: int, tau: floa
         *(f"definedet {' '.join(map(str, spin_orbitals))}", f"tau-values start user-defined {tau}"),
         *(f"startsinglepart {walkers // 20}", "diagshift 0.1", "truncinitiator", "addtoinitiator 3", "allrealcoeff"),
         *("realspawncutoff 0.4", "shiftdamp 0.05", f"stepsshift {_STEPS_PER_ROW}", "jump-shift"),
-        *("memoryfacpart 5", "memoryfacspawn 10", "load-balance-blocks off", *extra),
+        *("memoryfacpart 5", "memoryfacspawn 10", "load-balance-blocks off"),
     ]
+    replaced = {line.split()[0] for line in extra}
+    calc = [line for line in calc if line.split()[0] not in replaced] + list(extra)
     lines = ["title", "system read noorder", *head, "endsys", "calc", *calc, "endcalc", "end", ""]
     with tempfile.TemporaryDirectory() as name:
         folder, data = Path(name), fcidump.read_bytes()
