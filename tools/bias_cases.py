@@ -76,7 +76,7 @@ def cases(fe2s2: Path | None, folder: Path) -> dict[str, Case]:
     found = {
         "n2_vdz": _file(CONFIGS / "n2_vdz_r4.2.fcidump", N2_VDZ, 1.5e5, 2500),
         "n2_631g": _file(CONFIGS / "n2_631g_r4.2.fcidump", N2_631G, 4e4, 1500, (1, 5, 1, 5)),
-        "h12_shuffled": _file(_shuffled(CONFIGS / "h12_local_r3.6.fcidump", folder), H12, 2.5e5, 1400),
+        "h12_shuffled": _file(_shuffled(CONFIGS / "h12_local_r3.6.fcidump", folder), H12, 2.5e5, 2200),
         "hubbard_4x2": _lattice("hubbard", [4, 2], u=4.0),
         "hubbard_3x4": _lattice("hubbard", [3, 4], u=4.0),
         "ring_16": _lattice("heisenberg", [16], periodic=True),

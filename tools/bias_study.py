@@ -22,7 +22,7 @@ from tools.bias_cases import Case, cases
 
 # A reference, a time step that it holds, walkers that leave it some thousand steps, and the offset of the adaptive
 # shift: none, or half way from the lowest CSF to the true energy where the full shift overshoots by far.
-FOR_NECI = {"n2_vdz": ("22222", 0.01, 15_000, 0.0), "fe2s2": ("22uuuuu222222ddddd22", 0.01, 30_000, -0.48)}
+FOR_NECI = {"n2_vdz": ("22222", 0.01, 15_000, None), "fe2s2": ("22uuuuu222222ddddd22", 0.01, 30_000, -116.44)}
 _KNOWN_TO = 1e-7  # the references
 
 
@@ -63,8 +63,8 @@ def neci_row(executable: Path, name: str, case: Case, result: dict[str, Any], ou
     """The second half of a run with the auto-adaptive shift, projected on the reference."""
     (reference, tau, walkers, offset), kept = FOR_NECI[name], output / f"{name}_neci.pickle"
     if not kept.exists():
-        extra = ["auto-adaptive-shift", "aas-matele2", f"as-offset {offset}", "startsinglepart 20"]
-        extra += ["diagshift -0.4", "memoryfacpart 30", "memoryfacspawn 50"]
+        extra = ["auto-adaptive-shift", "aas-matele2", "startsinglepart 50", *[f"as-offset {offset}"] * bool(offset)]
+        extra += ["diagshift -0.2", "memoryfacpart 30", "memoryfacspawn 50"]
         extra += [f"time {result['cpu_seconds'] / 60:.2f}"]
         path = Path(case.system["fcidump"])
         kept.write_bytes(pickle.dumps(neci.run(executable, path, reference, walkers, tau, 10**6, *extra)))

@@ -48,6 +48,11 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
+def _rung(state: dict[str, Any]) -> str:
+    """While a ladder climbs, a state's energy is that of its largest finished rung."""
+    return f"({state['ladder'][-1]['walkers']} walkers)" if state.get("ladder") else ""
+
+
 class Progress:
     """A line for each state that is still walking, with the time left at the recent speed."""
 
@@ -66,7 +71,7 @@ class Progress:
                 state["name"],
                 f"step {state['steps']}",
                 f"{state.get('walkers') or 0:.0f} walkers",
-                f"E = {with_error(state.get('energy'), state.get('error'))}",
+                f"E{_rung(state)} = {with_error(state.get('energy'), state.get('error'))}",
                 "; ".join(state.get("problems", [])),
                 outlook if state is states[-1] else "",
             )
