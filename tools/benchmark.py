@@ -21,7 +21,7 @@ from tools import neci, runs
 WALKERS = 20_000
 N2, EXACT = runs.CONFIGS / "n2_vdz_r2.118.fcidump", -109.278339
 ACCURACY = 3e-4
-# The file, a reference for NECI, and a time step that both codes hold.
+# The file, a reference, which also keeps our walk in the file's orbitals, and a time step that both codes hold.
 SYSTEMS = [
     (N2, "22222", 0.01),
     (runs.CONFIGS / "n2_vtz_r2.118.fcidump.gz", "22222", 0.003),
@@ -36,7 +36,7 @@ def compare_cost(executable: Path, systems: list[tuple[Path, str, float]], repea
     for fcidump, reference, tau in systems:
         ours, theirs = [], []
         with tempfile.TemporaryDirectory() as folder:
-            settings = {"tau": {"method": "fixed", "value": tau}}
+            settings = {"tau": {"method": "fixed", "value": tau}, "state": [{"reference": reference}]}
             result = runs.run(runs.fixed_length(fcidump, WALKERS, SETTLING, **settings), Path(folder))
             for repeat in range(1, repeats + 1):
                 peer = neci.run(executable, fcidump, reference, WALKERS, tau, SETTLING + TIMED)
@@ -57,6 +57,16 @@ def compare_cost(executable: Path, systems: list[tuple[Path, str, float]], repea
             )
         )
     print(table(rows), end="\n\n", flush=True)
+
+
+def correction_cost(repeats: int) -> None:
+    """Of a step of two replicas, with the correction for the initiator bias over without it."""
+
+    def cost(**options: int) -> float:
+        return runs.cost(runs.run(runs.fixed_length(N2, WALKERS, 1000, run={"replicas": 2}, correction=options)))
+
+    ratios = [cost() / cost(every=0) for _ in range(repeats)]
+    print(f"The correction: {statistics.median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})\n", flush=True)
 
 
 def our_scatter(walkers: int, steps: int, seeds: int) -> tuple[np.ndarray, dict[str, float]]:
@@ -104,6 +114,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.only != "efficiency":
         compare_cost(options.neci, SYSTEMS + [(options.fe2s2, *FE2S2)] * bool(options.fe2s2), options.repeats)
+        correction_cost(options.repeats)
     if options.only != "cost":
         compare_efficiency(options.neci, options.seeds, options.neci_steps)
 
