@@ -18,7 +18,7 @@ from tools.runs import CONFIGS
 N2_VDZ = {1: -108.96695}
 N2_631G = {1: -108.8467667, 3: -108.8418747, 5: -108.831592022, 7: -108.811546234}
 H12 = {1: -5.78285012, 3: -5.77361031}
-FE2S2 = {1: -116.6056091}
+FE2S2 = {1: -116.6056091, 3: -116.6024071, 5: -116.5991386, 7: -116.5951139, 9: -116.5886930, 11: -116.5775337}
 CHAIN_40 = {1: -17.5414733, 3: -17.4456249}
 
 WATER = "O 0 0 0; H 0 3.0305 2.0998; H 0 -3.0305 2.0998"  # in bohr: both bonds at twice their length
@@ -90,8 +90,7 @@ def cases(fe2s2: Path | None, folder: Path) -> dict[str, Case]:
     found["chain_40"] = Case(chain, dict.fromkeys(CHAIN_40), CHAIN_40.__getitem__, 3e4, 4100)
     if fe2s2:
         found["fe2s2"] = _file(fe2s2.resolve(), {1: FE2S2[1]}, 2e5, 4100)
-        ladder = _file(fe2s2.resolve(), FE2S2, 2e4, 4100)
-        found["fe2s2_ladder"] = replace(ladder, spins=dict.fromkeys(range(1, 12, 2), 1))
+        found["fe2s2_ladder"] = _file(fe2s2.resolve(), FE2S2, 2e4, 4100)
     local = {"electrons": 12, "orbitals": 12, "localise": True}
     found["water"] = _molecule(WATER, "6-31g", 1e3, 4000)
     found["h12_sheet"] = _molecule(SHEET, "sto-6g", 1e5, 1000, active_space=local)

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcguga.analysis.combination import heisenberg_fit
-from hpcguga.analysis.estimate import estimate_ratio
+from hpcguga.analysis.estimate import estimate_mean, estimate_ratio
 from tools import neci, runs
 from tools.bias_cases import Case, cases
 
@@ -71,7 +71,11 @@ def neci_row(executable: Path, name: str, case: Case, result: dict[str, Any], ou
     run, true = pickle.loads(kept.read_bytes()), result["true"][0]
     later = run.after(int(run.columns["Step"][-1]) // 2)
     estimate = estimate_ratio(later["HFContribtoE"] * later["Tot-Proj.E.ThisCyc"], later["HFContribtoE"], start=0)
-    cells = [f"{name}, NECI", f"{later['TotWalkers'].mean():,.0f}", f"{run.wall_seconds / 60:.1f}", "singlet"]
+    what = "singlet"
+    if estimate.value is None:  # the reference has too few walkers
+        origin = later["Tot-Proj.E.ThisCyc"][-1] - later["Proj.E.ThisCyc"][-1]
+        what, estimate = "singlet, its shift", estimate_mean(origin + later["Shift"], start=0)
+    cells = [f"{name}, NECI", f"{later['TotWalkers'].mean():,.0f}", f"{run.wall_seconds / 60:.1f}", what]
     return [*cells, f"{true:.6f}", "", _miss(estimate.value, estimate.error, true), "; ".join(estimate.problems)]
 
 
