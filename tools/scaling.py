@@ -78,7 +78,8 @@ def basis(output: Path) -> None:
     for name in ("cc-pvdz", "cc-pvtz", "cc-pvqz"):
         molecule = {"atoms": "N 0 0 0; N 0 0 4.2", "unit": "bohr", "basis": name}
         molecule_table = {**molecule, "occupations": {"Ag": 6, "B1u": 4, "B2u": 2, "B3u": 2}}
-        config = runs.fixed_length(N2, 1e5, SETTLING) | {"system": {"frozen_core": 2, "molecule": molecule_table}}
+        system = {"frozen_core": 2, "molecule": molecule_table, "orbital_order": "file"}
+        config = runs.fixed_length(N2, 1e5, SETTLING) | {"system": system}
         peak = runs.run(config, output / name)["peak_bytes"]
         cost, result = timed(config, output / name, 150)
         state = result["states"][0]
