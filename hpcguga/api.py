@@ -39,16 +39,17 @@ def default_stages() -> "list[type[Stage]]":
         drt,
         energy,
         gaps,
-        integrals,
         orbitals,
         orthogonality,
         rdm,
         spawning,
+        stopping,
+        system,
         tau,
     )
 
     return [
-        integrals.IntegralLoading,
+        system.IntegralLoading,
         orbitals.OrbitalChoice,
         drt.DrtBuild,
         tau.TimeStepControl,
@@ -58,6 +59,7 @@ def default_stages() -> "list[type[Stage]]":
         annihilation.Annihilation,
         energy.EnergyEstimators,
         rdm.DensityMatrices,
+        stopping.Stopping,
         gaps.ReplicaSpinGaps,
     ]
 

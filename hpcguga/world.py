@@ -32,7 +32,7 @@ class World:
         self.node = MPI.Intracomm(self.comm.Split_type(MPI.COMM_TYPE_SHARED))
         self._exit = self.comm.Dup()  # for `all_failed`, since the other ranks may be inside a call on `comm`
         self._all_failed: bool | None = None
-        self._windows: list[MPI.Win] = []
+        self._windows: list[tuple[object, MPI.Win]] = []  # each with the result that lives in it
 
     def on_root(self, action: Callable[[], T]) -> T:
         """Run `action` on rank 0 alone. All ranks get its result, or its InputError, RunError or OSError."""
@@ -67,27 +67,28 @@ class World:
         outline = pickle.dumps(result, 5, buffer_callback=buffers.append)
         outline, sizes = self.node.bcast((outline, [len(buffer.raw()) for buffer in buffers]))
         starts = np.cumsum([0] + [size + -size % _CACHE_LINE for size in sizes])
-        memory = self._shared_memory(int(starts[-1]))
+        window, memory = self._shared_memory(int(starts[-1]))
         parts = [memory[start : start + size] for start, size in zip(starts, sizes, strict=False)]
         for part, buffer in zip(parts, buffers, strict=False):
             part[:] = np.frombuffer(buffer.raw(), np.uint8)
         self.node.Barrier()
-        return cast(T, pickle.loads(outline, buffers=parts))
+        shared: T = pickle.loads(outline, buffers=parts)
+        self._windows.append((shared, window))
+        return shared
 
-    @contextlib.contextmanager
-    def for_a_while(self) -> Iterator[None]:
-        """What `once_per_node` makes inside is freed on leaving without an exception."""
-        kept = len(self._windows)
-        yield
-        while len(self._windows) > kept:
-            self._windows.pop().Free()
+    def free(self, shared: object) -> None:
+        """Give back the memory of a result of `once_per_node`; its arrays must not be touched afterwards."""
+        for place, (result, window) in enumerate(self._windows):
+            if result is shared:
+                del self._windows[place]
+                window.Free()
+                return
 
-    def _shared_memory(self, size: int) -> NDArray[np.uint8]:
+    def _shared_memory(self, size: int) -> tuple[MPI.Win, NDArray[np.uint8]]:
         self.together(lambda: _check_shared_memory(size))
         window = MPI.Win.Allocate_shared(size + _CACHE_LINE if self.node.rank == 0 else 0, 1, comm=self.node)
-        self._windows.append(window)
         memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)  # type: ignore[call-overload]
-        return memory[-memory.ctypes.data % _CACHE_LINE :]
+        return window, memory[-memory.ctypes.data % _CACHE_LINE :]
 
     def all_failed(self, error: BaseException) -> bool:
         """On an exception: whether all ranks have one. If not, the job must be aborted. Only the first call waits."""
@@ -102,7 +103,7 @@ class World:
     def close(self) -> None:
         """Free the shared arrays; they must not be touched afterwards."""
         while self._windows:
-            self._windows.pop().Free()
+            self._windows.pop()[1].Free()
         self.node.Free()
         self._exit.Free()
 

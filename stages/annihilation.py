@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.errors import RunError
+from hpcguga.errors import InputError, RunError
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.random import stream
+from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import number, option
 from hpcguga.pipeline.output import Log, Statistics
@@ -81,29 +82,52 @@ class Annihilation(Stage):
         self.controls: dict[str, Control] = {}
         self._sums = {name: sums.reserve(run.replicas, 2) for name in states}
 
-    def connect(self, trials: dict[str, Trial], saved: dict[str, Any], inherited: dict[str, Any], log: Log) -> None:
-        self._trials, self._settlers = trials, {}
-        self._left_out_steps = sum(
-            part["control"]["walker_steps"] for n, part in saved.items() if n not in self._states
-        )
-        heirs = population.match_inherited(self._run, self._states, trials, inherited, log)
-        for name, state in self._states.items():
-            stores, clock = self.walkers[name], self._schedule.clocks[name]
-            if source := saved.get(name) or heirs.get(name):
-                population.restore(self._world, state, trials[name], source, stores)
-            else:
-                population.start(self._world, trials[name], clock.walkers, stores, (self._run.seed, name))
-            self._settlers[name] = [Settler(state.tables, store) for store in stores]
-            sizes = self._world.sum([population.measure(store) for store in stores])
-            control = Control([trials[name].estimate] * len(stores), (sizes[:, 0] / ONE).tolist(), sizes[:, 1].tolist())
-            if name in saved:
-                before = Control(**saved[name]["control"])
-                control.shifts = [before.shifts[replica % len(before.shifts)] for replica in range(len(stores))]
-                control.ceiling, control.walker_steps = before.ceiling, before.walker_steps
-            self.controls[name] = control
+    def connect(
+        self,
+        hamiltonians: dict[str, Hamiltonian],
+        trials: dict[str, Trial],
+        saved: dict[str, Any],
+        inherited: dict[str, Any],
+        log: Log,
+    ) -> None:
+        self._trials, self._settlers, states = trials, {}, self._states
+        self._kinds = {name: population.kind(state, hamiltonians[name], trials[name]) for name, state in states.items()}
+        self._left_out_steps = sum(part["control"]["walker_steps"] for n, part in saved.items() if n not in states)
+        ancestors = population.ancestors(self._kinds, inherited, self._run.start_from or "the last walk", log)
+        for name, hamiltonian in hamiltonians.items():
+            self._populate(name, hamiltonian, inherited[ancestors[name]] if name in ancestors else saved.get(name))
+            self._settlers[name] = [Settler(hamiltonian.tables, store) for store in self.walkers[name]]
+            self.controls[name] = self._first_control(name, saved.get(name))
         # A step on nothing loads the kernels, so that the first real step takes no longer than the others.
-        empty = Store(state.width)
-        Settler(state.tables, empty).settle(empty.entries(), 0.0, 0.0, 0.0, np.uint64(0))
+        empty = Store(states[name].width)
+        Settler(hamiltonian.tables, empty).settle(empty.entries(), 0.0, 0.0, 0.0, np.uint64(0))
+
+    def _populate(self, name: str, hamiltonian: Hamiltonian, source: dict[str, Any] | None) -> None:
+        world, stores, trial = self._world, self.walkers[name], self._trials[name]
+        if source is None:
+            population.start(world, trial, self._schedule.clocks[name].walkers, stores, (self._run.seed, name))
+            return
+        if source["kind"] != self._kinds[name]:  # only a stage that was replaced lets it come to this
+            raise InputError(
+                f"state '{name}': the checkpoint's walkers are in other orbitals. Start over with --fresh."
+            )
+        population.restore(world, source["walkers"], stores)
+        if not population.has_irrep(world, stores[0], hamiltonian.irreps, trial.irrep):
+            raise InputError(
+                f"state '{name}': the walkers of `start_from` have another irrep in these orbitals. "
+                "Keep the order of the orbitals in the file, or leave `start_from` out."
+            )
+
+    def _first_control(self, name: str, saved: dict[str, Any] | None) -> Control:
+        sizes = self._world.sum([population.measure(store) for store in self.walkers[name]])
+        control = Control(
+            [self._trials[name].estimate] * len(sizes), (sizes[:, 0] / ONE).tolist(), sizes[:, 1].tolist()
+        )
+        if saved:
+            before = Control(**saved["control"])
+            control.shifts = [before.shifts[replica % len(before.shifts)] for replica in range(len(sizes))]
+            control.ceiling, control.walker_steps = before.ceiling, before.walker_steps
+        return control
 
     def step(self) -> None:
         for name in self._schedule.active:
@@ -140,8 +164,8 @@ class Annihilation(Stage):
                 clock.begin_sampling()
 
     def save(self, state: str) -> dict[str, Any]:
-        saved = population.save(self._states[state], self._trials[state], self.walkers[state])
-        return saved | {"control": vars(self.controls[state])}
+        walkers = population.save(self.walkers[state])
+        return {"kind": self._kinds[state], "walkers": walkers, "control": vars(self.controls[state])}
 
     def report(self, state: str) -> dict[str, Any]:
         control = self.controls[state]

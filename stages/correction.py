@@ -22,9 +22,10 @@ from hpcguga.analysis.correction import (
 )
 from hpcguga.analysis.series import Series
 from hpcguga.checkpoint.rows import Rows
-from hpcguga.guga.elements import diagonals
+from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import integer, option
+from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
@@ -50,7 +51,6 @@ class CorrectionOptions:
 class _Record:
     """Of one epoch of one state."""
 
-    epoch: int
     series: Series
     meters: list[DiscardMeter]  # one for each pair of replicas
 
@@ -67,8 +67,10 @@ class BiasCorrection(Stage):
         options: CorrectionOptions,
         run: RunOptions,
         states: dict[str, State],
+        hamiltonians: dict[str, Hamiltonian],
         arrivals: dict[str, list[NDArray[Any]]],
         unruled: set[str],
+        sign_free: set[str],
         time_steps: dict[str, float],
         world: World,
         schedule: Schedule,
@@ -77,17 +79,12 @@ class BiasCorrection(Stage):
     ) -> None:
         self._every, self._pairs = options.every, run.replicas // 2 if options.every else 0
         self._states, self._arrivals, self._time_steps, self._schedule = states, arrivals, time_steps, schedule
-        self._unruled, self._replicas = unruled, run.replicas
+        self._hamiltonians, self._unruled, self._sign_free = hamiltonians, unruled, sign_free
+        self._world, self._replicas = world, run.replicas
         self._sums = {name: sums.reserve(self._pairs, len(DiscardSums._fields)) for name in states}
-        self._records: dict[str, _Record] = {}
-        self._aims: dict[str, tuple[Trial, Store, float]] = {}
+        self._records = ByEpoch(schedule, self._new_record)
+        self._records.restore(saved, lambda name: self._restored_record(name, saved[name]))
         self._sampled: dict[str, list[Callable[[DiscardSums], Sample]]] = {}  # in this step, by pair
-        for name, state in states.items():
-            if (before := saved.get(name)) and before["epoch"] == schedule.clocks[name].epoch:
-                record = self._record(name)
-                record.series = Series.restored(before["series"])
-                for meter, rows in zip(record.meters, before["pools"].values(), strict=True):
-                    meter.pool.add(send_home(world, from_words(rows.array, state.width), state.width))
 
     def connect(
         self,
@@ -97,20 +94,17 @@ class BiasCorrection(Stage):
         verdict: Callable[[str], Verdict],
     ) -> None:
         self._walkers, self._trials, self._controls, self._verdict = walkers, trials, controls, verdict
+        self._trial_stores = ByEpoch(self._schedule, lambda name: store_of(trials[name].vector))
 
-    def _record(self, name: str) -> _Record:
-        epoch, state = self._schedule.clocks[name].epoch, self._states[name]
-        if name not in self._records or self._records[name].epoch != epoch:
-            meters = [DiscardMeter(state.tables, state.width) for _ in range(self._pairs)]
-            self._records[name] = _Record(epoch, Series((self._pairs, len(Sample._fields))), meters)
-        return self._records[name]
+    def _new_record(self, name: str) -> _Record:
+        meters = [DiscardMeter(self._hamiltonians[name].tables, self._states[name].width) for _ in range(self._pairs)]
+        return _Record(Series((self._pairs, len(Sample._fields))), meters)
 
-    def _aim(self, name: str) -> tuple[Store, float]:
-        """The trial function as a store, and the reference's diagonal element."""
-        if self._aims.get(name, [None])[0] is not (trial := self._trials[name]):
-            reference = float(diagonals(self._states[name].tables, trial.reference)[0])
-            self._aims[name] = trial, store_of(trial.vector), reference
-        return self._aims[name][1:]
+    def _restored_record(self, name: str, saved: dict[str, Any]) -> _Record:
+        meters, width = self._new_record(name).meters, self._states[name].width
+        for meter, rows in zip(meters, saved["pools"].values(), strict=True):
+            meter.pool.add(send_home(self._world, from_words(rows.array, width), width))
+        return _Record(Series.restored(saved["series"]), meters)
 
     def step(self) -> None:
         self._sampled.clear()
@@ -120,7 +114,7 @@ class BiasCorrection(Stage):
                 self._sample(name)
 
     def _sample(self, name: str) -> None:
-        record, control, (trial, reference) = self._record(name), self._controls[name], self._aim(name)
+        record, control, trial = self._records[name], self._controls[name], self._trial_stores[name]
         pooled = 1 + record.series.steps % window(self._schedule.clocks[name].walkers)
         tau, self._sampled[name] = self._time_steps[name], []
         for n, meter in enumerate(record.meters):
@@ -128,7 +122,7 @@ class BiasCorrection(Stage):
             shift, unit = sum(control.shifts[pair]) / 2, product_unit(*control.populations[pair])
             if pooled == 1:
                 meter.pool.clear()
-            heights = shift, max(abs(reference - shift), _LEAST_HEIGHT / tau)
+            heights = shift, max(abs(self._trials[name].reference_energy - shift), _LEAST_HEIGHT / tau)
             stores, spawns = self._walkers[name][pair], self._arrivals[name][pair]
             self._sums[name].local[n] = meter.measure(stores, spawns, trial, *heights, unit)
             self._sampled[name].append(partial(_sample_of, tau=tau, unit=unit, pooled=pooled))
@@ -143,9 +137,9 @@ class BiasCorrection(Stage):
         if state in self._unruled:
             fields = verdict.fields() | dict.fromkeys(PARTS)
             time = self._time_steps[state] * verdict.sampled_steps * self._replicas
-            return fields | without_initiators(fields, time, self._states[state].is_sign_free())
+            return fields | without_initiators(fields, time, state in self._sign_free)
         if self._pairs and sampled and verdict.energy is not None and verdict.error:
-            bins = verdict.kept(self._record(state).series.bins, sampled)
+            bins = verdict.kept(self._records[state].series.bins, sampled)
             if (found := parts(bins, verdict.energy, verdict.error)) and is_too_large(found, self._time_steps[state]):
                 verdict = replace(verdict, problems=(*verdict.problems, TOO_BIASED))
             elif not replicas_overlap(bins):
@@ -156,9 +150,9 @@ class BiasCorrection(Stage):
     def save(self, state: str) -> dict[str, Any]:
         if not self._pairs:
             return {}
-        record = self._record(state)
+        record = self._records[state]
         pools = {str(n): Rows(as_words(meter.pooled())) for n, meter in enumerate(record.meters)}
-        return {"epoch": record.epoch, "series": record.series.save(), "pools": pools}
+        return self._records.stamped(state, {"series": record.series.save(), "pools": pools})
 
 
 def _sample_of(sums: DiscardSums, tau: float, unit: float, pooled: int) -> Sample:

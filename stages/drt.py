@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.state import State
 from hpcguga.pipeline.display import large_count
 from hpcguga.pipeline.output import Log
@@ -14,8 +15,8 @@ class DrtBuild(Stage):
     name = "drt"
     provides = ("spaces",)
 
-    def __init__(self, states: dict[str, State], log: Log) -> None:
-        self.spaces = {name: state.space() for name, state in states.items()}
+    def __init__(self, states: dict[str, State], hamiltonians: dict[str, Hamiltonian], log: Log) -> None:
+        self.spaces = {name: state.space(hamiltonians[name].frame) for name, state in states.items()}
         for name, state in states.items():
             log.info(f"{name}: {state.describe()}: {large_count(self.spaces[name].size(state.irrep))} CSFs")
 

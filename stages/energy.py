@@ -1,6 +1,6 @@
 """The trial function, and the energy by projection on it, on the reference, and from the shift."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +8,18 @@ from hpcguga.analysis.average import EnergyAverage, Verdict
 from hpcguga.analysis.stopping import CHECKS
 from hpcguga.guga.csf import to_text
 from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import choice, either, integer, option
+from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Log, Statistics
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
-from hpcguga.trial.function import Trial, find_trial, restored_trial, trial_from_walkers
+from hpcguga.trial.function import Trial
 from hpcguga.trial.projection import SUMS, Projector
+from hpcguga.trial.search import Search
 from hpcguga.walkers.store import ONE, Store
 from hpcguga.world import World
 
@@ -51,6 +54,7 @@ class EnergyEstimators(Stage):
         options: EnergyOptions,
         run: RunOptions,
         states: dict[str, State],
+        hamiltonians: dict[str, Hamiltonian],
         spaces: dict[str, DistinctRowTable],
         walkers: dict[str, list[Store]],
         controls: dict[str, Any],
@@ -63,10 +67,11 @@ class EnergyEstimators(Stage):
         log: Log,
     ) -> None:
         self._size = None if isinstance(options.trial_size, str) else options.trial_size, options.trial_terms
-        self._states, self._walkers, self._controls, self._replicas = states, walkers, controls, run.replicas
+        self._states, self._hamiltonians, self._walkers, self._controls = states, hamiltonians, walkers, controls
         self._world, self._schedule, self._statistics, self._log = world, schedule, statistics, log
         self._sums = {name: sums.reserve(run.replicas, len(SUMS)) for name in states}
-        self._averages = {name: EnergyAverage.restored(saved[name]["average"]) for name in states if name in saved}
+        self._averages = ByEpoch(schedule, lambda name: EnergyAverage(run.replicas))
+        self._averages.restore(saved, lambda name: EnergyAverage.restored(saved[name]["series"]))
         # How often each state has lost its trial function, by its walkers as text: with more, it may start over.
         self._losses: dict[str, dict[str, int]] = {
             name: saved[name]["losses"] if name in saved and name not in schedule.changed else {} for name in states
@@ -77,14 +82,14 @@ class EnergyEstimators(Stage):
             if before and state.irrep is not None and state.irrep != (irrep := before["trial"]["irrep"]):
                 raise state.changed("irrep", state.label(irrep), state.label(state.irrep), directory)
             if before and before["made_with"] == self._made_with(name):
-                self.trials[name] = restored_trial(world, state, before["trial"])
+                self.trials[name] = Trial.restored(world, hamiltonians[name].tables, state.width, before["trial"])
             else:
-                wanted = replace(state, irrep=before["trial"]["irrep"]) if before else state
-                self.trials[name] = find_trial(world, wanted, spaces[name], self._below(name), *self._size)
+                irrep = before["trial"]["irrep"] if before else state.irrep
+                self.trials[name] = self._search(name).find(spaces[name], [self.trials[n] for n in state.below], irrep)
             self._describe(name)
 
-    def _below(self, name: str) -> list[Trial]:
-        return [self.trials[lower] for lower in self._states[name].below]
+    def _search(self, name: str) -> Search:
+        return Search(self._world, self._states[name], self._hamiltonians[name], *self._size)
 
     def _made_with(self, name: str) -> list[Any]:
         return [*self._size, self._states[name].request.reference]
@@ -104,13 +109,13 @@ class EnergyEstimators(Stage):
         else:
             size = f"trial function of {len(trial.vector)} CSFs with energy {trial.connected.energy:.6f}"
             size += ", which is exact" if trial.exact else f"; estimate {trial.estimate:.4f}"
-        reference = to_text(trial.reference)[0] + " in the order above" * bool(state.frame.key)
+        reference = to_text(trial.reference)[0] + " in the order above" * bool(self._hamiltonians[name].frame.key)
         self._log.info(f"{name}: irrep {state.label(trial.irrep)}, reference {reference}, {size}")
 
     def connect(self) -> None:
         self._projectors = {
-            name: [Projector(state.tables, store, self.trials[name]) for store in self._walkers[name]]
-            for name, state in self._states.items()
+            name: [Projector(hamiltonian.tables, store, self.trials[name]) for store in self._walkers[name]]
+            for name, hamiltonian in self._hamiltonians.items()
         }
         for name in self._states:
             self._give_up_if_hopeless(name)
@@ -126,15 +131,9 @@ class EnergyEstimators(Stage):
             origins = dict(zip(("trial_origin", "reference_origin"), self._projectors[name][0].origins, strict=True))
             self._statistics.put(name, **origins, **dict(zip(SUMS, sums.T.tolist(), strict=True)))
             if clock.sampled:
-                self._average(name).append(sums, control.shifts, control.populations)
+                self._averages[name].append(sums, control.shifts, control.populations)
                 if clock.sampled >= _PATIENCE and clock.sampled in CHECKS and self.verdict(name).trial_lost:
                     self._rebuild(name)
-
-    def _average(self, name: str) -> EnergyAverage:
-        epoch = self._schedule.clocks[name].epoch
-        if name not in self._averages or self._averages[name].epoch != epoch:
-            self._averages[name] = EnergyAverage(epoch, self._replicas)
-        return self._averages[name]
 
     def _rebuild(self, name: str) -> None:
         """The walkers have left the trial function: for a lower state, or for noise if they are too few."""
@@ -143,8 +142,7 @@ class EnergyEstimators(Stage):
         if self._give_up_if_hopeless(name):
             return
         self._log.warn(f"{name}: the walkers have left the trial function. Making a new one, and a new average.")
-        walkers = self._walkers[name][0]
-        self.trials[name] = trial_from_walkers(self._world, self._states[name], self.trials[name], walkers, *self._size)
+        self.trials[name] = self._search(name).from_walkers(self.trials[name], self._walkers[name][0])
         for projector in self._projectors[name]:
             projector.aim(self.trials[name])
         self._schedule.clocks[name].begin_epoch()
@@ -164,15 +162,11 @@ class EnergyEstimators(Stage):
             return Verdict(problems=("no trial function stays with the walkers",))
         if trial.exact and trial.connected:
             return Verdict(trial.connected.energy, 0.0)
-        return self._average(state).verdict(*self._projectors[state][0].origins)
+        return self._averages[state].verdict(*self._projectors[state][0].origins)
 
     def save(self, state: str) -> dict[str, Any]:
-        return {
-            "trial": self.trials[state].save(),
-            "made_with": self._made_with(state),
-            "losses": self._losses[state],
-            "average": self._average(state).save(),
-        }
+        trial = {"trial": self.trials[state].save(), "made_with": self._made_with(state), "losses": self._losses[state]}
+        return self._averages.stamped(state, {"series": self._averages[state].save()}) | trial
 
     def report(self, state: str) -> dict[str, Any]:
         trial, verdict = self.trials[state], self.verdict(state)

@@ -1,155 +1,38 @@
-"""Decide when each state has its answer, climb the ladder of walkers, and combine the states' energies."""
+"""Combine the states' energies: into gaps, differences, and the coupling J of a ladder of spins."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
-from hpcguga.analysis.average import Verdict
-from hpcguga.analysis.combination import combine, converged, heisenberg_fit
-from hpcguga.analysis.correction import FIELDS, PARTS, corrected
-from hpcguga.analysis.ladder import Ladder
-from hpcguga.analysis.stopping import CHECKS, StoppingRule
+from hpcguga.analysis.combination import combine, heisenberg_fit
 from hpcguga.hamiltonian.state import State
-from hpcguga.options import integer, option
-from hpcguga.pipeline.display import with_error
-from hpcguga.pipeline.output import Log
-from hpcguga.pipeline.schedule import Schedule
-from hpcguga.pipeline.settings import DifferenceOptions, RunOptions
+from hpcguga.pipeline.settings import DifferenceOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.trial.function import Trial
 
-_RELAXATIONS = 20  # an average spans this many decay times of the next state ...
-_SHORTEST, _LONGEST = 1000, 30_000  # ... but within these steps
-_RUNG_FIELDS = ("energy", "error", "reliable", *FIELDS, *PARTS)
 _BIAS_NOTE = (
     "Plain error bars are statistical; corrected ones also cover what is left of the initiator bias. The correction\n"
     "needs two replicas, and sharpens with more walkers or a ladder, such as walkers = [1e4, 1e5, 1e6] under [run]."
 )
 
 
-@dataclass(frozen=True)
-class GapsOptions:
-    """When an average may end."""
-
-    min_steps: int | None = option(
-        None, integer(0), "The fewest sampled steps. Default: by the distance to the next state.", changes_walk=False
-    )
-    rung_steps: int | None = option(
-        None, integer(64), "The most sampled steps of a rung, which then ends as it is.", changes_walk=False
-    )
-
-
 class ReplicaSpinGaps(Stage):
-    """Ends each state at the target error, and reports gaps, differences and ladders."""
+    """The states walk independently, so their errors add in quadrature."""
 
     name = "gaps"
-    Options = GapsOptions
 
     def __init__(
         self,
-        options: GapsOptions,
-        run: RunOptions,
         states: dict[str, State],
         differences: tuple[DifferenceOptions, ...],
         trials: dict[str, Trial],
-        time_steps: dict[str, float],
-        verdict: Callable[[str], Verdict],
-        outcome: Callable[[str], dict[str, Any]],
-        schedule: Schedule,
-        saved: dict[str, Any],
-        log: Log,
+        answer: Callable[[str], dict[str, Any]],
     ) -> None:
-        self._min_steps, self._target, self._differences = options.min_steps, run.target_error, differences
-        self._rung_steps = options.rung_steps or math.inf
-        self._trials, self._time_steps, self._verdict, self._outcome = trials, time_steps, verdict, outcome
-        self._states, self._schedule, self._log = states, schedule, log
-        self._ladders: dict[str, Ladder] = {}
-        self._rules: dict[str, tuple[int, StoppingRule]] = {}  # with the epoch that each belongs to
+        self._states, self._differences, self._trials, self._answer = states, differences, trials, answer
         for difference in differences:
             difference.check(states)
-        for name, state in states.items():
-            before = None if name in schedule.changed else saved.get(name)
-            if before:
-                self._rules[name] = before["epoch"], StoppingRule.restored(before["rule"])
-            ladder = self._ladders[name] = Ladder(
-                state.request.walkers or run.walkers, before["rungs"] if before else {}
-            )
-            ladder.reopen_top(schedule.clocks[name].walkers, self._target, self._min_steps or 0, self._rung_steps)
-            self._climb(name)
-            if trials[name].exact and (self._target or run.max_steps is None):  # else the steps are what is wanted
-                schedule.end(name, "target_error")
-
-    def _climb(self, name: str) -> None:
-        clock, ladder = self._schedule.clocks[name], self._ladders[name]
-        rung = ladder.next_rung(clock.walkers)
-        if rung is None:
-            self._schedule.end(
-                name, "max_steps" if ladder.finished[str(ladder.rungs[-1])].get("cut") else "target_error"
-            )
-        elif not clock.walkers:
-            clock.walkers = rung
-        elif clock.walkers != rung:
-            self._log.info(f"{name}: equilibrating again for a new average, with walkers: {clock.walkers} -> {rung}")
-            clock.begin_epoch(rung)
-
-    def connect(self) -> None:
-        for name in self._ladders:  # the limits may have changed since the checkpoint
-            self._check(name)
-
-    def update(self) -> None:
-        for name in self._schedule.active:
-            self._check(name)
-
-    def _check(self, name: str) -> None:
-        clock = self._schedule.clocks[name]
-        if (clock.sampled not in CHECKS and clock.sampled < self._rung_steps) or name in self._schedule.ended:
-            return
-        verdict = self._verdict(name)
-        estimate = verdict.estimate and replace(verdict.estimate, reliable=not verdict.problems)
-        met = bool(estimate and self._rule(name).met(clock.sampled, estimate, self._target))
-        if met or (clock.sampled >= self._rung_steps and verdict.error is not None):
-            ending = {"limits": [self._target, self._min_steps or 0], "cut": None if met else clock.sampled}
-            self._ladders[name].finished[str(clock.walkers)] = {"fields": self._outcome(name), **ending}
-            self._log.info(f"{name}: {clock.walkers} walkers give {with_error(verdict.energy, verdict.error)}")
-            self._climb(name)
-
-    def _rule(self, name: str) -> StoppingRule:
-        """That of the current epoch."""
-        epoch = self._schedule.clocks[name].epoch
-        if name not in self._rules or self._rules[name][0] != epoch:
-            self._rules[name] = epoch, StoppingRule()
-        rule, rate = self._rules[name][1], self._trials[name].spacing * self._time_steps[name]
-        natural = min(max(_RELAXATIONS / rate, _SHORTEST), _LONGEST) if 0 < rate < math.inf else _LONGEST
-        rule.least_steps = int(natural) if self._min_steps is None else self._min_steps
-        return rule
-
-    def save(self, state: str) -> dict[str, Any]:
-        epoch = self._schedule.clocks[state].epoch
-        return {"epoch": epoch, "rule": self._rule(state).save(), "rungs": self._ladders[state].finished}
-
-    def report(self, state: str) -> dict[str, Any]:
-        clock, verdict, ladder = self._schedule.clocks[state], self._verdict(state), self._ladders[state]
-        expected = verdict.estimate and self._rule(state).expected_steps(clock.sampled, verdict.estimate, self._target)
-        report: dict[str, Any] = {"expected_steps": expected and clock.steps - clock.sampled + expected}
-        report |= (current := self._outcome(state))
-        if not ladder.listed:
-            return report
-        results = dict.fromkeys(ladder.rungs, current) if self._trials[state].exact else ladder.results()
-        rungs = [{"walkers": n} | {key: results[n].get(key) for key in _RUNG_FIELDS} for n in results]
-        report |= {"ladder": rungs, "converged": converged(rungs, "energy")}
-        return report | results[max(results)] | corrected(list(results.values())) if results else report
-
-    def _entry(self, name: str) -> dict[str, Any]:
-        """For `combine`, which pairs rungs from the bottom: so its ladder ends below the first unfinished one."""
-        entry = self.report(name)
-        if "ladder" in entry:
-            pairs = zip(entry["ladder"], self._ladders[name].rungs, strict=False)
-            entry["ladder"] = [result for result, rung in pairs if result["walkers"] == rung]
-        return entry
 
     def summary(self) -> dict[str, Any]:
-        states = {name: self._entry(name) for name in self._ladders}
+        states = {name: self._answer(name) for name in self._states}
         first, *others = states
         gaps = [
             {"from": first, "to": to, **combine([(1.0, states[to]), (-1.0, states[first])], "gap")} for to in others
@@ -167,7 +50,7 @@ class ReplicaSpinGaps(Stage):
         families: dict[tuple[str, int], dict[int, str]] = {}
         for name in sorted(entries, key=lambda name: (self._states[name].two_s, self._trials[name].estimate, name)):
             state = self._states[name]
-            families.setdefault((state.hamiltonian, state.electrons), {}).setdefault(state.two_s, name)
+            families.setdefault((state.system.digest, state.electrons), {}).setdefault(state.two_s, name)
         return [
             {"states": list(spins.values()), **heisenberg_fit([(two_s, entries[n]) for two_s, n in spins.items()])}
             for _, spins in sorted(families.items())

@@ -5,85 +5,83 @@ from pathlib import Path
 from typing import Any
 
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.arrangement import arranged
+from hpcguga.hamiltonian.arrangement import Hamiltonian, arranged
 from hpcguga.hamiltonian.frame import Frame
+from hpcguga.hamiltonian.inheritance import ancestor, kind_of
 from hpcguga.hamiltonian.loading import families
 from hpcguga.hamiltonian.state import State
 from hpcguga.pipeline.display import describe_order
 from hpcguga.pipeline.output import Log
-from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
 from hpcguga.trial.frames import choose_frame
 from hpcguga.world import World
 
 
 class OrbitalChoice(Stage):
-    """Provides `states`, by name. Walkers keep the frame that they were made in, also through `start_from`."""
+    """Provides `hamiltonians` and `orbital_orders`, by state. Walkers keep their frame, also through `start_from`."""
 
     name = "orbitals"
-    provides = ("states",)
+    provides = ("hamiltonians", "orbital_orders")
 
     def __init__(
         self,
-        plain_states: dict[str, State],
+        states: dict[str, State],
         world: World,
         directory: Path,
-        schedule: Schedule,
         saved: dict[str, Any],
         inherited: dict[str, Any],
         log: Log,
     ) -> None:
-        self.states, made = dict(plain_states), {}
-        for family in families(plain_states):
-            lowest, wanted = family[0], family[0].given_frame
-            kept = [Frame.restored(saved[state.name]) for state in family if state.name in saved]
-            kept = kept or _inheritance(lowest, inherited)
-            if not kept and any(schedule.clocks[state.name].steps for state in family):
-                kept = [lowest.frame]  # a checkpoint that names no frame is in the plain one
-            for before in kept:
-                if before.key != (wanted or kept[0]).key or (before.rotation is not None and not _may_relax(lowest)):
-                    raise _conflict(lowest, before, directory if saved else None)
-            frame = kept[0] if kept else wanted or choose_frame(world, lowest, _may_relax(lowest))
+        self._states, self._world = states, world
+        self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the frame
+        frames: dict[str, Frame] = {}
+        for family in families(states):
+            lowest = family[0]
+            frame = _kept_frame(family, saved, inherited, directory) or lowest.given_frame
+            frame = frame or choose_frame(world, lowest, self._hamiltonian(lowest, Frame.plain(lowest.orbitals)))
+            frames |= {state.name: frame for state in family}
             if frame.key:
-                if (key := (lowest.hamiltonian, frame.key)) not in made:
-                    made[key] = world.once_per_node(partial(arranged, lowest.integrals, frame))
-                self.states |= {state.name: state.in_frame(frame, *made[key]) for state in family}
                 log.info(f"{', '.join(state.name for state in family)}: {_described(lowest, frame)}")
+        used = {(state.system.digest, frames[name].key) for name, state in states.items()}
+        for unused in sorted(self._made.keys() - used):
+            world.free(self._made.pop(unused))
+        self.hamiltonians = {name: self._hamiltonian(state, frames[name]) for name, state in states.items()}
+        self.orbital_orders = {name: state.numbers(frames[name]) for name, state in states.items()}
+
+    def _hamiltonian(self, state: State, frame: Frame) -> Hamiltonian:
+        if (key := (state.system.digest, frame.key)) not in self._made:
+            self._made[key] = self._world.once_per_node(partial(arranged, state.system.integrals, frame))
+        return self._made[key]
 
     def save(self, state: str) -> dict[str, Any]:
-        return self.states[state].frame.save() | {"kind": _kind(self.states[state])}
+        return self.hamiltonians[state].frame.save() | {"kind": _kind(self._states[state])}
 
     def report(self, state: str) -> dict[str, Any]:
-        own = self.states[state]
-        return {"orbital_order": own.orbital_order, "orbitals_relaxed": own.frame.rotation is not None}
+        relaxed = self.hamiltonians[state].frame.rotation is not None
+        return {"orbital_order": self.orbital_orders[state], "orbitals_relaxed": relaxed}
 
 
-def _may_relax(state: State) -> bool:
-    """A rotation would fill in the zeros of a lattice."""
-    return state.source.relax_orbitals and not state.source.lattice
+def _kind(state: State) -> dict[str, Any]:
+    """A rotation suits only orbitals with the same labels, since it must mix no irreps."""
+    return kind_of(state, state.irrep) | {"labels": state.system.integrals.irreps.tolist()}
 
 
-def _kind(state: State) -> list[Any]:
-    return [state.system.integrals.irreps.tolist(), state.electrons, state.two_s, state.excitation, state.irrep]
-
-
-def _inheritance(state: State, inherited: dict[str, Any]) -> list[Frame]:
-    """The frame of the state in `start_from` whose walkers this one may take, if there is one."""
-    *kind, irrep = _kind(state)
-    alike = [name for name, part in inherited.items() if part["kind"][:-1] == kind]
-    alike = [name for name in alike if irrep is None or inherited[name]["kind"][-1] in (None, irrep)]
-    alike.sort(key=lambda name: (name != state.name, inherited[name]["kind"][-1] != irrep))
-    return [Frame.restored(inherited[name]) for name in alike[:1]]
+def _kept_frame(family: list[State], saved: dict[str, Any], inherited: dict[str, Any], directory: Path) -> Frame | None:
+    """That of the checkpoint or of `start_from`. Raises InputError if the config now asks for another."""
+    lowest = family[0]
+    kept = [Frame.restored(saved[state.name]) for state in family if state.name in saved]
+    if source := ancestor(lowest.name, _kind(lowest), inherited):
+        kept = kept or [Frame.restored(inherited[source])]
+    for frame in kept:
+        if frame.key != (lowest.given_frame or kept[0]).key or (frame.rotation is not None and not lowest.may_relax):
+            where = f"the checkpoint in {directory}" if saved else "`start_from`"
+            remedy = "start over with --fresh" if saved else "leave `start_from` out"
+            raise InputError(
+                f"state '{lowest.name}': in {where}, {_described(lowest, frame)}. `orbital_order`, `relax_orbitals` "
+                f"or a `reference` now asks for others. Undo that, or {remedy}."
+            )
+    return kept[0] if kept else None
 
 
 def _described(state: State, frame: Frame) -> str:
     return describe_order(state.numbers(frame), frame.rotation is not None)
-
-
-def _conflict(state: State, before: Frame, directory: Path | None) -> InputError:
-    where = f"the checkpoint in {directory}" if directory else "`start_from`"
-    remedy = "start over with --fresh" if directory else "leave `start_from` out"
-    return InputError(
-        f"state '{state.name}': in {where}, {_described(state, before)}. `orbital_order`, `relax_orbitals` or a "
-        f"`reference` now asks for others. Undo that, or {remedy}."
-    )

@@ -1,13 +1,16 @@
 """Spin-free density matrices, from pairs of independent replicas, so that no amplitude meets its own noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcguga import memory
+from hpcguga.analysis.average import Verdict
 from hpcguga.density import files, molcas
 from hpcguga.density.accumulator import BYTES_PER_CLASS, Accumulator
 from hpcguga.density.classes import count_classes
@@ -18,9 +21,11 @@ from hpcguga.density.snapshot import Sampler
 from hpcguga.errors import InputError, RunError
 from hpcguga.guga.random import stream
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
+from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import flag, integer, list_of, option, table_of
 from hpcguga.pipeline.display import with_error
+from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
@@ -62,9 +67,10 @@ class DensityMatrices(Stage):
         options: RdmOptions,
         run: RunOptions,
         states: dict[str, State],
+        hamiltonians: dict[str, Hamiltonian],
         walkers: dict[str, list[Store]],
         trials: dict[str, Trial],
-        verdict: Any,
+        verdict: Callable[[str], Verdict],
         world: World,
         directory: Path | None,
         schedule: Schedule,
@@ -72,7 +78,7 @@ class DensityMatrices(Stage):
         log: Log,
     ) -> None:
         self._every, self._seed, self._states = options.every, run.seed, states if options.enabled else {}
-        self._walkers, self._trials, self._verdict = walkers, trials, verdict
+        self._hamiltonians, self._walkers, self._trials, self._verdict = hamiltonians, walkers, trials, verdict
         self._world, self._directory, self._schedule, self._log = world, directory, schedule, log
         self.densities: dict[str, Properties] = {}
         if options.enabled and run.replicas < 2:
@@ -87,17 +93,13 @@ class DensityMatrices(Stage):
         size = BYTES_PER_CLASS * sum(count_classes(state.orbitals) for state in self._states.values()) / world.size
         remedy = "Use fewer orbitals or states, or more nodes."
         world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))
-        samplers = {state.tables_key: state for state in self._states.values()}
-        self._samplers = {key: self._sampler(state) for key, state in samplers.items()}
-        self._sums = {
-            name: Accumulator.restored(world, state.orbitals, saved[name])
-            for name, state in self._states.items()
-            if saved.get(name)
-        }
+        users = {hamiltonians[name]: state for name, state in self._states.items()}
+        self._samplers = {own: self._sampler(own.irreps, state) for own, state in users.items()}
+        self._sums = ByEpoch(schedule, lambda name: Accumulator(world, states[name].orbitals))
+        self._sums.restore(saved, lambda name: Accumulator.restored(world, states[name].orbitals, saved[name]))
 
-    def _sampler(self, state: State) -> Sampler:
+    def _sampler(self, irreps: NDArray[np.uint8], state: State) -> Sampler:
         def tables() -> Any:
-            irreps = state.integrals.irreps
             memory.require(BYTES_PER_INTEGRAL * count_integrals(irreps), "Drawing for [rdm]", "Use fewer orbitals.")
             return make_generic(irreps, state.system.typical_electrons)
 
@@ -105,31 +107,27 @@ class DensityMatrices(Stage):
 
     def step(self) -> None:
         for name in self._schedule.active if self._states else ():
-            clock, state, stores = self._schedule.clocks[name], self._states[name], self._walkers[name]
+            clock, stores = self._schedule.clocks[name], self._walkers[name]
             if clock.sampled and clock.sampled % self._every == 0:
-                if not self._current(name):
-                    self._sums[name] = Accumulator(self._world, state.orbitals, clock.epoch)
-                sample = self._samplers[state.tables_key].sample
+                sample = self._samplers[self._hamiltonians[name]].sample
                 keys = {n: stream(self._seed, name, n, "rdm", step=clock.steps) for n in range(0, len(stores) - 1, 2)}
                 parts = [sample(stores[n : n + 2], key) for n, key in keys.items()]
                 self._sums[name].add(np.sum(parts, axis=0))
 
-    def _current(self, name: str) -> bool:
-        return name in self._sums and self._sums[name].epoch == self._schedule.clocks[name].epoch
-
     def _matrices(self, name: str) -> Matrices | None:
         state, trial, clock = self._states[name], self._trials[name], self._schedule.clocks[name]
+        hamiltonian = self._hamiltonians[name]
         if trial.exact:
             vector = store_of(
                 send_home(self._world, trial.vector[self._world.rank :: self._world.size].copy(), state.width)
             )
-            total = self._samplers[state.tables_key].sample([vector, vector], None)
-            return Matrices(self._world, state.frame, total, None)
-        if not self._current(name) or self._verdict(name).energy is None:
+            total = self._samplers[hamiltonian].sample([vector, vector], None)
+            return Matrices(self._world, hamiltonian.frame, total, None)
+        if name not in self._sums or self._verdict(name).energy is None:
             return None
         sums = self._sums[name]
         blocks = self._verdict(name).kept(sums.blocks, clock.sampled)
-        return Matrices(self._world, state.frame, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
+        return Matrices(self._world, hamiltonian.frame, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
 
     def finish(self) -> None:
         for name, state in self._states.items():
@@ -154,7 +152,7 @@ class DensityMatrices(Stage):
                 partial(files.write_natural_orbitals, directory, name, self._states[name].system, found)
             )
         if self._molcas and len(self.densities) == len(self._states):
-            energies = [self._verdict(name).energy for name in self.densities]
+            energies = [cast(float, self._verdict(name).energy) for name in self.densities]  # none has matrices without
             molcas.write_molcas(self._world, directory / "molcas", list(self.densities.values()), energies)
 
     def _describe(self, name: str) -> None:
@@ -170,7 +168,7 @@ class DensityMatrices(Stage):
         self._log.info("\n".join(lines))
 
     def save(self, state: str) -> dict[str, Any]:
-        return self._sums[state].save() if self._current(state) else {}
+        return self._sums.stamped(state, self._sums[state].save()) if state in self._sums else {}
 
     def report(self, state: str) -> dict[str, Any]:
         if not (found := self.densities.get(state)):

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from hpcguga.guga.random import stream
 from hpcguga.guga.weights import GENERATORS, Weights, make_weights
+from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import choice, flag, number, option
+from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
@@ -47,50 +49,51 @@ class SpawningOptions:
 class InitiatorSpawning(Stage):
     """Provides `arrivals`, this step's spawns onto this rank by state and replica, and `draws`, their |H|/p.
 
-    `unruled` are the states that walk without the initiator rule.
+    `unruled` are the states that walk without the initiator rule. In the `sign_free` ones, no two walkers need cancel.
     """
 
     name = "spawning"
     Options = SpawningOptions
-    provides = ("arrivals", "draws", "unruled")
+    provides = ("arrivals", "draws", "unruled", "sign_free")
 
     def __init__(
         self,
         options: SpawningOptions,
         run: RunOptions,
         states: dict[str, State],
+        hamiltonians: dict[str, Hamiltonian],
         time_steps: dict[str, float],
         world: World,
         schedule: Schedule,
         sums: Sums,
         log: Log,
     ) -> None:
-        self._seed, self._states, self._time_steps = run.seed, states, time_steps
+        self._seed, self._hamiltonians, self._time_steps = run.seed, hamiltonians, time_steps
         self._world, self._schedule, self._favour = world, schedule, options.trial_initiators
         rule = Rule(0.0, 2.0 * round(options.cutoff * ONE / 2), round(options.initiator_threshold * ONE), HEAVY * ONE)
         self._rules = dict.fromkeys(states, rule)
-        for name, state in states.items() if options.spare_chains and rule.initiator else ():
-            if state.is_sign_free():
+        self.sign_free = {name for name, own in hamiltonians.items() if own.is_open_chain and not states[name].below}
+        for name in states if options.spare_chains and rule.initiator else ():
+            if name in self.sign_free:
                 log.info(f"{name}: an open chain has no sign problem, so it walks without the initiator rule")
                 self._rules[name] = rule._replace(initiator=0)
         self.unruled = {name for name, own in self._rules.items() if not own.initiator}
         self._mail, self.draws = Mail(world, next(iter(states.values())).width), self
         self.arrivals: dict[str, list[NDArray[Any]]] = {}
         self._ratios = {name: sums.reserve(ratios.BINS) for name in states}
-        self._weights: dict[tuple[str, str], Weights] = {}
-        for state in states.values():
-            if state.tables_key not in self._weights:
-                make = partial(make_weights, state.tables, state.system.typical_electrons, options.generator)
-                self._weights[state.tables_key] = world.once_per_node(make)
+        self._weights: dict[Hamiltonian, Weights] = {}
+        for name, own in hamiltonians.items():
+            if own not in self._weights:
+                make = partial(make_weights, own.tables, states[name].system.typical_electrons, options.generator)
+                self._weights[own] = world.once_per_node(make)
 
     def connect(self, walkers: dict[str, list[Store]], trials: dict[str, Trial]) -> None:
-        self._trials = trials
-        self._epochs: dict[str, int] = {}
+        self._trials, self._favoured = trials, ByEpoch(self._schedule, self._leading)
         self._spawners = {
-            name: [Spawner(state.tables, self._weights[state.tables_key], store) for store in walkers[name]]
-            for name, state in self._states.items()
+            name: [Spawner(own.tables, self._weights[own], store) for store in walkers[name]]
+            for name, own in self._hamiltonians.items()
         }
-        first = next(iter(self._states))
+        first = next(iter(self._spawners))
         self._spawners[first][0].rehearse(self._rules[first], self._mail)
         self._mail.seal()
         self._mail.seal()
@@ -98,8 +101,9 @@ class InitiatorSpawning(Stage):
 
     def step(self) -> None:
         for name in self._schedule.active:
-            if self._favour and self._epochs.get(name) != self._schedule.clocks[name].epoch:
-                self._choose_favoured(name)
+            if self._favour and name not in self._favoured:
+                for spawner in self._spawners[name]:
+                    spawner.favour(self._favoured[name])
             rule, step = self._rules[name]._replace(tau=self._time_steps[name]), self._schedule.clocks[name].steps
             for replica, spawner in enumerate(self._spawners[name]):
                 spawner.spawn(
@@ -110,13 +114,9 @@ class InitiatorSpawning(Stage):
         self.arrivals.clear()
         self.arrivals.update({name: [next(parcels) for _ in self._spawners[name]] for name in self._schedule.active})
 
-    def _choose_favoured(self, name: str) -> None:
+    def _leading(self, name: str) -> Store:
         """Only a new epoch brings another trial function, or another number of walkers."""
-        clock = self._schedule.clocks[name]
-        favoured = store_of(self._trials[name].vector[: clock.walkers // _WALKERS_PER_FAVOURED])
-        for spawner in self._spawners[name]:
-            spawner.favour(favoured)
-        self._epochs[name] = clock.epoch
+        return store_of(self._trials[name].vector[: self._schedule.clocks[name].walkers // _WALKERS_PER_FAVOURED])
 
     def last_step(self, state: str) -> NDArray[np.int64]:
         return self._ratios[state].total

@@ -71,8 +71,8 @@ def judge(bins: NDArray[np.float64], bin_steps: int, origins: Sequence[float], s
 class EnergyAverage:
     """The series of COLUMNS of one epoch."""
 
-    def __init__(self, epoch: int, replicas: int) -> None:
-        self.epoch, self._series = epoch, Series((replicas, len(COLUMNS)))
+    def __init__(self, replicas: int) -> None:
+        self._series = Series((replicas, len(COLUMNS)))
         self._row = np.zeros((replicas, len(COLUMNS)))
         self._judged: tuple[int, Verdict] | None = None
 
@@ -86,10 +86,10 @@ class EnergyAverage:
         return self._judged[1]
 
     def save(self) -> dict[str, Any]:
-        return {"epoch": self.epoch, "series": self._series.save()}
+        return self._series.save()
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any]) -> Self:
-        average = cls(saved["epoch"], saved["series"]["sums"].shape[1])
-        average._series = Series.restored(saved["series"])
+        average = cls(saved["sums"].shape[1])
+        average._series = Series.restored(saved)
         return average

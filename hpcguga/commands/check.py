@@ -1,5 +1,6 @@
 """`hpcguga check`: what a config means and what it will need, without a walk and without output files."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,14 @@ from hpcguga.guga.csf import bare, to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.elements import diagonals
 from hpcguga.guga.rows import whole_row
-from hpcguga.guga.tables import BYTES_PER_INTEGRAL
+from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables
 from hpcguga.hamiltonian.arrangement import tables_of
-from hpcguga.hamiltonian.integrals import Integrals
+from hpcguga.hamiltonian.integrals import Integrals, key_indices
 from hpcguga.hamiltonian.loading import families
 from hpcguga.hamiltonian.state import State
 from hpcguga.pipeline.display import large_count, table
 from hpcguga.trial.budget import bytes_needed
-from hpcguga.trial.function import default_size
+from hpcguga.trial.search import default_size
 from hpcguga.trial.seeds import lowest_csfs, some_csfs
 
 _PROGRAM_BYTES = 3e8  # Python, NumPy, Numba and the kernels
@@ -40,9 +41,9 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
     continues = (checked.directory / LATEST).exists()
     if checked.run.start_from and not continues:
         read_summary(Path(checked.run.start_from))
-    spaces = {name: state.space() for name, state in states.items()}
+    spaces = {name: state.space(state.given_frame) for name, state in states.items()}
 
-    systems = {state.hamiltonian: state.system for state in states.values()}.values()
+    systems = {state.system.digest: state.system for state in states.values()}.values()
     for system in systems:
         sizes = f"{system.integrals.orbitals} orbitals and {system.frozen} frozen"
         print(f"{system.name}: {sizes}, {len(system.integrals.keys):,} two-electron integrals")
@@ -50,29 +51,39 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
     rows: list[Any] = [("State", "electrons", "2S+1", "irrep", "CSFs", "reference", "its energy (Eh)")]
     connected = 0.0
     for name, state in states.items():
-        references = _references(state, spaces[name])
+        integrals = state.given_frame.apply(state.system.integrals) if state.given_frame else state.system.integrals
+        diagonal = tables_of(_diagonal_part(integrals))
+        references = _references(state, diagonal, integrals.irreps, spaces[name])
         for irrep, csf in references.items():
             what = (name, state.electrons + 2 * state.system.frozen, state.two_s + 1, state.label(irrep))
-            energy = f"{diagonals(state.tables, csf)[0]:.6f}"
+            energy = f"{diagonals(diagonal, csf)[0]:.6f}"
             rows.append((*what, large_count(spaces[name].counts[irrep]), to_text(csf)[0], energy))
         irrep, csf = next(iter(references.items()))
-        connected += _connected_bytes(state, csf, spaces[name].counts[irrep], checked.tables["energy"])
+        length = _row_length(integrals, csf)
+        connected += _connected_bytes(state.width, length, spaces[name].counts[irrep], checked.tables["energy"])
     print(table(rows))
     if any(state.reference is None for state in states.values()):
         print("A reference not given is shown as the lowest CSF; the run takes the leading one of its trial function.")
 
     tables = sum(_table_bytes(system.integrals) for system in systems)
-    tables += sum(_table_bytes(lowest.integrals) for lowest, *_ in families(states) if _may_move(lowest))
+    tables += sum(_table_bytes(lowest.system.integrals) for lowest, *_ in families(states) if _may_move(lowest))
     walkers = sum(bytes_needed(checked.run, state, spaces[name]) for name, state in states.items())
     _print_memory(tables, connected, walkers, ranks, nodes)
     print(f"\n{checked.name} is valid. Its output is in {checked.directory}{', which has a checkpoint' * continues}.")
 
 
-def _references(state: State, space: DistinctRowTable) -> dict[int, NDArray[Any]]:
+def _diagonal_part(integrals: Integrals) -> Integrals:
+    """What diagonal elements need. Its tables are small, whatever the system."""
+    p, q, r, s = key_indices(integrals.keys)
+    kept = (p == q) & (r == s) | (p == r) & (q == s)
+    return dataclasses.replace(integrals, keys=integrals.keys[kept], values=integrals.values[kept])
+
+
+def _references(state: State, tables: Tables, irreps: NDArray[Any], space: DistinctRowTable) -> dict[int, NDArray[Any]]:
     """The given CSF, or the lowest of each irrep that the state may have, lowest first."""
     if state.reference is not None and state.irrep is not None:
         return {state.irrep: state.reference}
-    pools = lowest_csfs(state.tables, state.integrals.irreps.astype(np.uint64), some_csfs(state, space))
+    pools = lowest_csfs(tables, irreps.astype(np.uint64), some_csfs(state, space))
     return {irrep: bare(pool[:1]) for irrep, pool in pools.items() if state.irrep in (None, irrep)}
 
 
@@ -85,18 +96,16 @@ def _table_bytes(integrals: Integrals) -> int:
     return BYTES_PER_INTEGRAL * len(integrals.keys)
 
 
-def _connected_bytes(state: State, reference: NDArray[Any], size: int, options: Any) -> float:
+def _connected_bytes(width: int, length: float | None, size: int, options: Any) -> float:
     """For H T, if no two of its terms fell on the same CSF: a slot, its index and lists, and room to grow."""
-    budget, length = getattr(options, "trial_terms", 0), _row_length(state, reference)
-    csfs = getattr(options, "trial_size", 0)
+    budget, csfs = getattr(options, "trial_terms", 0), getattr(options, "trial_size", 0)
     csfs = default_size(length, size, budget) if csfs == "auto" else csfs
     terms = budget if length is None else min(budget, csfs * length)
-    return float(min(terms, size) * (16 * state.width + 64))
+    return float(min(terms, size) * (16 * width + 64))
 
 
-def _row_length(state: State, reference: NDArray[Any]) -> float | None:
+def _row_length(integrals: Integrals, reference: NDArray[Any]) -> float | None:
     """The mean over the CSFs most strongly coupled to the reference; None if this machine cannot tell."""
-    integrals = state.integrals
     if 2 * _table_bytes(integrals) > memory.available_bytes():
         return None
     tables = tables_of(integrals)

@@ -20,8 +20,8 @@ BYTES_PER_CLASS = 2 * 4 * MOST_BLOCKS  # with the copy for a checkpoint
 class Accumulator:
     """`blocks` are the sums over `block_samples` samples each, in single precision; `latest` has the rest."""
 
-    def __init__(self, world: "World", orbitals: int, epoch: int) -> None:
-        self.world, self.orbitals, self.epoch = world, orbitals, epoch
+    def __init__(self, world: "World", orbitals: int) -> None:
+        self.world, self.orbitals = world, orbitals
         self.samples, self.block_samples = 0, 1
         self.latest = np.zeros(len(range(world.rank, count_classes(orbitals), world.size)))
         self._blocks = np.zeros((MOST_BLOCKS, len(self.latest)), np.float32)
@@ -47,12 +47,12 @@ class Accumulator:
         rows[:, 0], rows[:, 1] = used * self.world.size + self.world.rank, self.latest[used].view(np.int64)
         for number, block in enumerate(self.blocks):
             rows.view(np.float32)[:, 4 + number] = block[used]
-        return {"epoch": self.epoch, "samples": self.samples, "block_samples": self.block_samples, "sums": Rows(rows)}
+        return {"samples": self.samples, "block_samples": self.block_samples, "sums": Rows(rows)}
 
     @classmethod
     def restored(cls, world: "World", orbitals: int, saved: Mapping[str, Any]) -> Self:
         """What `save` gave on any number of ranks. Collective."""
-        found = cls(world, orbitals, saved["epoch"])
+        found = cls(world, orbitals)
         found.samples, found.block_samples = saved["samples"], saved["block_samples"]
         rows = np.ascontiguousarray(Route(world, saved["sums"].array[:, 0] % world.size).send(saved["sums"].array))
         places = rows[:, 0] // world.size

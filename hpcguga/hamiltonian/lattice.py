@@ -83,4 +83,4 @@ def lattice_system(options: LatticeOptions) -> System:
         0.0, one_body, keys[order], values[order], np.zeros(sites, np.uint8), 2 if options.model == "hubbard" else 1
     )
     electrons = sites if options.electrons is None else options.electrons
-    return System(integrals, f"the {options.model} lattice", electrons, electrons % 2, 0)
+    return System(integrals, f"the {options.model} lattice", electrons, electrons % 2, 0, is_lattice=True)

@@ -7,7 +7,6 @@ from typing import Any
 
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import words_for
-from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian import molecule
 from hpcguga.hamiltonian.fcidump import read_fcidump
 from hpcguga.hamiltonian.frozen_core import freeze
@@ -16,8 +15,6 @@ from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
 from hpcguga.hamiltonian.resolution import resolve
 from hpcguga.hamiltonian.state import State
 from hpcguga.hamiltonian.system import System
-
-Loaded = tuple[System, str, Tables]  # with the digest of its integrals
 
 
 def load_system(source: SystemOptions, prepared: Path | None) -> System:
@@ -34,16 +31,16 @@ def load_system(source: SystemOptions, prepared: Path | None) -> System:
 
 
 def load_states(
-    shared: SystemOptions, requests: Sequence[StateOptions], load: Callable[[SystemOptions], Loaded]
+    shared: SystemOptions, requests: Sequence[StateOptions], load: Callable[[SystemOptions], System]
 ) -> dict[str, State]:
-    """By name, in the source's own orbitals. Each source is loaded once."""
+    """By name. Each source is loaded once."""
     listed, requests = bool(requests), requests or (StateOptions(),)
     sources = [request.system(shared) for request in requests]
     loaded = {key: load(source) for key, source in {source.key: source for source in sources}.items()}
-    width = max(words_for(system.integrals.orbitals) for system, _, _ in loaded.values())
+    width = max(words_for(system.integrals.orbitals) for system in loaded.values())
     states: dict[str, State] = {}
     for request, source in zip(requests, sources, strict=True):
-        state = resolve(request, source, *loaded[source.key], width, listed)
+        state = resolve(request, source, loaded[source.key], width, listed)
         if states.setdefault(state.name, state) is not state:
             raise InputError(f"Two states are called '{state.name}'. Give each [[state]] a `name` of its own.")
     return _with_shared_frames(_with_lower_states(states))
@@ -53,7 +50,7 @@ def _with_lower_states(states: dict[str, State]) -> dict[str, State]:
     """The states with their `below`, followed by the lower ones that they need and the user did not list."""
 
     def family(state: State) -> tuple[Any, ...]:
-        return state.hamiltonian, state.electrons, state.two_s, state.irrep
+        return state.system.digest, state.electrons, state.two_s, state.irrep
 
     states = dict(states)
     known: dict[tuple[Any, int], str] = {}

@@ -5,7 +5,6 @@ import numpy as np
 from hpcguga import options
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import LETTERS, from_steps, irreps_of
-from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.frame import Frame
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
 from hpcguga.hamiltonian.state import State
@@ -18,9 +17,7 @@ _FOLDED = (
 )
 
 
-def resolve(
-    request: StateOptions, source: SystemOptions, system: System, digest: str, tables: Tables, width: int, listed: bool
-) -> State:
+def resolve(request: StateOptions, source: SystemOptions, system: System, width: int, listed: bool) -> State:
     """Fill in what the request leaves to the system. A state that is not `listed` takes the system's irrep too."""
     where = f"state '{request.name}'" if request.name else "[[state]]" if listed else f"The header of {system.name}"
     total, orbitals = system.electrons if request.electrons is None else request.electrons, system.integrals.orbitals
@@ -69,8 +66,8 @@ def resolve(
         irrep = own
     name = request.name or (_SPIN_NAMES[two_s] if two_s < len(_SPIN_NAMES) else f"multiplicity {two_s + 1}")
     name += f" {request.excitation}" if request.excitation and not request.name else ""
-    what = electrons, two_s, irrep, request.excitation, reference
-    return State(name, system, digest, plain, system.integrals, tables, width, *what, request, source, given)
+    may_relax = source.relax_orbitals and not system.is_lattice  # a rotation would fill in the zeros of a lattice
+    return State(name, request, system, electrons, two_s, irrep, request.excitation, width, reference, given, may_relax)
 
 
 def _given_frame(where: str, order: str | tuple[int, ...], has_reference: bool, system: System) -> Frame | None:

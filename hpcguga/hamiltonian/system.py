@@ -1,6 +1,7 @@
 """Integrals together with what their source says about the electrons and the symmetry labels."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,12 @@ class System:
     irrep_names: dict[str, int] = field(default_factory=dict)  # name to irrep from 0, if the point group is known
     frozen_orbitals: tuple[int, ...] = ()  # those of the source that `frozen_core` took, counted from 0
     molecule: Path | None = None  # the prepared file
+    is_lattice: bool = False
+
+    @cached_property
+    def digest(self) -> str:
+        """What results and checkpoints call its `hamiltonian`."""
+        return self.integrals.digest()
 
     @property
     def orbital_numbers(self) -> list[int]:

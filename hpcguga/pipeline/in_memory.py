@@ -73,5 +73,5 @@ def solve(
             log.warn(f"{name} is not reliable: {'; '.join(report['problems'])}.")
         rdm2 = np.array([found.matrices.slab(p)[0] for p in range(system.integrals.orbitals)])
         solved[name] = Solved(report, found.value("rdm1"), rdm2, found.value("spin_density"))
-    keepers = [stage for stage in pipeline.stages if {"walkers", "states"} & set(stage.provides)]
+    keepers = [stage for stage in pipeline.stages if {"walkers", "hamiltonians"} & set(stage.provides)]
     return solved, {"states": {name: {"stages": {k.name: k.save(name) for k in keepers}} for name in solved}}

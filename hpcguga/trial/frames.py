@@ -4,7 +4,9 @@ Each frame that is proposed gets a small selected CI of the same size. The lowes
 rows, which shorten the time step. The source's own orbitals stay unless another frame is clearly better.
 """
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,12 +16,11 @@ from numpy.typing import NDArray
 
 from hpcguga.guga.csf import occupations_of
 from hpcguga.guga.tables import Tables
-from hpcguga.hamiltonian.arrangement import arranged
+from hpcguga.hamiltonian.arrangement import Hamiltonian, arranged
 from hpcguga.hamiltonian.frame import MOST_ROTATED, Frame
 from hpcguga.hamiltonian.ordering import propose_orders
 from hpcguga.hamiltonian.relaxation import MeanField, Relaxed
 from hpcguga.hamiltonian.state import State
-from hpcguga.trial.sectors import sector_labels
 from hpcguga.trial.seeds import couplings_of, high_spin_csfs, lowest_csfs, parallel_occupations, some_csfs
 from hpcguga.trial.selection import Selection
 
@@ -45,8 +46,8 @@ class _Entry:
 class _Contest:
     """Collective. The first selected CI sets the size of the others."""
 
-    def __init__(self, world: "World", state: State) -> None:
-        self._world, self._state = world, state
+    def __init__(self, world: "World", state: State, plain: Hamiltonian) -> None:
+        self._world, self._state, self._plain = world, state, plain
         self._entries: list[_Entry] = []
 
     def enter(self, rotation: NDArray[Any] | None, starts: NDArray[Any], orders: list[tuple[int, ...]]) -> None:
@@ -55,8 +56,8 @@ class _Contest:
         for frame in (Frame(order, rotation) for order in orders):
             size, terms = (self._entries[0].size, 2 * _TERMS) if self._entries else (_SIZE, _TERMS)
             pool = np.concatenate([couplings_of(row[list(frame.order)], state.two_s, state.width) for row in starts])
-            with world.for_a_while():
-                found, connected = Selection(world, _tables(world, state, frame), terms).sketch(pool, size)
+            with _tables(world, state, self._plain, frame) as tables:
+                found, connected = Selection(world, tables, terms).sketch(pool, size)
             if connected is None:
                 self._entries.append(_Entry(frame))
             else:
@@ -71,43 +72,47 @@ class _Contest:
         return min(self._entries, key=score).frame
 
 
-def choose_frame(world: "World", state: State, may_rotate: bool) -> Frame:
-    """For a state in the plain frame. Collective."""
+def choose_frame(world: "World", state: State, plain: Hamiltonian) -> Frame:
+    """`plain` is the state's Hamiltonian in the source's own orbitals. Collective."""
     if state.space().size(state.irrep) <= _SMALL_SPACE:
-        return state.frame
-    starts, relaxed = world.on_root(partial(_survey, state, may_rotate and state.orbitals <= MOST_ROTATED))
+        return plain.frame
+    starts, relaxed = world.on_root(partial(_survey, state, plain))
     most_open = starts[np.count_nonzero(starts == 1, axis=1).argmax()]
-    orders = world.on_root(partial(_orders, state.tables, most_open))
+    orders = world.on_root(partial(_orders, plain.tables, most_open))
     if len(orders) == 1 and not relaxed:
         return Frame(orders[0])
-    contest = _Contest(world, state)
+    contest = _Contest(world, state, plain)
     contest.enter(None, starts, orders)
     for found in relaxed:
-        with world.for_a_while():
-            tables = _tables(world, state, Frame(state.frame.order, found.rotation))
+        with _tables(world, state, plain, Frame(plain.frame.order, found.rotation)) as tables:
             orders = world.on_root(partial(_orders, tables, found.occupations))
-        shells = state.integrals.irreps[found.occupations == 1]
+        shells = plain.irreps[found.occupations == 1]
         fits = len(shells) >= state.two_s and state.irrep in (None, np.bitwise_xor.reduce(shells))
         contest.enter(found.rotation, found.occupations[None] if fits else starts, orders)
     return contest.winner()
 
 
-def _tables(world: "World", state: State, frame: Frame) -> Tables:
-    return world.once_per_node(lambda: arranged(state.integrals, frame)[1]) if frame.key else state.tables
+@contextlib.contextmanager
+def _tables(world: "World", state: State, plain: Hamiltonian, frame: Frame) -> Iterator[Tables]:
+    """Those of a frame, for a while."""
+    own = world.once_per_node(partial(arranged, state.system.integrals, frame)) if frame.key else plain
+    yield own.tables
+    if own is not plain:
+        world.free(own)
 
 
-def _survey(state: State, rotate: bool) -> tuple[NDArray[Any], list[Relaxed]]:
+def _survey(state: State, plain: Hamiltonian) -> tuple[NDArray[Any], list[Relaxed]]:
     """Rows of occupations that the state may have, and the promising minima that relaxing such ones leads to."""
-    labels = sector_labels(state.integrals)
-    low = lowest_csfs(state.tables, labels, some_csfs(state, state.space()), size=4)
-    high = high_spin_csfs(state.tables, labels, np.concatenate([pool[:1] for pool in low.values()]))
+    tables, labels = plain.tables, plain.sectors
+    low = lowest_csfs(tables, labels, some_csfs(state, state.space()), size=4)
+    high = high_spin_csfs(tables, labels, np.concatenate([pool[:1] for pool in low.values()]))
     own_low, own_high = ([p[:1] for s, p in pools.items() if state.irrep in (None, s & 7)] for pools in (low, high))
     starts = occupations_of(np.concatenate(own_low[:3] + own_high[:2]), state.orbitals)
     minima: list[Relaxed] = []
-    if rotate:
-        field = MeanField(state.integrals, labels)
+    if state.may_relax and state.orbitals <= MOST_ROTATED:
+        field = MeanField(state.system.integrals, labels)
         # A stretched bond has its best orbitals with all shells open, and that occupation may be of another irrep.
-        parallel = [parallel_occupations(state.tables, starts[0], exaggerate) for exaggerate in (False, True)]
+        parallel = [parallel_occupations(tables, starts[0], exaggerate) for exaggerate in (False, True)]
         for found in sorted(map(field.relax, np.unique([starts[0], *parallel], axis=0)), key=lambda x: x.energy):
             is_new = not minima or found.energy > minima[-1].energy + _LEAST_GAIN
             if is_new and found.gain > _LEAST_GAIN and found.energy < own_low[0]["energy"][0] + _WINDOW:

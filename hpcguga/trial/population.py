@@ -9,14 +9,15 @@ from hpcguga.checkpoint.rows import Rows
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import csf_hash, hi_of, irreps_of, lo_of
 from hpcguga.guga.random import mix, round_randomly, stream
+from hpcguga.hamiltonian.inheritance import ancestor, kind_of
 from hpcguga.jit import kernel
 from hpcguga.walkers.mail import send_home
 from hpcguga.walkers.store import ONE, Store, as_words, from_words
 
 if TYPE_CHECKING:
+    from hpcguga.hamiltonian.arrangement import Hamiltonian
     from hpcguga.hamiltonian.state import State
     from hpcguga.pipeline.output import Log
-    from hpcguga.pipeline.settings import RunOptions
     from hpcguga.trial.function import Trial
     from hpcguga.world import World
 
@@ -51,48 +52,41 @@ def _scale(entries: NDArray[Any], scale: float, key: np.uint64) -> None:
         )
 
 
-def _kind(state: "State", trial: "Trial") -> list[Any]:
-    frame = [state.frame.key] if state.frame.key else []
-    return [state.orbitals, state.electrons, state.two_s, trial.irrep, state.excitation, *frame]
+def kind(state: "State", hamiltonian: "Hamiltonian", trial: "Trial") -> dict[str, Any]:
+    """What walkers are of."""
+    return kind_of(state, trial.irrep) | {"frame": hamiltonian.frame.key}
 
 
-def save(state: "State", trial: "Trial", stores: list[Store]) -> dict[str, Any]:
-    replicas = {str(replica): Rows(as_words(store.entries())) for replica, store in enumerate(stores)}
-    return {"kind": _kind(state, trial), "walkers": replicas}
+def save(stores: list[Store]) -> dict[str, Rows]:
+    return {str(replica): Rows(as_words(store.entries())) for replica, store in enumerate(stores)}
 
 
-def restore(world: "World", state: "State", trial: "Trial", saved: dict[str, Any], stores: list[Store]) -> None:
+def restore(world: "World", saved: dict[str, Rows], stores: list[Store]) -> None:
     """Fill the stores from what `save` gave on any number of ranks. Added replicas start as copies. Collective."""
     for replica, store in enumerate(stores):
-        entries = from_words(saved["walkers"][str(replica % len(saved["walkers"]))].array, state.width)
-        sample = irreps_of(entries[:10_000], state.integrals.irreps)
-        if world.sum(np.count_nonzero(sample != trial.irrep)):
-            raise InputError(
-                f"state '{state.name}': the walkers of `start_from` have another irrep in these orbitals. "
-                "Keep the order of the orbitals in the file, or leave `start_from` out."
-            )
-        store.put(send_home(world, entries, state.width))
+        store.put(send_home(world, from_words(saved[str(replica % len(saved))].array, store.width), store.width))
 
 
-def match_inherited(
-    run: "RunOptions", states: "dict[str, State]", trials: "dict[str, Trial]", inherited: dict[str, Any], log: "Log"
-) -> dict[str, Any]:
-    """For each state, the one in `start_from` with its name, or else with its orbitals, electrons, spin and irrep."""
-    heirs = {}
-    for name, state in states.items() if inherited else ():
-        alike = [other for other, part in inherited.items() if part["kind"] == _kind(state, trials[name])]
-        if name in inherited and name not in alike:
+def has_irrep(world: "World", store: Store, irreps: NDArray[np.uint8], irrep: int) -> bool:
+    """Whether a sample of the walkers has it, in orbitals with these `irreps`. Collective."""
+    return not world.sum(np.count_nonzero(irreps_of(store.slots[:10_000], irreps) != irrep))
+
+
+def ancestors(kinds: dict[str, Any], inherited: dict[str, Any], where: str, log: "Log") -> dict[str, str]:
+    """For the states of these kinds that have one, the state of `start_from` whose walkers they take."""
+    found = {}
+    for name, own in kinds.items() if inherited else ():
+        source = ancestor(name, own, inherited)
+        if name in inherited and source != name:
             raise InputError(
-                f"state '{name}' has other orbitals, electrons, spin or irrep in {run.start_from}. "
+                f"state '{name}' has other orbitals, electrons, spin or irrep in {where}. "
                 "Rename the state to start it anew, or leave `start_from` out."
             )
-        if alike:
-            heirs[name] = inherited[source := name if name in alike else alike[0]]
-        where = run.start_from or "the last walk"
-        log.info(f"{name}: starts " + (f"from '{source}' in {where}" if alike else "anew: no state there fits it"))
-    if inherited and not heirs:
+        if source:
+            found[name] = source
+        log.info(f"{name}: starts " + (f"from '{source}' in {where}" if source else "anew: no state there fits it"))
+    if inherited and not found:
         raise InputError(
-            f"No state in {run.start_from} has the orbitals, electrons, spin and irrep of one here. "
-            "Leave `start_from` out."
+            f"No state in {where} has the orbitals, electrons, spin and irrep of one here. Leave `start_from` out."
         )
-    return heirs
+    return found

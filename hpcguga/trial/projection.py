@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 
 from hpcguga.guga.chain import Sites
 from hpcguga.guga.csf import Record, hi_of, holds, lo_of
-from hpcguga.guga.elements import diagonals, electrons_moved, element
+from hpcguga.guga.elements import electrons_moved, element
 from hpcguga.guga.spin_flips import Shells
 from hpcguga.guga.tables import Tables
 from hpcguga.guga.workspace import workspace
 from hpcguga.jit import inline, kernel
 from hpcguga.trial.connected import HARTREE
 from hpcguga.trial.function import Trial
-from hpcguga.walkers.store import BLOCK, ONE, Store, Table, announce, approach, arrive
+from hpcguga.walkers.store import ONE, Store
+from hpcguga.walkers.table import BLOCK, Table, announce, approach, arrive
 
 SUMS = ("trial_numerator", "trial_denominator", "reference_numerator", "reference_denominator")
 _COEFFICIENTS = np.dtype([(name, "f4") for name in SUMS])
@@ -37,8 +38,7 @@ class Projector:
     def aim(self, trial: Trial) -> None:
         """Project on this trial function from now on."""
         self._trial, self._stale = trial, True
-        reference_energy = float(diagonals(self._tables, trial.reference)[0])
-        self.origins = (reference_energy if trial.connected is None else trial.connected.energy, reference_energy)
+        self.origins = (trial.connected.energy if trial.connected else trial.reference_energy, trial.reference_energy)
 
     def measure(self, sums: NDArray[np.int64]) -> None:
         """Write this rank's part of the sums, in units of 1 / ONE. Call it after every step."""

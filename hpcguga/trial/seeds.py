@@ -95,7 +95,7 @@ def holds_occupation(pool: NDArray[Any], csf: NDArray[Any]) -> bool:
 
 def some_csfs(state: State, space: DistinctRowTable) -> NDArray[Any]:
     """To search from: one of each irrep. On a lattice the electrons are spread evenly, which saves a round for each."""
-    if state.source.lattice:
+    if state.system.is_lattice:
         spread = np.diff(np.arange(state.orbitals + 1) * state.electrons // state.orbitals)
         return couplings_of(spread, state.two_s, state.width)
     return from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
@@ -106,10 +106,9 @@ def couplings_of(occupations: NDArray[Any], two_s: int, width: int) -> NDArray[A
 
     Diagonal elements favour parallel spins, and know nothing of the kinetic exchange that makes an antiferromagnet.
     """
-    steps, shells = np.array([np.where(occupations == 2, 3, occupations)] * 2), np.flatnonzero(occupations == 1)
-    downs = (len(shells) - two_s) // 2
-    steps[0, shells[1 : 2 * downs : 2]] = steps[1, shells[len(shells) - downs :]] = 2
-    return from_steps(steps, width)[: 1 + (steps[0] != steps[1]).any()]
+    csfs = from_steps([np.where(occupations == 2, 3, occupations)] * 2, width)
+    _couple_early_and_late(csfs, two_s)
+    return csfs[: 1 + (csfs["lo"][0] != csfs["lo"][1]).any()]
 
 
 def extreme_couplings(csf: NDArray[Any]) -> NDArray[Any]:
@@ -154,6 +153,14 @@ def _coupled(lo: Bits, hi: Bits, shells: Bits, two_s: int, pair_early: bool) -> 
         flip = only_if(bit(lo, lowest(shells)), down)
         lo, hi, downs, b, shells = lo ^ flip, hi ^ flip, downs - down, b + 1 - 2 * down, without_lowest(shells)
     return lo, hi
+
+
+@kernel
+def _couple_early_and_late(pair: NDArray[Any], two_s: int) -> None:
+    for n in range(2):
+        lo, hi = lo_of(pair[n]), hi_of(pair[n])
+        lo, hi = _coupled(lo, hi, lo ^ hi, two_s, n == 0)
+        put_csf(pair[n], lo, hi)
 
 
 @inline

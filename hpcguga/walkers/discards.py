@@ -17,7 +17,8 @@ from hpcguga.guga.tables import Tables
 from hpcguga.guga.workspace import workspace
 from hpcguga.jit import kernel
 from hpcguga.walkers.overlap import overlap
-from hpcguga.walkers.store import BLOCK, ONE, Store, Table, announce, approach, arrive, spawn_dtype
+from hpcguga.walkers.store import ONE, Store, spawn_dtype
+from hpcguga.walkers.table import BLOCK, Table, arrive, look_ahead
 
 _POOLED_WALKERS, _LONGEST_WINDOW = 2_000_000, 64
 
@@ -82,11 +83,7 @@ def _select(walkers: Table, spawns: NDArray[Any], out: NDArray[Any]) -> int:
         out[index(candidates)].amplitude = spawns[n].amplitude | 1
         candidates += ~spawns[n].amplitude & 1
     for start in range(0, candidates, BLOCK):
-        size = min(BLOCK, candidates - start)
-        for n in range(size):
-            announce(walkers, n, out[start + n])
-        approach(walkers, size)
-        for n in range(size):
+        for n in range(look_ahead(walkers, out, start, candidates)):
             spawn, place = out[start + n], out[index(kept)]
             kept += arrive(walkers, n, spawn) < 0
             put_csf(place, lo_of(spawn), hi_of(spawn))
@@ -98,11 +95,7 @@ def _select(walkers: Table, spawns: NDArray[Any], out: NDArray[Any]) -> int:
 def _second_order(tables: Tables, shells: Shells, pool: Table, other: NDArray, energy: float, least: float) -> int:
     total = 0
     for start in range(0, len(other), BLOCK):
-        size = min(BLOCK, len(other) - start)
-        for n in range(size):
-            announce(pool, n, other[start + n])
-        approach(pool, size)
-        for n in range(size):
+        for n in range(look_ahead(pool, other, start, len(other))):
             spawn = other[start + n]
             place = arrive(pool, n, spawn)
             if place >= 0:

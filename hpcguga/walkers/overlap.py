@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from hpcguga.guga.csf import csf_hash, hi_of, lo_of
 from hpcguga.guga.random import mix, round_randomly
 from hpcguga.jit import kernel
-from hpcguga.walkers.store import BLOCK, END, Store, Table, announce, approach, arrive
+from hpcguga.walkers.store import Store
+from hpcguga.walkers.table import BLOCK, END, Table, arrive, look_ahead
 
 # A part x of a lower state grows by τ ΔE in a step, and what is removed follows the overlap of the step before:
 # x ← (1 + τ ΔE) x − GAIN x_before. That decays if τ ΔE < GAIN < 1.
@@ -32,11 +33,7 @@ def overlap(entries: NDArray[Any], store: Store, unit: float) -> int:
 def _overlap(entries: NDArray[Any], table: Table, scale: float) -> int:
     total = 0
     for start in range(0, len(entries), BLOCK):
-        size = min(BLOCK, len(entries) - start)
-        for n in range(size):
-            announce(table, n, entries[start + n])
-        approach(table, size)
-        for n in range(size):
+        for n in range(look_ahead(table, entries, start, len(entries))):
             place = arrive(table, n, entries[start + n])
             if place >= 0:
                 total += int(np.rint(entries[start + n].amplitude * scale * table.slots[place].amplitude))
@@ -55,11 +52,7 @@ def remove(lower: Store, upper: Store, factor: float, units: tuple[float, float]
 def _remove(lower: Table, upper: Table, factor: float, mixed: float, squared: float, key: np.uint64) -> tuple[int, int]:
     shared = norm = 0
     for start in range(0, lower.counts[END], BLOCK):
-        size = min(BLOCK, lower.counts[END] - start)
-        for n in range(size):
-            announce(upper, n, lower.slots[start + n])
-        approach(upper, size)
-        for n in range(size):
+        for n in range(look_ahead(upper, lower.slots, start, lower.counts[END])):
             walker = lower.slots[start + n]
             amplitude, place = float(walker.amplitude), arrive(upper, n, walker)
             norm += int(np.rint(amplitude * amplitude * squared))

@@ -19,7 +19,8 @@ from hpcguga.guga.spin_flips import Shells
 from hpcguga.guga.tables import Tables
 from hpcguga.guga.workspace import workspace
 from hpcguga.jit import inline, kernel
-from hpcguga.walkers.store import BORN, END, FREE, ONE, Store, Table, unindex
+from hpcguga.walkers.store import ONE, Store
+from hpcguga.walkers.table import BORN, END, FREE, Table, unindex
 
 _LARGEST = 2.0**61
 

@@ -18,7 +18,8 @@ from hpcguga.guga.workspace import Workspace, workspace
 from hpcguga.jit import inline, kernel, routine
 from hpcguga.walkers.mail import Mail
 from hpcguga.walkers.ratios import BINS, bin_of
-from hpcguga.walkers.store import ONE, Store, Table, slot_of
+from hpcguga.walkers.store import ONE, Store
+from hpcguga.walkers.table import Table, slot_of
 
 # A CSF with this many walkers sends out its whole row instead of drawing, if the row has at most so many entries a
 # walker. That is cheaper and has less noise, and it bounds the work of the ranks that hold the heaviest CSFs.

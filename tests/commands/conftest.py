@@ -14,7 +14,7 @@ system.fcidump = "{CONFIGS / "n_atom_vdz.fcidump"}"
 state = [{{ name = "quartet", multiplicity = 4, irrep = 8 }}, {{ name = '=2, "$D_"', multiplicity = 2, irrep = 8 }}]
 difference = [{{ name = "twice", terms = {{ quartet = 2 }} }}]
 energy.trial_size = 30
-gaps.min_steps = 300
+stopping.min_steps = 300
 run = {{ walkers = [200, 400], target_error = 3e-3, max_steps = 20_000 }}
 """
 

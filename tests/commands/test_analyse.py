@@ -27,7 +27,7 @@ def test_each_rung_gives_the_figures_of_the_run(ladder, rung):
 
 @pytest.mark.parametrize("steps", [8192, 8193, 16_385])
 def test_a_long_epoch_is_binned_as_the_run_bins_it(steps):
-    values, own = np.random.default_rng(steps).normal(10, 1, (steps, 2, 6)), EnergyAverage(0, 2)
+    values, own = np.random.default_rng(steps).normal(10, 1, (steps, 2, 6)), EnergyAverage(2)
     for row in values:
         own.append(row[:, :4], row[:, 4], row[:, 5])
     found, wanted = average(Epoch(0, np.arange(steps), values, 0, (0.0, 0.0)), None).verdict, own.verdict(0.0, 0.0)

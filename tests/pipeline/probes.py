@@ -11,6 +11,7 @@ from hpcguga.errors import RunError
 from hpcguga.guga.csf import to_steps
 from hpcguga.plugin import Stage, integer, option, text
 from hpcguga.stages.energy import EnergyEstimators
+from hpcguga.stages.orbitals import OrbitalChoice
 
 
 class Meddler(Stage):
@@ -54,6 +55,10 @@ class OneReplicaHigher(EnergyEstimators):
         super().step()
         for slots in self._sums.values():
             slots.local[1, 0] += slots.local[1, 1] // 200
+
+
+class OwnOrbitals(OrbitalChoice):
+    name = "own_orbitals"
 
 
 class FixedStep(Stage):

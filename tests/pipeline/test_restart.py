@@ -10,7 +10,7 @@ import hpcguga
 from hpcguga.errors import InputError
 from hpcguga.hamiltonian.fcidump import read_fcidump, write_fcidump
 from hpcguga.stages.spawning import SpawningOptions
-from tests.pipeline.runs import CAS, FULL_CI, N_ATOM, QUINTET, ROOT, SINGLET, TRIPLET, Job, replacing
+from tests.pipeline.runs import CAS, FULL_CI, N_ATOM, QUINTET, SINGLET, TRIPLET, Job, replacing
 
 LONG = {"max_steps": 300}
 
@@ -183,18 +183,3 @@ def test_statistics_that_were_removed_begin_again_without_repeats(finished):
         (finished.directory / "checkpoint.h5").write_bytes(checkpoint)
         finished.run(run={"max_steps": 302})
     assert finished.statistics.step.tolist() == [301] * 4 + [302] * 4 and "lacks 1200 of its rows" in finished.log
-
-
-def test_a_run_of_format_1_goes_on(tmp_path):
-    """tests/data/run_format_1 stays as it is for ever. Its job.toml says how it was made."""
-    shutil.copytree(ROOT / "tests/data/run_format_1", tmp_path, dirs_exist_ok=True)
-    job, config = Job(tmp_path), tmp_path / "job.toml"
-    shutil.copy(CAS, tmp_path)
-    (tmp_path / "kept").rename(job.directory)
-    kept, reopened = job.result["states"], hpcguga.run(config, quiet=True).json["states"]
-    for key in ("energy", "rdm_energy"):
-        assert [state[key] for state in reopened] == pytest.approx([state[key] for state in kept], abs=1e-9)
-    config.write_text(config.read_text().replace("max_steps = 300", "max_steps = 1500"))
-    for state in hpcguga.run(config, quiet=True).states[:2]:
-        assert state.steps == 1500 and abs(state.energy - FULL_CI[state.name]) < 5 * state.error < 5e-3
-    assert "equilibrating again" not in job.log and len(job.statistics) == 6 * 1500

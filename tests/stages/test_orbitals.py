@@ -7,7 +7,7 @@ from pyscf import fci
 from hpcguga.errors import InputError
 from tests.density.test_matrices import written
 from tests.models import turned
-from tests.pipeline.runs import FULL_CI, SINGLET
+from tests.pipeline.runs import FULL_CI, SINGLET, replacing
 from tools.error_study import hydrogen_chain
 
 SHUFFLE = [3, 7, 0, 5, 2, 6, 1, 4]
@@ -91,3 +91,13 @@ def test_excited_states_share_the_orbitals_of_the_lowest(job):
     assert upper["orbitals_relaxed"] and upper["orbital_order"] == lower["orbital_order"]
     with pytest.raises(InputError, match="share their orbitals"):
         job.run(fresh=True, state=[{"excitation": 1, "orbital_order": ALONG_THE_CHAIN}, {"orbital_order": "file"}])
+
+
+def test_walkers_are_refused_in_other_orbitals_than_their_own(job):
+    """A stage of another name finds no frame in the checkpoint, and chooses anew."""
+    chain(job, 0.15)
+    job.run(system={"orbital_order": "file"})
+    files = job.files()
+    with pytest.raises(InputError, match="walkers are in other orbitals"):
+        job.run(**replacing("orbitals", "OwnOrbitals"))
+    assert job.files() == files

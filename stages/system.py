@@ -4,9 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcguga.hamiltonian import molecule
-from hpcguga.hamiltonian.arrangement import arranged
-from hpcguga.hamiltonian.frame import Frame
-from hpcguga.hamiltonian.loading import Loaded, load_states, load_system
+from hpcguga.hamiltonian.loading import load_states, load_system
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
 from hpcguga.hamiltonian.state import State
 from hpcguga.hamiltonian.system import System
@@ -17,11 +15,11 @@ from hpcguga.world import World
 
 
 class IntegralLoading(Stage):
-    """Provides `plain_states`, by name. States of one source share their tables, and so do the ranks of a node."""
+    """Provides `states`, by name. States of one source share its integrals, and so do the ranks of a node."""
 
     name = "system"
     Options = SystemOptions
-    provides = ("plain_states",)
+    provides = ("states",)
 
     def __init__(
         self,
@@ -34,11 +32,11 @@ class IntegralLoading(Stage):
         log: Log,
         given: System | None = None,
     ) -> None:
-        self.plain_states = load_states(options, requests, lambda source: _load(world, source, given, directory, log))
-        systems = [state.system for state in self.plain_states.values()]
+        self.states = load_states(options, requests, lambda source: _load(world, source, given, directory, log))
+        systems = [state.system for state in self.states.values()]
         if not requests and systems[0].irrep_note:
             log.info(systems[0].irrep_note)
-        for name, state in self.plain_states.items():
+        for name, state in self.states.items():
             _check_unchanged(state, saved.get(name), directory)
             schedule.enrol(name, {"state.reference": state.request.reference}, companions=state.below)
         if len({(system.integrals.orbitals, system.frozen) for system in systems}) > 1:
@@ -47,22 +45,17 @@ class IntegralLoading(Stage):
             )
 
     def save(self, state: str) -> dict[str, Any]:
-        return _identity(self.plain_states[state])
+        return _identity(self.states[state])
 
     def report(self, state: str) -> dict[str, Any]:
-        identity = _identity(self.plain_states[state])
+        identity = _identity(self.states[state])
         return {key: identity[key] for key in ("multiplicity", "electrons", "excitation", "hamiltonian")}
 
 
-def _load(world: World, source: SystemOptions, given: System | None, directory: Path, log: Log) -> Loaded:
+def _load(world: World, source: SystemOptions, given: System | None, directory: Path, log: Log) -> System:
     options = source.molecule
     prepared = world.on_root(lambda: molecule.prepare(options, directory / "integrals")) if options else None
-
-    def load() -> Loaded:
-        system = given or load_system(source, prepared)
-        return system, system.integrals.digest(), arranged(system.integrals, Frame.plain(system.integrals.orbitals))[1]
-
-    system, digest, tables = world.once_per_node(load)
+    system = world.once_per_node(lambda: given or load_system(source, prepared))
     frozen = f" and {system.frozen} frozen" if system.frozen else ""
     log.info(
         f"{system.name}: {system.integrals.orbitals} orbitals{frozen}, {len(system.integrals.keys):,} two-electron "
@@ -70,13 +63,13 @@ def _load(world: World, source: SystemOptions, given: System | None, directory: 
     )
     for notice in system.notices:
         log.info(notice)
-    return system, digest, tables
+    return system
 
 
 def _identity(state: State) -> dict[str, Any]:
     """What a restart must not change. The irrep is that of the request."""
     return {
-        "hamiltonian": state.hamiltonian,
+        "hamiltonian": state.system.digest,
         "multiplicity": state.two_s + 1,
         "electrons": state.electrons + 2 * state.system.frozen,
         "excitation": state.excitation,

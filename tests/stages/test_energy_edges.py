@@ -1,0 +1,71 @@
+"""Degenerate problems, failed walks, and the estimators that are reported."""
+
+import numpy as np
+import pytest
+
+from hpcguga.errors import RunError
+from tests.models import hubbard_chain, listed_integrals, random_integrals
+from tests.oracle import lowest_energy
+from tests.pipeline.runs import N2, SINGLET, meddling, replacing
+
+DIAGONAL = listed_integrals(np.diag([0.3, -1.0, -0.4]), {(p, p, p, p): 0.5 for p in range(3)}, core=2.0)
+DEGENERATE = {
+    "one CSF": (random_integrals(3, 1), 3, 3),
+    "no electrons": (random_integrals(3, 2), 0, 0),
+    "a full shell": (random_integrals(3, 3), 6, 0),
+    "one orbital": (random_integrals(1, 4), 1, 1),
+    "no off-diagonal element": (DIAGONAL, 4, 0),
+    "no integrals": (listed_integrals(np.zeros((2, 2)), {}, core=1.0), 2, 0),
+    "a trial function that spans the space": (hubbard_chain(4, 4.0), 4, 0),
+}
+
+
+@pytest.mark.parametrize(("target", "limit", "steps"), [(1e-4, None, 0), (0, None, 0), (0, 250, 250)])
+@pytest.mark.parametrize("problem", DEGENERATE)
+def test_degenerate_problems_give_the_exact_answer_and_stop(job, problem, target, limit, steps):
+    job.change(**job.fcidump(*DEGENERATE[problem]), energy={"trial_size": None})
+    result = job.run(run={"target_error": target, "max_steps": limit})
+    (state,) = result.states
+    assert (result.status, state.steps, state.reliable, state.error) == ("finished", steps, True, 0)
+    assert state.energy == pytest.approx(lowest_energy(*DEGENERATE[problem]), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("why", "changes"),
+    [("ran away", {"tau": {"method": "fixed", "value": 1000}}), ("died out", meddling("kill the walkers", 300))],
+)
+def test_a_failed_population_is_reported_and_never_averaged(job, why, changes):
+    with pytest.raises(RunError, match=f"'singlet'.*{why}"):
+        job.run(run={"max_steps": 400}, **changes)
+    result = job.result
+    assert result["status"] == "failed" and why in result["failure"] and why in job.log
+    assert result["states"][0]["energy"] is None and not result["states"][0]["reliable"]
+    assert result["gaps"][0]["gap"] is None and not (job.directory / "checkpoint.h5").exists()
+
+
+def test_a_lost_denominator_is_reported_and_never_averaged(job):
+    """Plain FCIQMC, with far too few walkers for its sign problem."""
+    job.change(system={"fcidump": N2}, state=[SINGLET], spawning={"initiator_threshold": 0})
+    job.change(run={"walkers": 100, "replicas": 1, "max_steps": 50_000})
+    steps = []
+    for _ in range(2):  # a restart knows it too
+        with pytest.raises(RunError, match="No energy could be had for singlet"):
+            job.run()
+        (state,) = job.result["states"]
+        assert state["energy"] is None and not state["reliable"]
+        steps.append(state["steps"])
+    assert steps[0] == steps[1] and "left the trial function" in job.log
+    assert job.run(run={"walkers": 200, "max_steps": steps[0] + 5}).states[0].steps == steps[0] + 5
+
+
+def test_replicas_that_disagree_make_a_result_unreliable(job):
+    result = job.run(run={"walkers": 2000, "max_steps": 1500}, **replacing("energy", "OneReplicaHigher"))
+    assert "the replicas disagree" in result.states[0].problems and "the replicas disagree" in job.log
+    assert not result.states[0].reliable and not result.gaps[0].reliable
+
+
+def test_the_statistics_give_the_reported_estimators(job):
+    state = job.run(run={"max_steps": 600}).json["states"][0]
+    rows = job.statistics.query("state == 'singlet'").tail(2 * state["sampled_steps"])
+    projected = rows.trial_origin.iloc[0] + rows.trial_numerator.sum() / rows.trial_denominator.sum()
+    assert (state["energy"], state["shift"]) == pytest.approx((projected, rows["shift"].mean()), abs=1e-9)
