@@ -1,0 +1,54 @@
+"""What a program may use: config keys, flags, arguments and attributes. A release's names.txt lists them for ever."""
+
+import argparse
+import dataclasses
+import importlib
+import inspect
+from pathlib import Path
+
+from hpcguga.api import default_stages
+from hpcguga.commands.arguments import COMMANDS, _run_parser
+from hpcguga.pipeline.config import LISTS, TABLES
+
+MODULES = ("hpcguga", "hpcguga.plugin", "hpcguga.pyscf")
+
+
+def keys(table, options):
+    for field in dataclasses.fields(options):
+        yield f"key {table}.{field.name}"
+        if nested := field.metadata.get("table"):
+            yield from keys(f"{table}.{field.name}", nested)
+
+
+def flags():
+    parsers = {"CONFIG": _run_parser()} | {name: argparse.ArgumentParser() for name in COMMANDS}
+    for name, parser in parsers.items():
+        COMMANDS.get(name, lambda parser: None)(parser)
+        yield from (f"flag {name} {word}" for action in parser._actions for word in action.option_strings)
+
+
+def parameters(name, value):
+    """With the place of each one that may be given by place. A result's fields are attributes: nobody makes one."""
+    if dataclasses.is_dataclass(value) and name.count(".") == 1:
+        yield from (f"attribute {name}.{field.name}" for field in dataclasses.fields(value))
+    elif inspect.isfunction(value) or inspect.isfunction(getattr(value, "__init__", None)) * inspect.isclass(value):
+        for place, parameter in enumerate(inspect.signature(value).parameters.values(), 1):
+            where = "" if parameter.kind is parameter.KEYWORD_ONLY else f" {place}"
+            yield f"parameter {name}{where} {parameter.name}"
+
+
+def names():
+    found = {*flags(), *(f"stage {stage.name}" for stage in default_stages())}
+    for table, options in ({stage.name: stage.Options for stage in default_stages()} | TABLES | LISTS).items():
+        found.update(keys(table, options))
+    for module in map(importlib.import_module, MODULES):
+        for word in module.__all__:
+            name = f"{module.__name__}.{word}"
+            found.update([f"name {name}", *parameters(name, getattr(module, word))])
+    return found
+
+
+def test_no_promised_name_is_gone_and_no_new_one_is_unlisted():
+    promised = {line for path in Path(__file__).parent.glob("*/names.txt") for line in path.read_text().splitlines()}
+    assert not promised - names(), "a release promised these"
+    assert not names() - promised, "list these in the names.txt of the coming release"

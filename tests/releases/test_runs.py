@@ -1,0 +1,90 @@
+"""The output of a release opens whole, and its walks go on."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import hpcguga
+from hpcguga.cli import main
+
+CONFIGS = sorted(Path(__file__).parent.glob("*/*.toml"))
+pytestmark = pytest.mark.parametrize("config", CONFIGS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+
+
+@pytest.fixture
+def kept(config):
+    return config.with_suffix(".kept")
+
+
+@pytest.fixture
+def output(config, kept, tmp_path):
+    """A copy of the run, beside its config."""
+    shutil.copytree(config.parent, tmp_path, dirs_exist_ok=True)
+    output = (tmp_path / kept.name).rename(tmp_path / f"{config.stem}.run")
+    resolved = output / "config.resolved.toml"
+    resolved.write_text(resolved.read_text().replace(f"/tmp/hpcguga-{config.parent.name}", str(tmp_path)))
+    return output
+
+
+def assert_holds(now, before, where="result"):
+    """A dict may have gained keys."""
+    if isinstance(before, dict):
+        for key in before:
+            assert_holds(now[key], before[key], f"{where}.{key}")
+    elif isinstance(before, list):
+        assert len(now) == len(before), where
+        for place, pair in enumerate(zip(now, before, strict=True)):
+            assert_holds(*pair, f"{where}[{place}]")
+    else:
+        assert now == (pytest.approx(before, rel=1e-7, abs=1e-9) if isinstance(before, float) else before), where
+
+
+def datasets(path):
+    found = {}
+    with h5py.File(path, "r", locking=False) as file:
+        file.visititems(lambda name, item: found.update({name: item[()]} if isinstance(item, h5py.Dataset) else {}))
+    return found
+
+
+def rows(directory):
+    with (directory / "statistics.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("resolved", [False, True], ids=["its config", "its resolved config"])
+def test_it_opens_with_every_field_and_matrix(kept, output, resolved):
+    before = json.loads((kept / "result.json").read_text())
+    (output / "rdm.h5").unlink(missing_ok=True)
+    now = hpcguga.run(output / "config.resolved.toml" if resolved else output.with_suffix(".toml"), quiet=True).json
+    assert now.keys() >= before.keys() and now["timing"].keys() >= before["timing"].keys()
+    assert_holds(now, {key: before[key] for key in before.keys() - {"version", "timing", "notes"}})
+    if (kept / "rdm.h5").exists():
+        matrices = datasets(output / "rdm.h5")
+        for name, values in datasets(kept / "rdm.h5").items():
+            if "natural_orbitals" in name:  # degenerate ones may mix
+                assert matrices[name].shape == values.shape
+            else:
+                np.testing.assert_allclose(matrices[name], values, rtol=1e-6, atol=1e-8, err_msg=name)
+
+
+def test_its_averages_go_on(kept, output):
+    before, config = json.loads((kept / "result.json").read_text())["states"], output.with_suffix(".toml")
+    config.write_text(config.read_text().replace("_steps = ", "_steps = 1"))  # a thousand more, also for a rung
+    now = hpcguga.run(config, quiet=True).json["states"]
+    assert "settings changed" not in (output / "run.log").read_text()
+    for old, new in zip(before, now, strict=True):
+        assert new["steps"] > old["steps"] and new["hamiltonian"] == old["hamiltonian"]
+        assert abs(new["energy"] - old["energy"]) < 5 * np.hypot(new["error"], old["error"])
+    assert_holds(rows(output)[: len(rows(kept))], rows(kept))
+    assert len(rows(output)) == 2 * sum(state["steps"] for state in now)
+
+
+def test_the_commands_read_it(kept, output, capsys):
+    assert main(["analyse", str(output)]) == 0
+    printed = capsys.readouterr().out
+    assert all(state["name"] in printed for state in json.loads((kept / "result.json").read_text())["states"])
