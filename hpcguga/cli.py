@@ -74,8 +74,11 @@ def main(words: Sequence[str] | None = None) -> int:
         if error.first if isinstance(error, LauncherError) else _is_first():
             print(f"hpcguga: {error}", file=sys.stderr, flush=True)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
-    except BaseException:
-        traceback.print_exc()
+    except BaseException as error:
+        if isinstance(error, KeyboardInterrupt):
+            print("hpcguga: interrupted before the first step.", file=sys.stderr)
+        else:
+            traceback.print_exc()
         sys.stderr.flush()
         if (job := _job()) is not None and job.size > 1:
             job.Abort(FAILED)  # the other ranks would wait for ever

@@ -170,3 +170,10 @@ def test_too_many_walkers_for_a_capped_memory(tmp_path):
     done = job.launch(1, before=["sh", "-c", 'ulimit -v 4000000 && exec "$@"', "sh"])
     assert done.returncode == 2 and "fewer `walkers`" in done.stderr and "trial function" not in done.stdout
     assert job.files() == {}
+
+
+def test_a_second_ctrl_c_ends_the_set_up_and_changes_nothing(job, capsys):
+    job.run()
+    files = job.files()
+    assert job.command("--fresh", pipeline={"add": ["tests.pipeline.probes:Impatient"]}) == 1
+    assert capsys.readouterr().err == "hpcguga: interrupted before the first step.\n" and job.files() == files

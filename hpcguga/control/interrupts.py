@@ -18,12 +18,15 @@ _SECONDS_BETWEEN_LOOKS = 0.25
 _MARGIN_SECONDS = 60.0
 _MARGIN_FRACTION = 0.1
 
-_signalled = False
+_received: set[int] = set()
+_walking = False
 
 
-def _remember(*_: Any) -> None:
-    global _signalled
-    _signalled = True
+def _remember(number: int, _: Any) -> None:
+    """A set-up can take minutes and has nothing to save, so there a second Ctrl-C need not wait."""
+    if number == signal.SIGINT and number in _received and not _walking:
+        raise KeyboardInterrupt
+    _received.add(number)
 
 
 def remember_signals() -> dict[signal.Signals, Any]:
@@ -58,14 +61,20 @@ class Interrupts:
         return self
 
     def __exit__(self, *_: object) -> None:
-        global _signalled
+        global _walking
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)  # None: it was set outside Python
-        _signalled = False
+        _received.clear()
+        _walking = False
+
+    def begin_walk(self) -> None:
+        """From now on there is output to lose, and no signal raises an exception."""
+        global _walking
+        _walking = True
 
     def pending(self, reserve_seconds: float) -> str | None:
         """Why to stop now, if the run needs `reserve_seconds` to go on and then stop: or None."""
-        if _signalled:
+        if _received:
             return "signal"
         now = time.monotonic()
         if now >= self._next_look and not self._stop_file_seen:

@@ -50,6 +50,7 @@ def run_config(world: World, config: Config, fresh: bool, show: bool, started: f
         stack.enter_context(threadpool_limits(1))  # the ranks are the parallelism, and threads would change the bits
         world.on_root(lambda: stack.enter_context(output).path)
         pipeline, records = _set_up(world, config, fresh, log)
+        interrupts.begin_walk()
         world.on_root(lambda: _begin_output(output, records, log))
         supervisor = Supervisor(world, pipeline, records, interrupts, log)
         records.timing["setup_seconds"] = time.monotonic() - started

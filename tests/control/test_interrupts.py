@@ -35,6 +35,18 @@ def test_signal_is_reported_and_the_handler_restored(tmp_path, number):
         assert interrupts.pending(0) is None
 
 
+def test_a_second_ctrl_c_waits_only_in_the_walk(tmp_path):
+    for _ in range(2):  # the first run leaves nothing behind for the second
+        with Interrupts(0, tmp_path, None, 0.0) as interrupts:
+            for number in (signal.SIGTERM, signal.SIGTERM, signal.SIGINT):
+                signal.raise_signal(number)
+            with pytest.raises(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            interrupts.begin_walk()
+            signal.raise_signal(signal.SIGINT)
+            assert interrupts.pending(0) == "signal"
+
+
 def test_signal_during_start_up_is_remembered(tmp_path):
     script = """
 import pathlib, signal, sys

@@ -71,6 +71,14 @@ class FixedStep(Stage):
         self.time_steps = dict.fromkeys(states, 0.125)
 
 
+class Impatient(Stage):
+    name = "impatient"
+
+    def __init__(self):
+        for _ in range(2):
+            signal.raise_signal(signal.SIGINT)
+
+
 class Needy(Stage):
     name = "needy"
 
