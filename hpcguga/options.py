@@ -194,12 +194,13 @@ def subtable(options: type, doc: str) -> Any:
 
 def as_table(options: Any) -> dict[str, Any]:
     """The inverse of `parse`, in plain TOML types, without the options that have no value."""
+    return {key: plain_value(value) for key, value in vars(options).items() if value is not None}
 
-    def plain(value: Any) -> Any:
-        if dataclasses.is_dataclass(value):
-            return as_table(value)
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        return [plain(item) for item in value] if isinstance(value, tuple) else value
 
-    return {key: plain(value) for key, value in vars(options).items() if value is not None}
+def plain_value(value: Any) -> Any:
+    """One option in plain TOML types."""
+    if dataclasses.is_dataclass(value):
+        return as_table(value)
+    if isinstance(value, dict):
+        return {key: plain_value(item) for key, item in value.items()}
+    return [plain_value(item) for item in value] if isinstance(value, tuple) else value

@@ -17,6 +17,7 @@ from hpcguga.errors import InputError, RunError
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.random import stream
 from hpcguga.hamiltonian.arrangement import Hamiltonian
+from hpcguga.hamiltonian.inheritance import kind_of
 from hpcguga.hamiltonian.state import State
 from hpcguga.options import number, option
 from hpcguga.pipeline.output import Log, Statistics
@@ -90,43 +91,48 @@ class Annihilation(Stage):
         inherited: dict[str, Any],
         log: Log,
     ) -> None:
-        self._trials, self._settlers, states = trials, {}, self._states
-        self._kinds = {name: population.kind(state, hamiltonians[name], trials[name]) for name, state in states.items()}
+        self._hamiltonians, self._trials, self._settlers, states = hamiltonians, trials, {}, self._states
+        self._kinds = {name: kind_of(state, trials[name].irrep) for name, state in states.items()}
         self._left_out_steps = sum(part["control"]["walker_steps"] for n, part in saved.items() if n not in states)
         ancestors = population.ancestors(self._kinds, inherited, self._run.start_from or "the last walk", log)
         for name, hamiltonian in hamiltonians.items():
-            self._populate(name, hamiltonian, inherited[ancestors[name]] if name in ancestors else saved.get(name))
+            if name in saved and saved[name]["frame"] != hamiltonian.frame.key:  # after a stage was replaced
+                raise InputError(f"state '{name}': its walkers are in other orbitals. Start over with --fresh.")
+            kept = self._populate(name, inherited[ancestors[name]] if name in ancestors else saved.get(name), log)
             self._settlers[name] = [Settler(hamiltonian.tables, store) for store in self.walkers[name]]
-            self.controls[name] = self._first_control(name, saved.get(name))
+            self.controls[name] = self._first_control(name, saved.get(name), kept)
         # A step on nothing loads the kernels, so that the first real step takes no longer than the others.
         empty = Store(states[name].width)
         Settler(hamiltonian.tables, empty).settle(empty.entries(), 0.0, 0.0, 0.0, np.uint64(0))
 
-    def _populate(self, name: str, hamiltonian: Hamiltonian, source: dict[str, Any] | None) -> None:
-        world, stores, trial = self._world, self.walkers[name], self._trials[name]
-        if source is None:
-            population.start(world, trial, self._schedule.clocks[name].walkers, stores, (self._run.seed, name))
-            return
-        if source["kind"] != self._kinds[name]:  # only a stage that was replaced lets it come to this
-            raise InputError(
-                f"state '{name}': the checkpoint's walkers are in other orbitals. Start over with --fresh."
-            )
-        population.restore(world, source["walkers"], stores)
-        if not population.has_irrep(world, stores[0], hamiltonian.irreps, trial.irrep):
-            raise InputError(
-                f"state '{name}': the walkers of `start_from` have another irrep in these orbitals. "
-                "Keep the order of the orbitals in the file, or leave `start_from` out."
-            )
-
-    def _first_control(self, name: str, saved: dict[str, Any] | None) -> Control:
-        sizes = self._world.sum([population.measure(store) for store in self.walkers[name]])
-        control = Control(
-            [self._trials[name].estimate] * len(sizes), (sizes[:, 0] / ONE).tolist(), sizes[:, 1].tolist()
+    def _populate(self, name: str, source: dict[str, Any] | None, log: Log) -> bool:
+        """Returns whether the walkers of the `source` were of use."""
+        world, stores, trial, hamiltonian = (
+            self._world,
+            self.walkers[name],
+            self._trials[name],
+            self._hamiltonians[name],
         )
+        if source:
+            fits, rows = source["frame"] == hamiltonian.frame.key, source["walkers"]
+            if fits and (not trial.is_new or population.can_reach(world, rows, hamiltonian.sectors, trial)):
+                population.restore(world, rows, stores)
+                return True
+            log.warn(
+                f"{name}: starts anew, since the earlier walkers have another symmetry than its trial function. "
+                "Perhaps two orbitals or two states have crossed."
+            )
+        population.start(world, trial, self._schedule.clocks[name].walkers, stores, (self._run.seed, name))
+        return False
+
+    def _first_control(self, name: str, saved: dict[str, Any] | None, kept: bool) -> Control:
+        amplitudes, occupied = self._world.sum([population.measure(store) for store in self.walkers[name]]).T
+        control = Control([self._trials[name].estimate] * len(occupied), (amplitudes / ONE).tolist(), occupied.tolist())
         if saved:
             before = Control(**saved["control"])
-            control.shifts = [before.shifts[replica % len(before.shifts)] for replica in range(len(sizes))]
             control.ceiling, control.walker_steps = before.ceiling, before.walker_steps
+            if kept:
+                control.shifts = [before.shifts[replica % len(before.shifts)] for replica in range(len(occupied))]
         return control
 
     def step(self) -> None:
@@ -165,7 +171,8 @@ class Annihilation(Stage):
 
     def save(self, state: str) -> dict[str, Any]:
         walkers = population.save(self.walkers[state])
-        return {"kind": self._kinds[state], "walkers": walkers, "control": vars(self.controls[state])}
+        identity = {"kind": self._kinds[state], "frame": self._hamiltonians[state].frame.key}
+        return {"walkers": walkers, "control": vars(self.controls[state])} | identity
 
     def report(self, state: str) -> dict[str, Any]:
         control = self.controls[state]

@@ -141,9 +141,9 @@ class BiasCorrection(Stage):
         if self._pairs and sampled and verdict.energy is not None and verdict.error:
             bins = verdict.kept(self._records[state].series.bins, sampled)
             if (found := parts(bins, verdict.energy, verdict.error)) and is_too_large(found, self._time_steps[state]):
-                verdict = replace(verdict, problems=(*verdict.problems, TOO_BIASED))
+                verdict = replace(verdict, doubts=(*verdict.doubts, TOO_BIASED))
             elif not replicas_overlap(bins):
-                verdict = replace(verdict, problems=(*verdict.problems, UNMEASURED))
+                verdict = replace(verdict, doubts=(*verdict.doubts, UNMEASURED))
         fields = verdict.fields() | dict.fromkeys(PARTS) | found
         return fields | corrected([fields])
 

@@ -1,10 +1,10 @@
 """The trial function, and the energy by projection on it, on the reference, and from the shift."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from hpcguga.analysis.average import EnergyAverage, Verdict
+from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER, EnergyAverage, Verdict
 from hpcguga.analysis.stopping import CHECKS
 from hpcguga.guga.csf import to_text
 from hpcguga.guga.drt import DistinctRowTable
@@ -25,6 +25,7 @@ from hpcguga.world import World
 
 _MOST_REBUILDS = 3
 _PATIENCE = 1000  # sampled steps before a trial function is given up
+_CLEARLY = 4  # error bars
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class EnergyEstimators(Stage):
         return Search(self._world, self._states[name], self._hamiltonians[name], *self._size)
 
     def _made_with(self, name: str) -> list[Any]:
-        return [*self._size, self._states[name].request.reference]
+        return [*self._size, self._states[name].reference_text]
 
     def _describe(self, name: str) -> None:
         state, trial = self._states[name], self.trials[name]
@@ -103,7 +104,10 @@ class EnergyEstimators(Stage):
             self._log.info(f"{name}: estimates by irrep: {listing}")
         if trial.close_irreps:
             others = ", ".join(map(state.label, trial.close_irreps))
-            self._log.warn(f"{name}: irrep {state.label(trial.irrep)} is too close to call against {others}. Run each.")
+            self._log.warn(
+                f"{name}: irrep {state.label(trial.irrep)} is too close to call against {others}. "
+                "Unless they are parts of one degenerate state, run each."
+            )
         if trial.connected is None:
             size = "one row alone exceeds `trial_terms`, so the reference is the trial function"
         else:
@@ -151,7 +155,9 @@ class EnergyEstimators(Stage):
     def _give_up_if_hopeless(self, name: str) -> bool:
         if hopeless := self._losses[name].get(str(self._schedule.clocks[name].walkers), 0) > _MOST_REBUILDS:
             self._log.warn(f"{name}: no trial function stays with the walkers. Use more, or the initiator rule.")
-            self._schedule.end(name, "failed")
+            for other, state in self._states.items():
+                if name in (other, *state.below):
+                    self._schedule.end(other, "failed")
         return hopeless
 
     def verdict(self, state: str) -> Verdict:
@@ -162,7 +168,17 @@ class EnergyEstimators(Stage):
             return Verdict(problems=("no trial function stays with the walkers",))
         if trial.exact and trial.connected:
             return Verdict(trial.connected.energy, 0.0)
-        return self._averages[state].verdict(*self._projectors[state][0].origins)
+        verdict = self._own_verdict(state)
+        if any(lower.trial_lost or lower.doubts for lower in map(self._own_verdict, self._states[state].below)):
+            return replace(verdict, doubts=(*verdict.doubts, ASTRAY_BELOW))
+        return verdict
+
+    def _own_verdict(self, name: str) -> Verdict:
+        """Walkers that have left a trial function for noise can be steady on a new one, far above the lowest state."""
+        verdict, trial = self._averages[name].verdict(*self._projectors[name][0].origins), self.trials[name]
+        if trial.is_rebuilt and verdict.energy is not None and verdict.error:
+            return replace(verdict, doubts=(NO_LOWER,) * (verdict.energy - _CLEARLY * verdict.error > trial.estimate))
+        return verdict
 
     def save(self, state: str) -> dict[str, Any]:
         trial = {"trial": self.trials[state].save(), "made_with": self._made_with(state), "losses": self._losses[state]}

@@ -11,7 +11,8 @@ from hpcguga.trial.function import Trial
 
 _BIAS_NOTE = (
     "Plain error bars are statistical; corrected ones also cover what is left of the initiator bias. The correction\n"
-    "needs two replicas, and sharpens with more walkers or a ladder, such as walkers = [1e4, 1e5, 1e6] under [run]."
+    "needs two replicas and about 200 sampled steps. It sharpens with more walkers, or with a ladder such as\n"
+    "walkers = [1e4, 1e5, 1e6] under [run]."
 )
 
 

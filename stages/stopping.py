@@ -68,13 +68,14 @@ class Stopping(Stage):
             finished = saved[name]["rungs"] if name in saved and name not in schedule.changed else {}
             ladder = self._ladders[name] = Ladder(state.request.walkers or run.walkers, finished)
             ladder.reopen_top(schedule.clocks[name].walkers, self._target, self._min_steps or 0, self._rung_steps)
-            self._climb(name)
+            self._climb(name, afresh=name in schedule.changed)
             if trials[name].exact and (self._target or run.max_steps is None):  # else the steps are what is wanted
                 schedule.end(name, "target_error")
 
-    def _climb(self, name: str) -> None:
+    def _climb(self, name: str, afresh: bool = False) -> None:
+        """A ladder that begins `afresh` does so at the bottom, so that it ends with the top's walkers and matrices."""
         clock, ladder = self._schedule.clocks[name], self._ladders[name]
-        rung = ladder.next_rung(clock.walkers)
+        rung = ladder.next_rung(0 if afresh else clock.walkers)
         if rung is None:
             self._schedule.end(
                 name, "max_steps" if ladder.finished[str(ladder.rungs[-1])].get("cut") else "target_error"

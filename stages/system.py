@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcguga.hamiltonian import molecule
 from hpcguga.hamiltonian.loading import load_states, load_system
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
@@ -10,6 +12,7 @@ from hpcguga.hamiltonian.state import State
 from hpcguga.hamiltonian.system import System
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.world import World
 
@@ -24,6 +27,7 @@ class IntegralLoading(Stage):
     def __init__(
         self,
         options: SystemOptions,
+        run: RunOptions,
         requests: tuple[StateOptions, ...],
         world: World,
         directory: Path,
@@ -38,7 +42,8 @@ class IntegralLoading(Stage):
             log.info(systems[0].irrep_note)
         for name, state in self.states.items():
             _check_unchanged(state, saved.get(name), directory)
-            schedule.enrol(name, {"state.reference": state.request.reference}, companions=state.below)
+            below = [_companion(self.states[lower], state, run) for lower in state.below]
+            schedule.enrol(name, {"state.reference": state.reference_text, "state.below": below}, state.below)
         if len({(system.integrals.orbitals, system.frozen) for system in systems}) > 1:
             log.warn(
                 "the states differ in their numbers of orbitals or of frozen ones. Check that they can be compared."
@@ -66,6 +71,12 @@ def _load(world: World, source: SystemOptions, given: System | None, directory: 
     return system
 
 
+def _companion(lower: State, upper: State, run: RunOptions) -> str:
+    """An excited state is no better than those below it. Their walkers count where they are fewer than its own."""
+    most, least = np.max(lower.request.walkers or run.walkers), np.min(upper.request.walkers or run.walkers)
+    return lower.name + (f" with {most} walkers" if most < least else "")
+
+
 def _identity(state: State) -> dict[str, Any]:
     """What a restart must not change. The irrep is that of the request."""
     return {
@@ -81,4 +92,4 @@ def _check_unchanged(state: State, saved: dict[str, Any] | None, directory: Path
     for key, now in _identity(state).items() if saved else ():
         # An irrep that was found may be given now; whether it is the same, only the trial function knows.
         if saved and saved[key] not in (now, None):
-            raise state.changed(key, saved[key], "left out" if now is None else now, directory)
+            raise state.changed(key, saved[key], "left to the search" if now is None else now, directory)

@@ -7,6 +7,8 @@ from pyscf import ao2mo, fci, gto, lib, mcscf, mrpt, scf
 
 from hpcguga import InputError
 from hpcguga.pyscf import FCIQMCSolver
+from tests.models import turned
+from tools.error_study import hydrogen_chain
 
 lib.num_threads(1)
 
@@ -143,3 +145,14 @@ def test_the_same_energy_on_all_ranks_as_on_one(nitrogen):
     assert energies[0] == pytest.approx(energies[1], abs=1e-9) and casscf.fcisolver.walks > 1
     with pytest.raises(InputError, match="different orbitals"):
         casscf.fcisolver.kernel(np.eye(2) * MPI.COMM_WORLD.rank, np.zeros(6), 2, 2, orbsym=[0, 0])
+
+
+@pytest.mark.mpi
+def test_a_second_walk_takes_relaxed_orbitals_from_a_run_whose_shared_memory_is_gone():
+    h8, energies = MPI.COMM_WORLD.bcast(turned(hydrogen_chain(8, 3.6), 0.15)), []
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+        solver, root = FCIQMCSolver(walkers=1000, trial_size=50, target_error=0, max_steps=300, comm=comm), None
+        for _ in range(2):
+            energy, root = solver.kernel(h8.one_body, h8.dense(), 8, (5, 3), root, h8.core, verbose=0)
+        energies.append(energy)
+    assert energies[0] == energies[1] and solver.walks == 2 and solver.results[0]["orbitals_relaxed"]

@@ -1,11 +1,14 @@
 """Imports run one way, and the public names stay."""
 
 import ast
+import dataclasses
 import importlib
 import re
 from pathlib import Path
 
 import pytest
+
+import hpcguga
 
 PACKAGE = Path(__file__).parents[1] / "hpcguga"
 LAYERS = [
@@ -50,3 +53,6 @@ def test_the_manual_lists_the_public_names():
     for module, names in rows:
         listed[module] |= set(re.findall(r"`(\w+)`", names))
     assert listed == PUBLIC
+    for name in ("Result", "StateResult", "Gap", "Difference"):
+        (row,) = re.findall(rf"^\| `{name}` \|(.*)", page, re.MULTILINE)
+        assert re.findall(r"`(\w+)`", row) == [field.name for field in dataclasses.fields(getattr(hpcguga, name))]

@@ -123,7 +123,7 @@ def energies(runs: Runs) -> str:
             ours = _limit(row, [(entry["value"], entry["error"]) for entry in entries])
             cells = [shown(ours), shown(paper), *compared(ours, paper, row.get("tolerance"))]
         rows.append([row["title"], *cells, cost(*own), caveats(own, entries)])
-    header = ("Case", "Ours (Eh)", "The paper (Eh)", "Difference (mEh)", "Wanted (mEh)", "Beyond the joint error")
+    header = ("Case", "Ours (Eh)", "The paper (Eh)", "Difference (mEh)", "Tolerance (mEh)", "Beyond the joint error")
     return markdown((*header, "Core-minutes", "Notes"), rows)
 
 
@@ -151,7 +151,7 @@ def spin_gaps(runs: Runs, output: Path) -> Iterator[str]:
                 verdict = compared(figure, reference, plan["tolerance"] if top else None) if reference else [""] * 3
                 rows.append([title, f"{walkers:,}", shown(figure), dmrg, *verdict])
                 rows[-1] += [cost(runs[case]), caveats([runs[case]], [gap])] * top
-    header = ("Singlet to", "Walkers", "Ours (Eh)", "DMRG (Eh)", "Difference (mEh)", "Wanted (mEh)")
+    header = ("Singlet to", "Walkers", "Ours (Eh)", "DMRG (Eh)", "Difference (mEh)", "Tolerance (mEh)")
     yield markdown((*header, "Beyond the joint error", "Core-minutes, all states", "Notes"), rows)
     if any(ladder.rungs for ladder in panels.values()):
         plots.save(plots.ladders(panels), output / "n2_spin_gaps.png")

@@ -14,6 +14,8 @@ from hpcguga.analysis.series import Series
 EQUILIBRATING = "equilibrating"
 OVERLAP_FALLING = "the overlap with the trial function is falling"
 SHIFT_BELOW = "the shift lies below the projected energy"
+NO_LOWER = "the walkers left their trial function, but not for a lower state"
+ASTRAY_BELOW = "the walkers of a state below have left their trial function"
 
 COLUMNS = ("trial_numerator", "trial_denominator", "reference_numerator", "reference_denominator", "shift", "walkers")
 _FALLING, _FALLEN = 0.15, 0.5  # of ⟨T|c⟩ / N, over the averaged steps and over the epoch
@@ -23,7 +25,7 @@ _LEAST_ERROR = 1e-8  # the coefficients of the projection have single precision
 
 @dataclass(frozen=True)
 class Verdict:
-    """The projected energy. It is reliable if there are no problems."""
+    """The projected energy. It is reliable if there are no problems and no doubts."""
 
     energy: float | None = None
     error: float | None = None
@@ -32,6 +34,7 @@ class Verdict:
     trial_lost: bool = False
     estimate: Estimate | None = None  # of the ratio, for the stopping rule
     others: dict[str, float | None] = field(default_factory=dict)  # the other two estimators
+    doubts: tuple[str, ...] = ()  # problems that more steps would not mend, so that they hold no run up
 
     def kept(self, series: NDArray[Any], sampled_steps: int) -> NDArray[Any]:
         """Of another series over the epoch's sampled steps, the part that this average is over."""
@@ -39,7 +42,8 @@ class Verdict:
 
     def fields(self) -> dict[str, Any]:
         """As result.json has them."""
-        found = {"energy": self.energy, "error": self.error, "reliable": not self.problems, "problems": self.problems}
+        problems = self.problems + self.doubts
+        found = {"energy": self.energy, "error": self.error, "reliable": not problems, "problems": problems}
         others = dict.fromkeys(("reference_energy", "reference_error", "shift", "shift_error")) | self.others
         return found | {"sampled_steps": self.sampled_steps} | others
 

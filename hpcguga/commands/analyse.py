@@ -3,13 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from hpcguga.analysis.average import Verdict
+from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER, Verdict
 from hpcguga.analysis.combination import combine
 from hpcguga.analysis.correction import TOO_BIASED, UNMEASURED
 from hpcguga.commands.history import Average, Epoch, averages, read_epochs
 from hpcguga.commands.leading import Leading, leading_csfs
 from hpcguga.commands.runs import Run, open_run
 from hpcguga.pipeline.display import corrected, describe_order, in_all_units, table, warning, with_error
+
+_DOUBTS = (TOO_BIASED, UNMEASURED, NO_LOWER, ASTRAY_BELOW)  # which the statistics alone cannot show
 
 
 def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> None:
@@ -88,12 +90,13 @@ def _results(run: Run, energies: dict[str, dict[str, Any]]) -> list[str]:
     """The corrected energies, and what they say of the bias, are the run's own."""
 
     def combined(title: str, sums: dict[str, dict[str, float]]) -> list[str]:
-        totals = [combine([(f, energies[state]) for state, f in terms.items()], "value") for terms in sums.values()]
+        both = {name: run.states[name] | entry for name, entry in energies.items()}
+        totals = [combine([(f, both[state]) for state, f in terms.items()], "value") for terms in sums.values()]
         return in_all_units(title, "value", list(zip(sums, totals, strict=True)))
 
     states = []
     for (name, entry), own in zip(energies.items(), run.states.values(), strict=True):
-        entry["problems"] += tuple({TOO_BIASED, UNMEASURED} & set(own.get("problems") or ()))
+        entry["problems"] += tuple(problem for problem in own.get("problems") or () if problem in _DOUBTS)
         entry["reliable"] = not entry["problems"]
         plain = (with_error(source.get("energy"), source.get("error")) for source in (entry, own))
         states.append((name, *plain, corrected(own, "energy"), warning(entry)))

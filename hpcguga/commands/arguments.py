@@ -106,7 +106,9 @@ def parse_arguments(words: Sequence[str], speak: bool) -> tuple[str | None, dict
         COMMANDS[command](parser)
     else:
         if len(words) > 1 and words[0].isalpha() and not words[1].startswith("-"):
-            raise InputError(f"there is no command '{words[0]}'. {suggestion(words[0], COMMANDS)}")
+            raise InputError(
+                f"there is no command '{words[0]}'. {suggestion(words[0], COMMANDS)} A run is `hpcguga CONFIG`."
+            )
         parser = _run_parser()
     if not speak:
         parser._print_message = lambda *_: None  # type: ignore[method-assign]

@@ -15,7 +15,7 @@ from hpcguga.contract.job import Job
 from hpcguga.errors import InputError
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline, build
-from hpcguga.pipeline.records import OWN_FIELDS, OWN_STATE_FIELDS, plain
+from hpcguga.pipeline.records import field_taken, fields_of, plain
 from hpcguga.pipeline.stage import Stage
 from hpcguga.world import opened_world
 
@@ -78,17 +78,13 @@ def _takes_a_new_state(job: Job, directory: Path) -> None:
 
 def _reports_properly(job: Job, pipeline: Pipeline, when: str) -> None:
     """Its fields are JSON, are its own, and need no other rank."""
+    stage = next(stage for stage in pipeline.stages if type(stage) is job.stage)
     for state in (*pipeline.schedule.clocks, None):
         hook = "summary" if state is None else "report"
-        owners = dict.fromkeys(OWN_FIELDS if state is None else OWN_STATE_FIELDS, "the run")
-        for stage in pipeline.stages:
-            if type(stage) is not job.stage:
-                owners |= dict.fromkeys(_fields(stage, state), f"stage '{stage.name}'")
         with _blamed(f"in `{hook}` {when}, which must return a dict of JSON values and runs on rank 0 alone"):
-            fields = _fields(next(stage for stage in pipeline.stages if type(stage) is job.stage), state)
-            json.dumps(plain(fields))
-        if taken := sorted(fields.keys() & owners.keys() - {"timing"}):
-            raise _Broken(f"has '{taken[0]}' in its `{hook}`, which is a field of {owners[taken[0]]}. Rename it.")
+            json.dumps(plain(fields_of(stage, state)))
+    if fault := field_taken(pipeline, stage):
+        raise _Broken(fault)
 
 
 def _restarts_change_nothing(job: Job, straight: Path, folder: Path) -> None:
@@ -124,10 +120,6 @@ def _ranks_change_nothing(job: Job, comm: MPI.Intracomm, folder: Path) -> None:
 def _stops(job: Job) -> tuple[int, int, int]:
     """By default one in the equilibration and one in the sampling, neither at a round number, and the end."""
     return job.steps // 8 + 1, job.steps * 7 // 8 + 1, job.steps
-
-
-def _fields(stage: Stage, state: str | None) -> dict[str, Any]:
-    return {**(stage.summary() if state is None else stage.report(state))}
 
 
 def _set_up(job: Job, directory: Path, saved: Tree) -> Pipeline:

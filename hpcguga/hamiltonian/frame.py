@@ -45,7 +45,8 @@ class Frame:
         return integrals.reordered(self.order)
 
     def save(self) -> dict[str, Any]:
-        return {"order": list(self.order), "rotation": self.rotation}
+        """A copy, since this frame may live in shared memory that goes with its run."""
+        return {"order": list(self.order), "rotation": None if self.rotation is None else self.rotation.copy()}
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Self:

@@ -77,8 +77,8 @@ class StateOptions:
     )
     reference: str | None = option(
         None,
-        text,
-        'A CSF to start from, such as "22uud": the unfrozen orbitals in `orbital_order`. Default: found.',
+        Kind('text such as "22uud"', text.convert),
+        "A CSF to start from, over the unfrozen orbitals in `orbital_order`. Default: found.",
     )
     excitation: int = option(0, integer(0, 50), "1 is the first excited state of this spin and irrep.")
     walkers: int | tuple[int, ...] | None = option(None, WALKERS, "In place of `[run] walkers`.")

@@ -41,6 +41,11 @@ def resolve(request: StateOptions, source: SystemOptions, system: System, width:
                 f"It needs {request.multiplicity - 1} more u than d."
             )
         two_s = request.multiplicity - 1
+    named = _SPIN_NAMES.index(word) if (word := (request.name or "").lower()) in _SPIN_NAMES else two_s
+    if named != two_s and request.multiplicity is None:
+        raise InputError(
+            f"{where} would have multiplicity {two_s + 1}. Give multiplicity = {named + 1}, or another name."
+        )
     possible = range(electrons % 2 + 1, min(electrons, 2 * orbitals - electrons) + 2, 2)
     if two_s + 1 not in possible:
         listing = (

@@ -7,7 +7,10 @@ No walk ever leaves such a sector, so the search for the lowest state must start
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.guga.bits import lowest, without_lowest
+from hpcguga.guga.csf import Record, hi_of, lo_of
 from hpcguga.hamiltonian.integrals import Integrals, key_indices
+from hpcguga.jit import inline
 
 _NEGLIGIBLE = 1e-6  # a symmetry broken by less traps a walk all the same
 _CHUNK = 1 << 16
@@ -32,3 +35,11 @@ def sector_labels(integrals: Integrals) -> NDArray[np.uint64]:
     # More parities than bits share them, which at worst merges two sectors.
     places = (3 + np.arange(conserved.shape[1]) % 61).astype(np.uint64)
     return np.bitwise_xor.reduce(conserved << places, axis=1) | integrals.irreps
+
+
+@inline
+def sector_of(labels: NDArray[np.uint64], csf: Record) -> np.uint64:
+    shells, sector = lo_of(csf) ^ hi_of(csf), np.uint64(0)
+    while shells:
+        sector, shells = sector ^ labels[lowest(shells)], without_lowest(shells)
+    return sector

@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
+from hpcguga.guga.csf import to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.frame import Frame
 from hpcguga.hamiltonian.requests import StateOptions
@@ -33,6 +34,11 @@ class State:
     @property
     def orbitals(self) -> int:
         return self.system.integrals.orbitals
+
+    @property
+    def reference_text(self) -> str | None:
+        """The same however the user spelled it."""
+        return None if self.reference is None else to_text(self.reference)[0]
 
     def numbers(self, frame: Frame) -> list[int]:
         """The order of a frame as the user counts orbitals."""

@@ -15,31 +15,45 @@ from hpcguga.pipeline.output import KEYS
 from hpcguga.pipeline.settings import PipelineOptions
 from hpcguga.pipeline.stage import Stage
 
+_FROM_FILE = "_stage_"  # starts the name of a module that was loaded by its path
+
 
 def stage_classes(
     defaults: Sequence[type[Stage]], options: PipelineOptions, folder: str, config: str, reserved: Collection[str]
-) -> tuple[list[type[Stage]], PipelineOptions]:
-    """The stages in order, and the options with absolute paths."""
+) -> tuple[list[type[Stage]], frozenset[str], PipelineOptions]:
+    """The stages in order, the names of the added ones, and the options with absolute paths."""
     where, stages = f"{config}: [pipeline]", list(defaults)
 
     replace = {name: _absolute(address, folder) for name, address in (options.replace or {}).items()}
     add = tuple(_absolute(address, folder) for address in options.add)
     for name, address in replace.items():
         stages[_place(stages, name, where)] = _load(address, where)
-    for address in add:
-        add_stage(stages, _load(address, where), where)
+    for stage in (added := [_load(address, where) for address in add]):
+        add_stage(stages, stage, where)
     names = [*reserved, *(stage.name for stage in stages)]
     if taken := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{where}: the name '{taken[0]}' is taken. Rename the stage, or put it under `replace`.")
     columns = [*KEYS, *(column for stage in stages for column in stage.columns)]
     if unfit := [column for column in columns if columns.count(column) > 1 or not column.isidentifier()]:
         raise InputError(f"{where}: '{unfit[0]}' cannot be a column. Give each one a word that no other has.")
-    return stages, PipelineOptions(add, replace or None)
+    return stages, frozenset(stage.name for stage in added), PipelineOptions(add, replace or None)
 
 
 def add_stage(stages: list[type[Stage]], stage: type[Stage], where: str) -> None:
     """Put a stage where its `after` says."""
     stages.insert(len(stages) if stage.after is None else _place(stages, stage.after, where) + 1, stage)
+
+
+def short_address(address: str) -> str:
+    """Its "module:Class" without folder, package or suffix, so that a stage may be moved or installed."""
+    module, _, name = address.rpartition(":")
+    return f"{os.path.basename(module).removesuffix('.py').rpartition('.')[2]}:{name}"
+
+
+def origin_of(stage: type[Stage]) -> str | None:
+    """The short address of a stage that is not built in."""
+    module = stage.__module__.removeprefix(_FROM_FILE)
+    return None if module.startswith("hpcguga.") else short_address(f"{module}:{stage.__name__}")
 
 
 def _place(stages: Sequence[type[Stage]], name: str, where: str) -> int:
@@ -58,7 +72,7 @@ def _load(address: str, where: str) -> type[Stage]:
     module_name, _, name = address.rpartition(":")
     try:
         if module_name.endswith(".py"):
-            spec = importlib.util.spec_from_file_location(f"_stage_{os.path.basename(module_name)[:-3]}", module_name)
+            spec = importlib.util.spec_from_file_location(_FROM_FILE + os.path.basename(module_name)[:-3], module_name)
             assert spec and spec.loader
             module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
             spec.loader.exec_module(module)

@@ -3,8 +3,9 @@
 import dataclasses
 import json
 import os
+import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ import toml
 
 from hpcguga.errors import InputError
 from hpcguga.hamiltonian.requests import StateOptions
-from hpcguga.options import as_table, parse, suggestion
-from hpcguga.pipeline.assembly import stage_classes
+from hpcguga.options import REQUIRED, as_table, parse, plain_value, suggestion
+from hpcguga.pipeline.assembly import origin_of, short_address, stage_classes
 from hpcguga.pipeline.settings import CheckpointOptions, DifferenceOptions, OutputOptions, PipelineOptions, RunOptions
 from hpcguga.pipeline.stage import Stage
 
@@ -25,6 +26,12 @@ TABLES: dict[str, type] = {
 }
 LISTS: dict[str, type] = {"state": StateOptions, "difference": DifferenceOptions}
 _LARGEST_FILE = 1 << 20
+_OTHER_NAMES = {  # what users of NECI and PySCF try first
+    **dict.fromkeys(("guga", "spin"), "`multiplicity`, which is 2S + 1"),
+    "nmcyc": "[run] max_steps",
+    "totalwalkers": "[run] walkers",
+    "tau": 'a table: [tau], with method = "fixed" and a `value`',
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +41,7 @@ class Config:
     name: str  # for messages
     directory: Path
     stages: Sequence[type[Stage]]
+    added: frozenset[str]  # the names of those that `[pipeline] add` gave
     tables: dict[str, Any]  # the options of the run and of each stage
     lists: dict[str, tuple[Any, ...]]
     given: frozenset[str]  # "table.key" for all that the user wrote
@@ -49,12 +57,19 @@ class Config:
         }
         return {key: value for key, value in values.items() if key not in self.given}
 
-    def with_defaults(self, defaults: Mapping[str, Any]) -> "Config":
-        """With the `defaults` of an earlier run for what is left out, so that a new release does not change a walk."""
-        tables = dict(self.tables)
+    def plugins(self) -> dict[str, str]:
+        """The class of each stage that is not built in, by the stage's name."""
+        return {stage.name: origin for stage in self.stages if (origin := origin_of(stage))}
+
+    def with_defaults(self, defaults: Mapping[str, Any], plugins: Mapping[str, str]) -> "Config":
+        """With the `defaults` of an earlier run for what is left out, so that a new release does not change a walk.
+
+        They do not count for a table that was another class's, by that run's `plugins`.
+        """
+        tables, own = dict(self.tables), self.plugins()
         for dotted, now in self.defaults().items():
-            if defaults.get(dotted, now) != now:
-                name, key = dotted.rsplit(".", 1)
+            name, key = dotted.rsplit(".", 1)
+            if defaults.get(dotted, now) != now and plugins.get(name) == own.get(name):
                 tables[name] = parse(type(tables[name]), as_table(tables[name]) | {key: defaults[dotted]}, self.name)
         return dataclasses.replace(self, tables=tables)
 
@@ -69,11 +84,20 @@ class Config:
     def walk_settings(self) -> dict[str, Any]:
         """The options whose change starts a new average, by "table.key"."""
         replaced = sorted((self.tables["pipeline"].replace or {}).items())
-        return {"pipeline.replace": [f"{name} by {address.rpartition(':')[2]}" for name, address in replaced]} | {
+        return {"pipeline.replace": [f"{name} by {short_address(address)}" for name, address in replaced]} | {
             f"{name}.{field.name}": as_table(table).get(field.name)
             for name, table in self.tables.items()
             for field in dataclasses.fields(table)
             if field.metadata["changes_walk"]
+        }
+
+    def walk_defaults(self, stages: Collection[str]) -> dict[str, Any]:
+        """Those options of the run and of these stages at their defaults: what held before each was introduced."""
+        return {
+            f"{name}.{field.name}": plain_value(field.default)
+            for name, table in self.tables.items()
+            for field in dataclasses.fields(table)
+            if field.metadata["changes_walk"] and field.default is not REQUIRED and name in (*TABLES, *stages)
         }
 
     def as_toml(self) -> str:
@@ -116,8 +140,11 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
+        if re.search(r"^\s*endsys\s*$", text, re.IGNORECASE | re.MULTILINE):
+            raise InputError(f"{path} is an input for NECI. docs/neci.md says how to write it as a config.") from None
         raise InputError(
-            f"{path} is not valid TOML: {error}. Correct that line, with straight quotes and plain blanks."
+            f'{path} is not valid TOML: {error}. Correct that line: values look like 10_000, true or "text", '
+            "with straight quotes and plain blanks."
         ) from None
 
 
@@ -125,11 +152,11 @@ def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Se
     """Check the tables of the file at `path`, or of a dict, whose paths start at the working directory."""
     name, folder = ("the config", os.getcwd()) if path is None else (str(path), os.path.dirname(os.path.abspath(path)))
     pipeline = parse(PipelineOptions, tables.get("pipeline", {}), f"{name}: [pipeline]", folder)
-    stages, pipeline = stage_classes(default_stages, pipeline, folder, name, reserved={*TABLES, *LISTS})
+    stages, added, pipeline = stage_classes(default_stages, pipeline, folder, name, reserved={*TABLES, *LISTS})
     kinds = {stage.name: stage.Options for stage in stages} | TABLES
     for key in tables:
         if key not in kinds and key not in LISTS:
-            remedy = _home_of(key, kinds) or suggestion(str(key), [*kinds, *LISTS])
+            remedy = _home_of(key, kinds) or suggestion(str(key), [*filter(lambda x: _keys(kinds[x]), kinds), *LISTS])
             raise InputError(f"{name}: unknown table or key '{key}'. {remedy}")
     parsed: dict[str, Any] = {}
     lists: dict[str, tuple[Any, ...]] = {}
@@ -148,7 +175,7 @@ def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Se
     directory = Path(parsed["output"].directory or os.path.join(folder, stem + ".run"))
     given = {f"{key}.{option}" for key in kinds for option, value in tables.get(key, {}).items() if value is not None}
     _check_agreement(name, parsed["run"], lists["state"], lists["difference"])
-    return Config(name, directory, stages, parsed, lists, frozenset(given))
+    return Config(name, directory, stages, added, parsed, lists, frozenset(given))
 
 
 def _check_agreement(
@@ -176,10 +203,15 @@ def _keys(kind: type) -> set[str]:
 def _home_of(key: str, kinds: dict[str, type]) -> str:
     homes = [f"[{name}]" for name, kind in kinds.items() if key in _keys(kind)]
     homes += [f"[[{name}]]" for name, kind in LISTS.items() if key in _keys(kind)]
-    return f"It belongs under {' or '.join(homes)}." if homes else ""
+    if homes:
+        return f"It belongs under {' or '.join(homes)}."
+    return f"Here it is {_OTHER_NAMES[key]}." if key in _OTHER_NAMES else ""
 
 
 def _check_placement(table: Any, kind: type, where: str, kinds: dict[str, type]) -> None:
     for key in table if isinstance(table, Mapping) else ():
         if key not in _keys(kind) and (home := _home_of(key, kinds)):
             raise InputError(f"{where}: unknown key '{key}'. {home}")
+    for field in dataclasses.fields(kind) if isinstance(table, Mapping) else ():
+        if nested := field.metadata.get("table"):
+            _check_placement(table.get(field.name), nested, f"{where} {field.name}", kinds)

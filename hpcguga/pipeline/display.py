@@ -63,6 +63,8 @@ class Progress:
         states = [state for state in result["states"] if state["name"] in schedule.active]
         left = self._time_left(states, schedule, elapsed)
         outlook = "time left unknown" if left is None else f"about {_duration(left)} left"
+        if left is not None and any("ladder" in state for state in states):
+            outlook += " on this rung"
         if until_deadline < (left or math.inf):
             outlook += f", wall time in {_duration(until_deadline)}"
         rows = [

@@ -34,8 +34,11 @@ def build(
     A run on a system that is `given` has no directory.
     """
     directory = None if given else config.directory
-    config = config.with_defaults(saved.get("defaults", {}))
-    clocks = {name: state["clock"] for name, state in saved.get("states", {}).items()}
+    config = config.with_defaults(saved.get("defaults", {}), saved.get("plugins", {}))
+    clocks = {
+        name: state["clock"] | {"settings": config.walk_defaults(state["stages"]) | state["clock"]["settings"]}
+        for name, state in saved.get("states", {}).items()
+    }
     schedule, sums = Schedule(config.walk_settings(), config.run.max_steps, clocks, log), Sums(world)
     columns = [column for stage in config.stages for column in stage.columns]
     statistics = Statistics(directory if world.rank == 0 else None, columns, config.run.replicas)

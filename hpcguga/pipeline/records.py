@@ -11,14 +11,15 @@ from hpcguga._version import VERSION
 from hpcguga.checkpoint.layout import Tree
 from hpcguga.checkpoint.writing import write
 from hpcguga.control.durable import replace_text
-from hpcguga.errors import RunError
+from hpcguga.errors import InputError, RunError
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline
+from hpcguga.pipeline.stage import Stage
 from hpcguga.results import RESOLVED, RESULT, RESULT_FORMAT, StateResult
 from hpcguga.world import World
 
 # The fields of result.json, and of a state in it, that no stage may report.
-OWN_FIELDS, OWN_STATE_FIELDS = ("format", "version", "status", "stop_reason", "failure", "states"), ("name", "steps")
+_OWN_FIELDS, _OWN_STATE_FIELDS = ("format", "version", "status", "stop_reason", "failure", "states"), ("name", "steps")
 _STATE_FIELDS = dict.fromkeys(field.name for field in dataclasses.fields(StateResult))  # whatever the stages are
 
 
@@ -28,14 +29,27 @@ class Records:
     def __init__(self, world: World, pipeline: Pipeline, saved: Tree, log: Log) -> None:
         self._world, self._pipeline, self._log = world, pipeline, log
         self._directory, states = pipeline.config.directory, saved.get("states", {})
-        self._left_out = {name: state for name, state in states.items() if name not in pipeline.schedule.clocks}
+        clocks, walking = pipeline.schedule.clocks, pipeline.schedule.needed()
+        # Kept as they are: states that were left out, and those whose new average would never get a step.
+        self._untouched = {
+            name: state
+            for name, state in states.items()
+            if name not in clocks or (name not in walking and clocks[name].epoch != state["clock"]["epoch"])
+        }
         self._saved_statistics = saved.get("statistics", {})
         self._saved_steps = {name: state["clock"]["steps"] for name, state in states.items()}
         self.has_checkpoint = bool(saved)
         self.timing = {"setup_seconds": 0.0, "propagation_seconds": saved.get("propagation_seconds", 0.0)}
         self.write_seconds: float = saved.get("write_seconds", 0.0)  # of the last checkpoint
-        for name in self._left_out:
-            log.info(f"{name}: not in the config; it stays in the checkpoint as it is")
+        for name in self._untouched:
+            why = "takes no step" if name in clocks else "not in the config"
+            log.info(f"{name}: {why}; it stays in the checkpoint as it is")
+        world.on_root(self._check_added_fields)
+
+    def _check_added_fields(self) -> None:
+        for stage in self._pipeline.stages:
+            if stage.name in self._pipeline.config.added and (fault := field_taken(self._pipeline, stage)):
+                raise InputError(f"Stage '{stage.name}' {fault}")
 
     def open(self) -> None:
         """On rank 0, before the first step."""
@@ -53,10 +67,11 @@ class Records:
             "version": VERSION,
             "config": pipeline.config.as_toml(),
             "defaults": pipeline.config.defaults(),
+            "plugins": pipeline.config.plugins(),
             "statistics": self._world.on_root(pipeline.statistics.save),
             "propagation_seconds": self.timing["propagation_seconds"],
             "write_seconds": self.write_seconds,
-            "states": states | self._left_out,
+            "states": states | self._untouched,
         }
         write(self._world, self._directory, tree)
         self.has_checkpoint, self.write_seconds = True, time.monotonic() - start
@@ -99,6 +114,23 @@ class Records:
     def _write(self, result: dict[str, Any]) -> None:
         text = json.dumps(result, indent=2, allow_nan=False) + "\n"
         replace_text(self._directory / RESULT, text, writer=self._world.rank)
+
+
+def fields_of(stage: Stage, state: str | None) -> dict[str, Any]:
+    """What it puts into a state's entry of result.json, or at the top."""
+    return {**(stage.summary() if state is None else stage.report(state))}
+
+
+def field_taken(pipeline: Pipeline, stage: Stage) -> str | None:
+    """The complaint, if the stage now reports a field that is another's."""
+    for state in (*pipeline.schedule.clocks, None):
+        owners = dict.fromkeys(_OWN_FIELDS if state is None else _OWN_STATE_FIELDS, "the run")
+        for other in pipeline.stages:
+            owners |= {} if other is stage else dict.fromkeys(fields_of(other, state), f"stage '{other.name}'")
+        if taken := sorted(fields_of(stage, state).keys() & owners.keys() - {"timing"}):
+            hook = "summary" if state is None else "report"
+            return f"has '{taken[0]}' in its `{hook}`, which is a field of {owners[taken[0]]}. Rename it."
+    return None
 
 
 def plain(value: Any) -> Any:

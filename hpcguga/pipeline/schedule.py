@@ -56,7 +56,7 @@ class Schedule:
         settings, self._companions[state] = self._settings | settings, companions
         clock = self.clocks[state] = Clock(**self._saved.get(state, {"settings": settings}))
         before = clock.settings
-        # An option that only one side knows came or went with a stage or a release, and is not the user's change.
+        # An option that only one side knows came or went with a stage, and is not a change of the walk.
         if changes := [
             f"{key}: {before[key]} -> {now}" for key, now in settings.items() if before.get(key, now) != now
         ]:
@@ -77,10 +77,14 @@ class Schedule:
                 self.end(state, "max_steps")
         return [state for state in self.clocks if state not in self.ended]
 
+    def needed(self) -> tuple[str, ...]:
+        """The states of the next step: the unfinished ones, and their companions."""
+        needed = {other for state in self.unfinished() for other in (state, *self._companions[state])}
+        return tuple(state for state in self.clocks if state in needed)
+
     def __iter__(self) -> Iterator[None]:
-        while (unfinished := self.unfinished()) and not self.halted:
-            needed = {other for state in unfinished for other in (state, *self._companions[state])}
-            self.active = tuple(state for state in self.clocks if state in needed)
+        while (needed := self.needed()) and not self.halted:
+            self.active = needed
             for state in self.active:
                 self.clocks[state].steps += 1
             yield

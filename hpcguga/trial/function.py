@@ -14,7 +14,7 @@ from hpcguga.walkers.store import as_words, from_words
 if TYPE_CHECKING:
     from hpcguga.world import World
 
-_SCALARS, _VECTORS = ("irrep", "estimate", "spacing", "exact"), ("reference", "vector", "whole")
+_SCALARS, _VECTORS = ("irrep", "estimate", "spacing", "exact", "is_rebuilt"), ("reference", "vector", "whole")
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,15 @@ class Trial:
     connected: Connected | None  # None if the rows are too long: the vector is then the reference alone
     exact: bool
     whole: NDArray[Any]  # the vector before it was cut to its size
+    is_rebuilt: bool = False  # from walkers that had left another; the estimate is then no higher than that one's
+    is_new: bool = False  # whether it was searched for just now, and so has the next three
     admixed: list[NDArray[Any]] = field(default_factory=list)  # to the whole one, in the first walkers
     by_irrep: dict[int, float] = field(default_factory=dict)  # the estimates that the irrep was chosen by
     close_irreps: tuple[int, ...] = ()  # other irreps that may be lower
+
+    @property
+    def energy(self) -> float:
+        return self.connected.energy if self.connected else self.reference_energy
 
     def save(self) -> dict[str, Any]:
         scalars = {name: getattr(self, name) for name in _SCALARS}

@@ -7,16 +7,15 @@ from numpy.typing import NDArray
 
 from hpcguga.checkpoint.rows import Rows
 from hpcguga.errors import InputError
-from hpcguga.guga.csf import csf_hash, hi_of, irreps_of, lo_of
+from hpcguga.guga.csf import csf_hash, hi_of, irreps_of, lo_of, width_of
 from hpcguga.guga.random import mix, round_randomly, stream
-from hpcguga.hamiltonian.inheritance import ancestor, kind_of
+from hpcguga.hamiltonian.inheritance import ancestor
+from hpcguga.hamiltonian.sectors import sector_of
 from hpcguga.jit import kernel
 from hpcguga.walkers.mail import send_home
 from hpcguga.walkers.store import ONE, Store, as_words, from_words
 
 if TYPE_CHECKING:
-    from hpcguga.hamiltonian.arrangement import Hamiltonian
-    from hpcguga.hamiltonian.state import State
     from hpcguga.pipeline.output import Log
     from hpcguga.trial.function import Trial
     from hpcguga.world import World
@@ -52,11 +51,6 @@ def _scale(entries: NDArray[Any], scale: float, key: np.uint64) -> None:
         )
 
 
-def kind(state: "State", hamiltonian: "Hamiltonian", trial: "Trial") -> dict[str, Any]:
-    """What walkers are of."""
-    return kind_of(state, trial.irrep) | {"frame": hamiltonian.frame.key}
-
-
 def save(stores: list[Store]) -> dict[str, Rows]:
     return {str(replica): Rows(as_words(store.entries())) for replica, store in enumerate(stores)}
 
@@ -67,9 +61,26 @@ def restore(world: "World", saved: dict[str, Rows], stores: list[Store]) -> None
         store.put(send_home(world, from_words(saved[str(replica % len(saved))].array, store.width), store.width))
 
 
-def has_irrep(world: "World", store: Store, irreps: NDArray[np.uint8], irrep: int) -> bool:
-    """Whether a sample of the walkers has it, in orbitals with these `irreps`. Collective."""
-    return not world.sum(np.count_nonzero(irreps_of(store.slots[:10_000], irreps) != irrep))
+def can_reach(world: "World", saved: dict[str, Rows], labels: NDArray[np.uint64], trial: "Trial") -> bool:
+    """Whether saved walkers all have the trial function's irrep, and mostly its sector. Collective.
+
+    No walk leaves its sector, so from another one it would settle on a higher state.
+    """
+    sector = irreps_of(trial.whole[:1], labels)[0]
+    sums = [_weigh(from_words(rows.array, width_of(trial.whole)), labels, sector) for rows in saved.values()]
+    inside, outside, other_irrep = world.sum(sums).T
+    return bool((inside > outside).all() and not other_irrep.any())
+
+
+@kernel
+def _weigh(entries: NDArray[Any], labels: NDArray[np.uint64], sector: np.uint64) -> tuple[int, int, int]:
+    inside = outside = other_irrep = 0
+    for entry in entries:
+        difference = sector_of(labels, entry) ^ sector
+        inside += abs(entry.amplitude) * (difference == 0)
+        outside += abs(entry.amplitude) * (difference != 0)
+        other_irrep += difference & np.uint64(7) != 0
+    return inside, outside, other_irrep
 
 
 def ancestors(kinds: dict[str, Any], inherited: dict[str, Any], where: str, log: "Log") -> dict[str, str]:

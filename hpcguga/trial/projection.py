@@ -38,7 +38,7 @@ class Projector:
     def aim(self, trial: Trial) -> None:
         """Project on this trial function from now on."""
         self._trial, self._stale = trial, True
-        self.origins = (trial.connected.energy if trial.connected else trial.reference_energy, trial.reference_energy)
+        self.origins = trial.energy, trial.reference_energy
 
     def measure(self, sums: NDArray[np.int64]) -> None:
         """Write this rank's part of the sums, in units of 1 / ONE. Call it after every step."""

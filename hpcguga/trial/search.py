@@ -73,7 +73,7 @@ class Search:
         selection.refine(winner, size)
         trial = self._trial_of(selection, winner, size)
         exact = trial.exact and all(c.sector == winner.sector for c in rivals) and all(lower.exact for lower in below)
-        return replace(trial, exact=exact, admixed=admixed, by_irrep=by_irrep, close_irreps=close)
+        return replace(trial, exact=exact, is_new=True, admixed=admixed, by_irrep=by_irrep, close_irreps=close)
 
     def from_walkers(self, old: Trial, walkers: Store) -> Trial:
         """The eigenvector among the heaviest CSFs that is most like the walkers."""
@@ -84,7 +84,7 @@ class Search:
         root = int(np.abs(overlaps).argmax())
         estimate = min(old.estimate, energies[root])
         found = Candidate(old.irrep, root, csfs, vectors[:, root], estimate, spacing=old.spacing)
-        return replace(self._trial_of(Selection(world, tables, self.budget), found, size), exact=False)
+        return replace(self._trial_of(Selection(world, tables, self.budget), found, size), exact=False, is_rebuilt=True)
 
     def _pools(self, space: DistinctRowTable, irrep: int | None) -> dict[int, NDArray[Any]]:
         """Low CSFs to start from, by sector."""

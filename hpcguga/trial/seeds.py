@@ -25,6 +25,7 @@ from hpcguga.guga.native import Bits
 from hpcguga.guga.spin_flips import Shells
 from hpcguga.guga.tables import Tables
 from hpcguga.guga.workspace import workspace
+from hpcguga.hamiltonian.sectors import sector_of
 from hpcguga.hamiltonian.state import State
 from hpcguga.jit import inline, kernel, routine
 
@@ -125,23 +126,20 @@ def _best_of(csfs: NDArray[Any], size: int) -> tuple[NDArray[Any], NDArray[np.in
     csfs = csfs[
         np.append(True, ((csfs["lo"][1:] != csfs["lo"][:-1]) | (csfs["hi"][1:] != csfs["hi"][:-1])).any(axis=1))
     ]
-    sectors, first, sector_of = np.unique(csfs["sector"], return_index=True, return_inverse=True)
+    sectors, first, numbers = np.unique(csfs["sector"], return_index=True, return_inverse=True)
     by_energy = np.argsort(csfs["energy"][first], kind="stable")
     wanted = np.zeros(len(sectors), bool)
     wanted[by_energy[:_MOST_SECTORS]] = True
     wanted[by_energy[np.unique(sectors[by_energy] & np.uint64(7), return_index=True)[1]]] = True
-    places = np.arange(len(csfs)) - first[sector_of]
-    kept = wanted[sector_of] & (places < size)
+    places = np.arange(len(csfs)) - first[numbers]
+    kept = wanted[numbers] & (places < size)
     return csfs[kept], places[kept]
 
 
 @kernel
 def _label(labels: NDArray[np.uint64], csfs: NDArray[Any]) -> None:
     for n in range(len(csfs)):
-        shells, csfs[n].sector = lo_of(csfs[n]) ^ hi_of(csfs[n]), 0
-        while shells:
-            csfs[n].sector ^= labels[lowest(shells)]
-            shells = without_lowest(shells)
+        csfs[n].sector = sector_of(labels, csfs[n])
 
 
 @routine

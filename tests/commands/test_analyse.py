@@ -1,4 +1,5 @@
 import json
+import re
 
 import h5py
 import numpy as np
@@ -11,6 +12,7 @@ from hpcguga.commands import leading
 from hpcguga.commands.history import Epoch, average, averages, read_epochs
 from hpcguga.commands.runs import open_run
 from hpcguga.control.lock import locked
+from hpcguga.pipeline.display import corrected
 from tests.commands.conftest import CONFIGS, cells, snapshot
 
 WALKERS = "states/quartet/stages/annihilation/walkers/0"
@@ -75,6 +77,7 @@ def test_the_printed_results(ladder, command):
     assert float(cells(out, "twice")[1].split()[0]) == pytest.approx(2 * result["states"][0]["energy"], abs=1e-4)
     gap = cells(out, f"quartet -> {result['gaps'][0]['to']}")[1]
     assert float(gap.split()[0]) == pytest.approx(result["gaps"][0]["gap"], abs=1e-4)
+    assert f"corrected  {corrected(result['gaps'][0], 'gap')}" in re.sub("  +", "  ", out)
     assert float(cells(out, "22uuu")[2]) > 0.9 and "Block length" in out
 
 

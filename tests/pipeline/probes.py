@@ -4,7 +4,7 @@ import resource
 import signal
 import sys
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import hpcguga.world
 from hpcguga.errors import RunError
@@ -57,6 +57,24 @@ class OneReplicaHigher(EnergyEstimators):
             slots.local[1, 0] += slots.local[1, 1] // 200
 
 
+class RebuiltAtOnce(EnergyEstimators):
+    """The first state acts as if its walkers had left a trial function whose estimate was a hartree lower."""
+
+    def connect(self):
+        super().connect()
+        name, trial = next(iter(self.trials.items()))
+        self.trials[name] = replace(trial, is_rebuilt=True, estimate=trial.estimate - 1)
+
+
+class NeverAtRest(EnergyEstimators):
+    """The first state loses its trial function at every step from the tenth."""
+
+    def update(self):
+        super().update()
+        if self._schedule.clocks[name := next(iter(self.trials))].steps >= 10:
+            self._rebuild(name)
+
+
 class OwnOrbitals(OrbitalChoice):
     name = "own_orbitals"
 
@@ -89,6 +107,13 @@ class Needy(Stage):
 class SameColumn(Stage):
     name = "same_column"
     columns = ("shift",)
+
+
+class SameField(Stage):
+    name = "same_field"
+
+    def report(self, state):
+        return {"energy": 1.0}
 
 
 class PlainOptions(Stage):

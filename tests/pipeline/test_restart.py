@@ -59,7 +59,7 @@ def test_states_come_and_go_by_name(job, undisturbed):
         ("energy.trial_size: 8 -> 4", {"energy": {"trial_size": 4}}),
         ("annihilation.shift_damping: 0.05 -> 0.1", {"annihilation": {"shift_damping": 0.1}}),
         ("state.reference: None -> 222", {"state": [SINGLET | {"reference": "222"}]}),
-        ("tau by FixedStep", replacing("tau", "FixedStep")),
+        ("tau by probes:FixedStep", replacing("tau", "FixedStep")),
     ],
 )
 def test_changed_settings_keep_the_walkers_and_start_a_new_average(finished, listed, changes):
@@ -75,6 +75,53 @@ def test_a_change_without_a_step_can_be_undone(finished, undisturbed):
     finished.run(run={"walkers": 5000})
     finished.run(run=LONG)
     assert finished.walk("singlet") == undisturbed.walk("singlet")
+
+
+def test_so_can_that_of_a_state_that_rests_while_another_walks(finished, undisturbed):
+    finished.run(state=[SINGLET, TRIPLET, QUINTET], run={"seed": 2, "max_steps": 300})
+    finished.run(run=LONG)
+    assert finished.walk("singlet") == undisturbed.walk("singlet") and "singlet: takes no step" in finished.log
+
+
+def test_another_spelling_of_the_reference_is_no_change(job):
+    for steps, reference in ((40, "22uu00"), (50, "22 UU")):
+        job.run(state=[TRIPLET | {"reference": reference}], run={"max_steps": steps})
+    assert job.statistics.epoch.max() == 0
+
+
+@pytest.mark.parametrize(
+    ("lower", "epochs"),
+    [({"walkers": 50}, 0), ({"walkers": 100}, 1), ({"walkers": None}, 1), ({"name": "renamed"}, 1)],
+)
+def test_an_excited_state_starts_a_new_average_with_another_state_below(job, lower, epochs):
+    upper, before = TRIPLET | {"name": "upper", "excitation": 1}, TRIPLET | {"walkers": 50}
+    job.run(state=[upper, before])
+    job.run(state=[upper, before | lower], run={"max_steps": 45})
+    assert job.statistics.query("state == 'upper'").epoch.max() == epochs
+
+
+@pytest.mark.parametrize("way", ["start_from", "another reference"])
+def test_walkers_of_another_hidden_symmetry_are_not_kept(job, way):
+    """Without labels, 2u2u is a triplet that no walk can leave, 88 mEh above the lowest."""
+    job.change(system={"symmetry": False}, run={"walkers": 1000})
+    triplet = TRIPLET | {"irrep": 1}
+    job.run(state=[triplet | {"reference": "2u2u"}])
+    if way == "start_from":
+        job, source = job.beside("heir"), str(job.directory)
+        job.change(run={"start_from": source})
+    else:
+        triplet["reference"] = "22uu"
+    (state,) = job.run(state=[triplet], run={"max_steps": 1000}).states
+    assert abs(state.energy - FULL_CI["triplet"]) < 5 * state.error < 0.02 and "starts anew, since" in job.log
+
+
+def test_start_from_orbitals_that_have_crossed_starts_anew(job, undisturbed):
+    system = read_fcidump(CAS)
+    crossed = dataclasses.replace(system, integrals=system.integrals.reordered([0, 3, 2, 1, 4, 5]))
+    write_fcidump(job.folder / "crossed", crossed)
+    job.change(system={"fcidump": str(job.folder / "crossed")}, state=[SINGLET], run={"walkers": 1000})
+    (state,) = job.run(run={"start_from": str(undisturbed.directory), "max_steps": 1000}).states
+    assert abs(state.energy - FULL_CI["singlet"]) < 5 * state.error < 0.02 and "starts anew, since" in job.log
 
 
 def test_the_checkpoints_default_holds(job, undisturbed, monkeypatch):

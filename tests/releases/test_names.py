@@ -52,3 +52,10 @@ def test_no_promised_name_is_gone_and_no_new_one_is_unlisted():
     promised = {line for path in Path(__file__).parent.glob("*/names.txt") for line in path.read_text().splitlines()}
     assert not promised - names(), "a release promised these"
     assert not names() - promised, "list these in the names.txt of the coming release"
+
+
+def test_names_that_start_with_x_are_left_to_plug_ins(job):
+    result, stages = job.run(rdm={"enabled": True}, energy={"trial_size": None}).json, default_stages()
+    taken = [*result, *result["states"][0], *job.statistics, *TABLES, *LISTS]
+    taken += [name for stage in stages for name in (stage.name, *stage.provides)]
+    assert "rdm_energy" in taken and not [name for name in taken if name.startswith("x_")]

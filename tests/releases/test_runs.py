@@ -26,6 +26,7 @@ def output(config, kept, tmp_path):
     """A copy of the run, beside its config."""
     shutil.copytree(config.parent, tmp_path, dirs_exist_ok=True)
     output = (tmp_path / kept.name).rename(tmp_path / f"{config.stem}.run")
+    (output / "census.txt").unlink(missing_ok=True)
     resolved = output / "config.resolved.toml"
     resolved.write_text(resolved.read_text().replace(f"/tmp/hpcguga-{config.parent.name}", str(tmp_path)))
     return output
@@ -79,6 +80,9 @@ def test_its_averages_go_on(kept, output):
     assert "settings changed" not in (output / "run.log").read_text()
     for old, new in zip(before, now, strict=True):
         assert new["steps"] > old["steps"] and new["hamiltonian"] == old["hamiltonian"]
+        if seen := new.get("x_seen"):  # of the release's plug-in
+            assert seen["sampled"] > old["x_seen"]["sampled"] and (output / "census.txt").exists()
+            assert all(seen[key] == new[key] for key in ("steps", "tau", "electrons", "orbital_order"))
         assert abs(new["energy"] - old["energy"]) < 5 * np.hypot(new["error"], old["error"])
     assert_holds(rows(output)[: len(rows(kept))], rows(kept))
     assert len(rows(output)) == 2 * sum(state["steps"] for state in now)

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER
 from hpcguga.errors import RunError
 from tests.models import hubbard_chain, listed_integrals, random_integrals
 from tests.oracle import lowest_energy
-from tests.pipeline.runs import N2, SINGLET, meddling, replacing
+from tests.pipeline.runs import N2, SINGLET, TRIPLET, meddling, replacing
 
 DIAGONAL = listed_integrals(np.diag([0.3, -1.0, -0.4]), {(p, p, p, p): 0.5 for p in range(3)}, core=2.0)
 DEGENERATE = {
@@ -56,6 +57,22 @@ def test_a_lost_denominator_is_reported_and_never_averaged(job):
         steps.append(state["steps"])
     assert steps[0] == steps[1] and "left the trial function" in job.log
     assert job.run(run={"walkers": 200, "max_steps": steps[0] + 5}).states[0].steps == steps[0] + 5
+
+
+def test_walkers_that_left_for_no_lower_state_are_unreliable_and_so_are_the_states_above(job):
+    job.change(state=[TRIPLET, TRIPLET | {"name": "upper", "excitation": 1}, SINGLET], stopping={"min_steps": 300})
+    job.change(run={"walkers": 2000, "max_steps": None, "target_error": 0.01})
+    result = job.run(**replacing("energy", "RebuiltAtOnce"))
+    lower, upper, other = result.states
+    assert result.stop_reason == "target_error" and [state.reliable for state in result.states] == [False, False, True]
+    assert (NO_LOWER in lower.problems, upper.problems, other.problems) == (True, [ASTRAY_BELOW], [])
+
+
+def test_an_excited_state_fails_with_the_one_below(job):
+    job.change(state=[TRIPLET, TRIPLET | {"name": "upper", "excitation": 1}, SINGLET])
+    with pytest.raises(RunError, match="No energy could be had for triplet, upper;"):
+        job.run(**replacing("energy", "NeverAtRest"))
+    assert [state["steps"] for state in job.result["states"]] == [13, 13, 40]
 
 
 def test_replicas_that_disagree_make_a_result_unreliable(job):

@@ -2,6 +2,7 @@
 
 import math
 
+import h5py
 import pytest
 
 from tests.models import hubbard_chain
@@ -77,3 +78,11 @@ def test_rung_steps_end_a_rung_as_it_is_and_raising_them_reopens_the_top(job):
             [(100, False), (200, False)],
         )
         assert job.statistics.query("replica == 0").groupby("epoch")["sampling"].sum().tolist() == [100, limit]
+
+
+def test_after_a_change_a_ladder_ends_at_its_top_again(job):
+    job.change(state=[SINGLET], run={"walkers": [100, 300], "max_steps": None}, stopping={"rung_steps": 100})
+    job.run()
+    (state,) = job.run(rdm={"enabled": True}).states
+    with h5py.File(job.directory / "rdm.h5", locking=False) as file:
+        assert file["singlet"].attrs["walkers"] == 300 and state.walkers > 200
