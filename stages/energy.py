@@ -93,7 +93,7 @@ class EnergyEstimators(Stage):
         return Search(self._world, self._states[name], self._hamiltonians[name], *self._size)
 
     def _made_with(self, name: str) -> list[Any]:
-        return [*self._size, self._states[name].reference_text]
+        return [*self._size, *(self._states[other].reference_text for other in (name, *self._states[name].below))]
 
     def _describe(self, name: str) -> None:
         state, trial = self._states[name], self.trials[name]
@@ -169,8 +169,10 @@ class EnergyEstimators(Stage):
         if trial.exact and trial.connected:
             return Verdict(trial.connected.energy, 0.0)
         verdict = self._own_verdict(state)
-        if any(lower.trial_lost or lower.doubts for lower in map(self._own_verdict, self._states[state].below)):
-            return replace(verdict, doubts=(*verdict.doubts, ASTRAY_BELOW))
+        for lower in self._states[state].below:
+            below, moved_alone = self._own_verdict(lower), self.trials[lower].is_rebuilt and not trial.is_rebuilt
+            if below.trial_lost or below.doubts or moved_alone:
+                return replace(verdict, doubts=(*verdict.doubts, ASTRAY_BELOW))
         return verdict
 
     def _own_verdict(self, name: str) -> Verdict:

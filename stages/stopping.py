@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hpcguga.analysis.average import Verdict
+from hpcguga.analysis.average import ASTRAY_BELOW, Verdict
 from hpcguga.analysis.combination import converged
 from hpcguga.analysis.correction import FIELDS, PARTS, corrected
 from hpcguga.analysis.ladder import Ladder
@@ -125,6 +125,8 @@ class Stopping(Stage):
         if not ladder.listed:
             return report
         results = dict.fromkeys(ladder.rungs, current) if self._trials[state].exact else ladder.results()
+        if ASTRAY_BELOW in verdict.doubts:  # which may have come to light after a rung was finished
+            results = {n: _doubted(fields, ASTRAY_BELOW) for n, fields in results.items()}
         rungs = [{"walkers": n} | {key: results[n].get(key) for key in _RUNG_FIELDS} for n in results]
         report |= {"ladder": rungs, "converged": converged(rungs, "energy")}
         return report | results[max(results)] | corrected(list(results.values())) if results else report
@@ -136,3 +138,7 @@ class Stopping(Stage):
             pairs = zip(entry["ladder"], self._ladders[name].rungs, strict=False)
             entry["ladder"] = [result for result, rung in pairs if result["walkers"] == rung]
         return entry
+
+
+def _doubted(fields: dict[str, Any], doubt: str) -> dict[str, Any]:
+    return fields | {"reliable": False, "problems": list(dict.fromkeys([*fields["problems"], doubt]))}

@@ -72,9 +72,10 @@ def _load(world: World, source: SystemOptions, given: System | None, directory: 
 
 
 def _companion(lower: State, upper: State, run: RunOptions) -> str:
-    """An excited state is no better than those below it. Their walkers count where they are fewer than its own."""
-    most, least = np.max(lower.request.walkers or run.walkers), np.min(upper.request.walkers or run.walkers)
-    return lower.name + (f" with {most} walkers" if most < least else "")
+    """What an excited state depends on in one below. Walkers that both share are its own affair."""
+    own_walkers = lower.request.walkers != upper.request.walkers
+    walkers = f" with {np.max(lower.request.walkers or run.walkers)} walkers" if own_walkers else ""
+    return lower.name + (f" from {lower.reference_text}" if lower.reference_text else "") + walkers
 
 
 def _identity(state: State) -> dict[str, Any]:

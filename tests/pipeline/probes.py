@@ -66,6 +66,16 @@ class RebuiltAtOnce(EnergyEstimators):
         self.trials[name] = replace(trial, is_rebuilt=True, estimate=trial.estimate - 1)
 
 
+class RebuiltLate(EnergyEstimators):
+    """The first state acts as if it had found a lower state once all others have ended."""
+
+    def update(self):
+        super().update()
+        name, *others = self.trials
+        if set(others) <= self._schedule.ended.keys():
+            self.trials[name] = replace(self.trials[name], is_rebuilt=True, estimate=0.0)
+
+
 class NeverAtRest(EnergyEstimators):
     """The first state loses its trial function at every step from the tenth."""
 

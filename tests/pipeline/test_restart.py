@@ -100,6 +100,21 @@ def test_an_excited_state_starts_a_new_average_with_another_state_below(job, low
     assert job.statistics.query("state == 'upper'").epoch.max() == epochs
 
 
+def test_an_excited_state_gets_a_new_trial_function_with_another_reference_below(job):
+    """Without labels, 22ud is a singlet of another symmetry, far above the lowest."""
+    lower, upper = {"name": "lower", "irrep": 1}, {"name": "upper", "irrep": 1, "excitation": 1}
+    job.change(system={"symmetry": False}, energy={"trial_size": None}, state=[lower, upper])
+    assert job.run(state=[lower | {"reference": "22ud"}, upper]).gaps[0].gap < 0
+    assert job.run().gaps[0].gap == pytest.approx(job.beside("fresh").run().gaps[0].gap) and job.run().gaps[0].gap > 0
+
+
+def test_an_excited_state_keeps_its_average_when_it_gains_rungs(job):
+    job.change(state=[TRIPLET | {"walkers": 100}, TRIPLET | {"name": "upper", "excitation": 1}])
+    job.run()
+    job.run(run={"walkers": [100, 200, 400], "max_steps": 45})
+    assert job.statistics.epoch.max() == 0
+
+
 @pytest.mark.parametrize("way", ["start_from", "another reference"])
 def test_walkers_of_another_hidden_symmetry_are_not_kept(job, way):
     """Without labels, 2u2u is a triplet that no walk can leave, 88 mEh above the lowest."""

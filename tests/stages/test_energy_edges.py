@@ -68,6 +68,14 @@ def test_walkers_that_left_for_no_lower_state_are_unreliable_and_so_are_the_stat
     assert (NO_LOWER in lower.problems, upper.problems, other.problems) == (True, [ASTRAY_BELOW], [])
 
 
+@pytest.mark.parametrize("walkers", [2000, [2000]])
+def test_a_finished_excited_state_is_doubted_when_the_one_below_moves(job, walkers):
+    upper = TRIPLET | {"name": "upper", "excitation": 1, "walkers": walkers}
+    job.change(state=[TRIPLET | {"walkers": [1000, 1500, 2000]}, upper], stopping={"min_steps": 300})
+    lower, upper = job.run(run={"max_steps": None, "target_error": 0.01}, **replacing("energy", "RebuiltLate")).states
+    assert (lower.reliable, upper.reliable, upper.problems) == (True, False, [ASTRAY_BELOW])
+
+
 def test_an_excited_state_fails_with_the_one_below(job):
     job.change(state=[TRIPLET, TRIPLET | {"name": "upper", "excitation": 1}, SINGLET])
     with pytest.raises(RunError, match="No energy could be had for triplet, upper;"):
