@@ -66,7 +66,8 @@ def default_stages() -> "list[type[Stage]]":
 
 def load_config(world: "World", source: Source) -> "Config":
     """Collective."""
-    from hpcguga.pipeline.config import make_config, read_toml
+    from hpcguga.pipeline.config import make_config
+    from hpcguga.pipeline.toml_files import read_toml
 
     path = None if isinstance(source, Mapping) else Path(os.path.expanduser(source))
     tables = source if isinstance(source, Mapping) else world.on_root(lambda: read_toml(path or ""))
@@ -75,7 +76,8 @@ def load_config(world: "World", source: Source) -> "Config":
 
 def load_config_alone(path: Path) -> "Config":
     """As `load_config`, in one process that does not start MPI."""
-    from hpcguga.pipeline.config import make_config, read_toml
+    from hpcguga.pipeline.config import make_config
+    from hpcguga.pipeline.toml_files import read_toml
 
     tables = read_toml(path := path.expanduser())
     load_mpi(start=False)

@@ -107,12 +107,8 @@ class Annihilation(Stage):
 
     def _populate(self, name: str, source: dict[str, Any] | None, log: Log) -> bool:
         """Returns whether the walkers of the `source` were of use."""
-        world, stores, trial, hamiltonian = (
-            self._world,
-            self.walkers[name],
-            self._trials[name],
-            self._hamiltonians[name],
-        )
+        world, stores = self._world, self.walkers[name]
+        trial, hamiltonian = self._trials[name], self._hamiltonians[name]
         if source:
             fits, rows = source["frame"] == hamiltonian.frame.key, source["walkers"]
             if fits and (not trial.is_new or population.can_reach(world, rows, hamiltonian.sectors, trial)):

@@ -11,7 +11,7 @@ from hpcguga.checkpoint.reading import read_summary
 from hpcguga.errors import InputError
 from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
 from hpcguga.options import parse
-from hpcguga.pipeline.config import read_toml
+from hpcguga.pipeline.toml_files import read_toml
 from hpcguga.results import RESOLVED, RESULT, RESULT_FORMAT
 
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from hpcguga.checkpoint import layout
 from hpcguga.checkpoint.reading import read
 from hpcguga.pipeline.output import STATISTICS
-from hpcguga.pipeline.records import RESULT
+from hpcguga.results import RESULT
 from hpcguga.world import opened_world
 
 _MOST_NAMED = 4

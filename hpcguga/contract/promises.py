@@ -13,9 +13,9 @@ from hpcguga.checkpoint.layout import Tree
 from hpcguga.contract import outcome
 from hpcguga.contract.job import Job
 from hpcguga.errors import InputError
+from hpcguga.pipeline.fields import field_taken, fields_of, plain
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline, build
-from hpcguga.pipeline.records import field_taken, fields_of, plain
 from hpcguga.pipeline.stage import Stage
 from hpcguga.world import opened_world
 

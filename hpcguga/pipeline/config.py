@@ -1,15 +1,10 @@
-"""Reading a config, and writing it back with every default filled in."""
+"""A config's tables as checked options, and what a restart needs to know of them."""
 
 import dataclasses
-import json
 import os
-import re
-import tomllib
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
-
-import toml
 
 from hpcguga.errors import InputError
 from hpcguga.hamiltonian.requests import StateOptions
@@ -17,6 +12,7 @@ from hpcguga.options import REQUIRED, as_table, parse, plain_value, suggestion
 from hpcguga.pipeline.assembly import origin_of, short_address, stage_classes
 from hpcguga.pipeline.settings import CheckpointOptions, DifferenceOptions, OutputOptions, PipelineOptions, RunOptions
 from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.toml_files import toml_text
 
 TABLES: dict[str, type] = {
     "run": RunOptions,
@@ -25,7 +21,6 @@ TABLES: dict[str, type] = {
     "pipeline": PipelineOptions,
 }
 LISTS: dict[str, type] = {"state": StateOptions, "difference": DifferenceOptions}
-_LARGEST_FILE = 1 << 20
 _OTHER_NAMES = {  # what users of NECI and PySCF try first
     **dict.fromkeys(("guga", "spin"), "`multiplicity`, which is 2S + 1"),
     "nmcyc": "[run] max_steps",
@@ -103,49 +98,8 @@ class Config:
     def as_toml(self) -> str:
         tables = {name: as_table(table) for name, table in self.tables.items()}
         tables["output"] = {"directory": str(self.directory)}
-        lists = {name: [_encoded(as_table(item)) for item in items] for name, items in self.lists.items() if items}
-        encoder = toml.TomlEncoder()
-        encoder.dump_funcs[_Encoded] = str
-        return toml.dumps({name: _encoded(table) for name, table in tables.items() if table} | lists, encoder)
-
-
-class _Encoded(str):
-    """A value already in TOML. The toml package garbles backslashes and some Unicode, in values and in keys."""
-
-
-def _encoded(table: dict[str, Any]) -> dict[str, Any]:
-    def text(value: Any) -> str:
-        if isinstance(value, dict):
-            return "{" + ", ".join(f"{text(key)} = {text(item)}" for key, item in value.items()) + "}"
-        if isinstance(value, list):
-            return "[" + ", ".join(map(text, value)) + "]"
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-    return {key: _Encoded(text(value)) for key, value in table.items()}
-
-
-def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The tables of a config file."""
-    try:
-        with open(path, "rb") as file:
-            data = file.read(_LARGEST_FILE + 1)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Give the path of a TOML config.") from None
-    if len(data) > _LARGEST_FILE or data.lstrip().upper().startswith((b"&FCI", b"$FCI")):
-        raise InputError(f'{path} is not a config. Write a TOML file that names the integrals: [system] fcidump = "…".')
-    try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except (ValueError, RecursionError) as error:
-        if re.search(r"^\s*endsys\s*$", text, re.IGNORECASE | re.MULTILINE):
-            raise InputError(f"{path} is an input for NECI. docs/neci.md says how to write it as a config.") from None
-        raise InputError(
-            f'{path} is not valid TOML: {error}. Correct that line: values look like 10_000, true or "text", '
-            "with straight quotes and plain blanks."
-        ) from None
+        lists = {name: [as_table(item) for item in items] for name, items in self.lists.items()}
+        return toml_text(tables, lists)
 
 
 def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Sequence[type[Stage]]) -> Config:

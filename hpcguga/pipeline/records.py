@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import json
-import math
 import time
 from typing import Any
 
@@ -12,14 +11,12 @@ from hpcguga.checkpoint.layout import Tree
 from hpcguga.checkpoint.writing import write
 from hpcguga.control.durable import replace_text
 from hpcguga.errors import InputError, RunError
+from hpcguga.pipeline.fields import field_taken, plain
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline
-from hpcguga.pipeline.stage import Stage
 from hpcguga.results import RESOLVED, RESULT, RESULT_FORMAT, StateResult
 from hpcguga.world import World
 
-# The fields of result.json, and of a state in it, that no stage may report.
-_OWN_FIELDS, _OWN_STATE_FIELDS = ("format", "version", "status", "stop_reason", "failure", "states"), ("name", "steps")
 _STATE_FIELDS = dict.fromkeys(field.name for field in dataclasses.fields(StateResult))  # whatever the stages are
 
 
@@ -114,31 +111,3 @@ class Records:
     def _write(self, result: dict[str, Any]) -> None:
         text = json.dumps(result, indent=2, allow_nan=False) + "\n"
         replace_text(self._directory / RESULT, text, writer=self._world.rank)
-
-
-def fields_of(stage: Stage, state: str | None) -> dict[str, Any]:
-    """What it puts into a state's entry of result.json, or at the top."""
-    return {**(stage.summary() if state is None else stage.report(state))}
-
-
-def field_taken(pipeline: Pipeline, stage: Stage) -> str | None:
-    """The complaint, if the stage now reports a field that is another's."""
-    for state in (*pipeline.schedule.clocks, None):
-        owners = dict.fromkeys(_OWN_FIELDS if state is None else _OWN_STATE_FIELDS, "the run")
-        for other in pipeline.stages:
-            owners |= {} if other is stage else dict.fromkeys(fields_of(other, state), f"stage '{other.name}'")
-        if taken := sorted(fields_of(stage, state).keys() & owners.keys() - {"timing"}):
-            hook = "summary" if state is None else "report"
-            return f"has '{taken[0]}' in its `{hook}`, which is a field of {owners[taken[0]]}. Rename it."
-    return None
-
-
-def plain(value: Any) -> Any:
-    """In JSON's types, with null for what is not finite."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,61 @@
+"""TOML as people save it, and as a resolved config is written."""
+
+import json
+import os
+import re
+import tomllib
+from typing import Any
+
+import toml
+
+from hpcguga.errors import InputError
+
+_LARGEST_FILE = 1 << 20
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The tables of a config file."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Give the path of a TOML config.") from None
+    if len(data) > _LARGEST_FILE or data.lstrip().upper().startswith((b"&FCI", b"$FCI")):
+        raise InputError(f'{path} is not a config. Write a TOML file that names the integrals: [system] fcidump = "…".')
+    try:
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (ValueError, RecursionError) as error:
+        if re.search(r"^\s*endsys\s*$", text, re.IGNORECASE | re.MULTILINE):
+            raise InputError(f"{path} is an input for NECI. docs/neci.md says how to write it as a config.") from None
+        raise InputError(
+            f'{path} is not valid TOML: {error}. Correct that line: values look like 10_000, true or "text", '
+            "with straight quotes and plain blanks."
+        ) from None
+
+
+def toml_text(tables: dict[str, dict[str, Any]], lists: dict[str, list[dict[str, Any]]]) -> str:
+    """Without the empty ones."""
+    content: dict[str, Any] = {name: _encoded(table) for name, table in tables.items() if table}
+    content |= {name: [*map(_encoded, items)] for name, items in lists.items() if items}
+    encoder = toml.TomlEncoder()
+    encoder.dump_funcs[_Encoded] = str
+    return toml.dumps(content, encoder)
+
+
+class _Encoded(str):
+    """A value already in TOML. The toml package garbles backslashes and some Unicode, in values and in keys."""
+
+
+def _encoded(table: dict[str, Any]) -> dict[str, Any]:
+    def text(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{text(key)} = {text(item)}" for key, item in value.items()) + "}"
+        if isinstance(value, list):
+            return "[" + ", ".join(map(text, value)) + "]"
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+    return {key: _Encoded(text(value)) for key, value in table.items()}
