@@ -1,4 +1,4 @@
-"""Internal. `hpcguga.run`, and the default pipeline: the one place that names stages."""
+"""`hpcguga.run`, and the default pipeline: the one place that names stages."""
 
 import os
 import time

@@ -1,4 +1,4 @@
-"""Internal. The command line, and the exit statuses."""
+"""The command line, and the exit statuses."""
 
 import importlib
 import io

@@ -1,4 +1,4 @@
-"""Internal. How much memory this process can still get, so that a job too large is refused before it is killed."""
+"""How much memory this process can still get, so that a job too large is refused before it is killed."""
 
 import os
 import resource

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.active_space import active_system, check_angular_momentum, spin_of
-from hpcguga.hamiltonian.integrals import Integrals, key_indices
-from hpcguga.hamiltonian.system import System
+from hpcguga.integrals.active_space import active_system, check_angular_momentum, spin_of
+from hpcguga.integrals.integrals import Integrals, key_indices
+from hpcguga.integrals.system import System
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -186,7 +186,7 @@ class FCIQMCSolver:
 
     def _keep_integrals(self, system: System) -> Path | None:
         """Returns the folder of this spin and irrep, if there is to be one."""
-        from hpcguga.hamiltonian.fcidump import write_fcidump
+        from hpcguga.integrals.fcidump import write_fcidump
 
         if self.directory is None:
             return None

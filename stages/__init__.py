@@ -1,1 +1,1 @@
-"""Internal. The built-in stages of the pipeline; no stage imports another."""
+"""The built-in stages of the pipeline; no stage imports another."""

@@ -13,22 +13,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.random import stream
 from hpcguga.errors import InputError, RunError
+from hpcguga.fciqmc import start as population
+from hpcguga.fciqmc.annihilation import Settler
+from hpcguga.fciqmc.budget import check_memory
 from hpcguga.guga.drt import DistinctRowTable
-from hpcguga.guga.random import stream
 from hpcguga.hamiltonian.arrangement import Hamiltonian
-from hpcguga.hamiltonian.inheritance import kind_of
-from hpcguga.hamiltonian.state import State
 from hpcguga.options import number, option
 from hpcguga.pipeline.output import Log, Statistics
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
-from hpcguga.trial import population
-from hpcguga.trial.budget import check_memory
+from hpcguga.states.inheritance import kind_of
+from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
-from hpcguga.walkers.settle import Settler
 from hpcguga.walkers.store import ONE, Store
 from hpcguga.world import World
 
@@ -96,7 +96,7 @@ class Annihilation(Stage):
         self._left_out_steps = sum(part["control"]["walker_steps"] for n, part in saved.items() if n not in states)
         ancestors = population.ancestors(self._kinds, inherited, self._run.start_from or "the last walk", log)
         for name, hamiltonian in hamiltonians.items():
-            if name in saved and saved[name]["frame"] != hamiltonian.frame.key:  # after a stage was replaced
+            if name in saved and saved[name]["frame"] != hamiltonian.basis.key:  # after a stage was replaced
                 raise InputError(f"state '{name}': its walkers are in other orbitals. Start over with --fresh.")
             kept = self._populate(name, inherited[ancestors[name]] if name in ancestors else saved.get(name), log)
             self._settlers[name] = [Settler(hamiltonian.tables, store) for store in self.walkers[name]]
@@ -110,7 +110,7 @@ class Annihilation(Stage):
         world, stores = self._world, self.walkers[name]
         trial, hamiltonian = self._trials[name], self._hamiltonians[name]
         if source:
-            fits, rows = source["frame"] == hamiltonian.frame.key, source["walkers"]
+            fits, rows = source["frame"] == hamiltonian.basis.key, source["walkers"]
             if fits and (not trial.is_new or population.can_reach(world, rows, hamiltonian.sectors, trial)):
                 population.restore(world, rows, stores)
                 return True
@@ -167,7 +167,7 @@ class Annihilation(Stage):
 
     def save(self, state: str) -> dict[str, Any]:
         walkers = population.save(self.walkers[state])
-        identity = {"kind": self._kinds[state], "frame": self._hamiltonians[state].frame.key}
+        identity = {"kind": self._kinds[state], "frame": self._hamiltonians[state].basis.key}
         return {"walkers": walkers, "control": vars(self.controls[state])} | identity
 
     def report(self, state: str) -> dict[str, Any]:

@@ -22,17 +22,17 @@ from hpcguga.analysis.correction import (
 )
 from hpcguga.analysis.series import Series
 from hpcguga.checkpoint.rows import Rows
+from hpcguga.fciqmc.rejected import RejectionMeter, RejectionSums, window
 from hpcguga.hamiltonian.arrangement import Hamiltonian
-from hpcguga.hamiltonian.state import State
 from hpcguga.options import integer, option
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
+from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
-from hpcguga.walkers.discards import DiscardMeter, DiscardSums, window
-from hpcguga.walkers.mail import send_home
+from hpcguga.walkers.buffer import send_home
 from hpcguga.walkers.overlap import product_unit
 from hpcguga.walkers.store import ONE, Store, as_words, from_words, store_of
 from hpcguga.world import World
@@ -52,7 +52,7 @@ class _Record:
     """Of one epoch of one state."""
 
     series: Series
-    meters: list[DiscardMeter]  # one for each pair of replicas
+    meters: list[RejectionMeter]  # one for each pair of replicas
 
 
 class BiasCorrection(Stage):
@@ -81,10 +81,10 @@ class BiasCorrection(Stage):
         self._states, self._arrivals, self._time_steps, self._schedule = states, arrivals, time_steps, schedule
         self._hamiltonians, self._unruled, self._sign_free = hamiltonians, unruled, sign_free
         self._world, self._replicas = world, run.replicas
-        self._sums = {name: sums.reserve(self._pairs, len(DiscardSums._fields)) for name in states}
+        self._sums = {name: sums.reserve(self._pairs, len(RejectionSums._fields)) for name in states}
         self._records = ByEpoch(schedule, self._new_record)
         self._records.restore(saved, lambda name: self._restored_record(name, saved[name]))
-        self._sampled: dict[str, list[Callable[[DiscardSums], Sample]]] = {}  # in this step, by pair
+        self._sampled: dict[str, list[Callable[[RejectionSums], Sample]]] = {}  # in this step, by pair
 
     def connect(
         self,
@@ -97,7 +97,7 @@ class BiasCorrection(Stage):
         self._trial_stores = ByEpoch(self._schedule, lambda name: store_of(trials[name].vector))
 
     def _new_record(self, name: str) -> _Record:
-        meters = [DiscardMeter(self._hamiltonians[name].tables, self._states[name].width) for _ in range(self._pairs)]
+        meters = [RejectionMeter(self._hamiltonians[name].tables, self._states[name].width) for _ in range(self._pairs)]
         return _Record(Series((self._pairs, len(Sample._fields))), meters)
 
     def _restored_record(self, name: str, saved: dict[str, Any]) -> _Record:
@@ -129,7 +129,7 @@ class BiasCorrection(Stage):
 
     def update(self) -> None:
         for name, pairs in self._sampled.items():
-            totals = (DiscardSums(*row) for row in self._sums[name].total.tolist())
+            totals = (RejectionSums(*row) for row in self._sums[name].total.tolist())
             self._records[name].series.append([convert(total) for convert, total in zip(pairs, totals, strict=True)])
 
     def outcome(self, state: str) -> dict[str, Any]:
@@ -155,13 +155,13 @@ class BiasCorrection(Stage):
         return self._records.stamped(state, {"series": record.series.save(), "pools": pools})
 
 
-def _sample_of(sums: DiscardSums, tau: float, unit: float, pooled: int) -> Sample:
+def _sample_of(sums: RejectionSums, tau: float, unit: float, pooled: int) -> Sample:
     """With d = −x / τ. A sample counts as often as there are steps in the pool, since its second order does."""
     signs, weight = np.sign([sums.trial_one, sums.trial_other]), pooled / ONE
     return Sample(
         overlap=weight * sums.overlap * unit / ONE,
         first_order=weight * sums.crossed / (-2 * tau),
         second_order=-sums.second_order / ONE / tau**2,
-        trial_discards=weight * (signs @ [sums.trial_refused_one, sums.trial_refused_other]) / -tau,
+        trial_rejected=weight * (signs @ [sums.trial_rejected_one, sums.trial_rejected_other]) / -tau,
         trial_overlap=weight * (signs @ [sums.trial_one, sums.trial_other]),
     )

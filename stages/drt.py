@@ -3,10 +3,10 @@
 from typing import Any
 
 from hpcguga.hamiltonian.arrangement import Hamiltonian
-from hpcguga.hamiltonian.state import State
 from hpcguga.pipeline.display import large_count
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.stage import Stage
+from hpcguga.states.state import State
 
 
 class DrtBuild(Stage):
@@ -16,7 +16,7 @@ class DrtBuild(Stage):
     provides = ("spaces",)
 
     def __init__(self, states: dict[str, State], hamiltonians: dict[str, Hamiltonian], log: Log) -> None:
-        self.spaces = {name: state.space(hamiltonians[name].frame) for name, state in states.items()}
+        self.spaces = {name: state.space(hamiltonians[name].basis) for name, state in states.items()}
         for name, state in states.items():
             log.info(f"{name}: {state.describe()}: {large_count(self.spaces[name].size(state.irrep))} CSFs")
 

@@ -9,7 +9,6 @@ from hpcguga.analysis.stopping import CHECKS
 from hpcguga.guga.csf import to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.arrangement import Hamiltonian
-from hpcguga.hamiltonian.state import State
 from hpcguga.options import choice, either, integer, option
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Log, Statistics
@@ -17,6 +16,7 @@ from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
+from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
 from hpcguga.trial.projection import SUMS, Projector
 from hpcguga.trial.search import Search
@@ -113,7 +113,7 @@ class EnergyEstimators(Stage):
         else:
             size = f"trial function of {len(trial.vector)} CSFs with energy {trial.connected.energy:.6f}"
             size += ", which is exact" if trial.exact else f"; estimate {trial.estimate:.4f}"
-        reference = to_text(trial.reference)[0] + " in the order above" * bool(self._hamiltonians[name].frame.key)
+        reference = to_text(trial.reference)[0] + " in the order above" * bool(self._hamiltonians[name].basis.key)
         self._log.info(f"{name}: irrep {state.label(trial.irrep)}, reference {reference}, {size}")
 
     def connect(self) -> None:

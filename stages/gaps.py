@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from hpcguga.analysis.combination import combine, heisenberg_fit
-from hpcguga.hamiltonian.state import State
 from hpcguga.pipeline.settings import DifferenceOptions
 from hpcguga.pipeline.stage import Stage
+from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
 
 _BIAS_NOTE = (

@@ -6,19 +6,19 @@ from typing import Any
 
 from hpcguga.errors import InputError
 from hpcguga.hamiltonian.arrangement import Hamiltonian, arranged
-from hpcguga.hamiltonian.frame import Frame
-from hpcguga.hamiltonian.inheritance import ancestor, kind_of
-from hpcguga.hamiltonian.loading import families
-from hpcguga.hamiltonian.state import State
+from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.orbitals.choice import choose_basis
 from hpcguga.pipeline.display import describe_order
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.stage import Stage
-from hpcguga.trial.frames import choose_frame
+from hpcguga.states.inheritance import ancestor, kind_of
+from hpcguga.states.loading import families
+from hpcguga.states.state import State
 from hpcguga.world import World
 
 
 class OrbitalChoice(Stage):
-    """Provides `hamiltonians` and `orbital_orders`, by state. Walkers keep their frame, also through `start_from`."""
+    """Provides `hamiltonians` and `orbital_orders`, by state. Walkers keep their basis, also through `start_from`."""
 
     name = "orbitals"
     provides = ("hamiltonians", "orbital_orders")
@@ -33,31 +33,31 @@ class OrbitalChoice(Stage):
         log: Log,
     ) -> None:
         self._states, self._world = states, world
-        self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the frame
-        frames: dict[str, Frame] = {}
+        self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the basis
+        bases: dict[str, OrbitalBasis] = {}
         for family in families(states):
             lowest = family[0]
-            frame = _kept_frame(family, saved, inherited, directory) or lowest.given_frame
-            frame = frame or choose_frame(world, lowest, self._hamiltonian(lowest, Frame.plain(lowest.orbitals)))
-            frames |= {state.name: frame for state in family}
-            if frame.key:
-                log.info(f"{', '.join(state.name for state in family)}: {_described(lowest, frame)}")
-        used = {(state.system.digest, frames[name].key) for name, state in states.items()}
+            basis = _kept_basis(family, saved, inherited, directory) or lowest.given_basis
+            basis = basis or choose_basis(world, lowest, self._hamiltonian(lowest, OrbitalBasis.plain(lowest.orbitals)))
+            bases |= {state.name: basis for state in family}
+            if basis.key:
+                log.info(f"{', '.join(state.name for state in family)}: {_described(lowest, basis)}")
+        used = {(state.system.digest, bases[name].key) for name, state in states.items()}
         for unused in sorted(self._made.keys() - used):
             world.free(self._made.pop(unused))
-        self.hamiltonians = {name: self._hamiltonian(state, frames[name]) for name, state in states.items()}
-        self.orbital_orders = {name: state.numbers(frames[name]) for name, state in states.items()}
+        self.hamiltonians = {name: self._hamiltonian(state, bases[name]) for name, state in states.items()}
+        self.orbital_orders = {name: state.numbers(bases[name]) for name, state in states.items()}
 
-    def _hamiltonian(self, state: State, frame: Frame) -> Hamiltonian:
-        if (key := (state.system.digest, frame.key)) not in self._made:
-            self._made[key] = self._world.once_per_node(partial(arranged, state.system.integrals, frame))
+    def _hamiltonian(self, state: State, basis: OrbitalBasis) -> Hamiltonian:
+        if (key := (state.system.digest, basis.key)) not in self._made:
+            self._made[key] = self._world.once_per_node(partial(arranged, state.system.integrals, basis))
         return self._made[key]
 
     def save(self, state: str) -> dict[str, Any]:
-        return self.hamiltonians[state].frame.save() | {"kind": _kind(self._states[state])}
+        return self.hamiltonians[state].basis.save() | {"kind": _kind(self._states[state])}
 
     def report(self, state: str) -> dict[str, Any]:
-        relaxed = self.hamiltonians[state].frame.rotation is not None
+        relaxed = self.hamiltonians[state].basis.rotation is not None
         return {"orbital_order": self.orbital_orders[state], "orbitals_relaxed": relaxed}
 
 
@@ -66,22 +66,24 @@ def _kind(state: State) -> dict[str, Any]:
     return kind_of(state, state.irrep) | {"labels": state.system.integrals.irreps.tolist()}
 
 
-def _kept_frame(family: list[State], saved: dict[str, Any], inherited: dict[str, Any], directory: Path) -> Frame | None:
+def _kept_basis(
+    family: list[State], saved: dict[str, Any], inherited: dict[str, Any], directory: Path
+) -> OrbitalBasis | None:
     """That of the checkpoint or of `start_from`. Raises InputError if the config now asks for another."""
     lowest = family[0]
-    kept = [Frame.restored(saved[state.name]) for state in family if state.name in saved]
+    kept = [OrbitalBasis.restored(saved[state.name]) for state in family if state.name in saved]
     if source := ancestor(lowest.name, _kind(lowest), inherited):
-        kept = kept or [Frame.restored(inherited[source])]
-    for frame in kept:
-        if frame.key != (lowest.given_frame or kept[0]).key or (frame.rotation is not None and not lowest.may_relax):
+        kept = kept or [OrbitalBasis.restored(inherited[source])]
+    for basis in kept:
+        if basis.key != (lowest.given_basis or kept[0]).key or (basis.rotation is not None and not lowest.may_relax):
             where = f"the checkpoint in {directory}" if saved else "`start_from`"
             remedy = "start over with --fresh" if saved else "leave `start_from` out"
             raise InputError(
-                f"state '{lowest.name}': in {where}, {_described(lowest, frame)}. `orbital_order`, `relax_orbitals` "
+                f"state '{lowest.name}': in {where}, {_described(lowest, basis)}. `orbital_order`, `relax_orbitals` "
                 f"or a `reference` now asks for others. Undo that, or {remedy}."
             )
     return kept[0] if kept else None
 
 
-def _described(state: State, frame: Frame) -> str:
-    return describe_order(state.numbers(frame), frame.rotation is not None)
+def _described(state: State, basis: OrbitalBasis) -> str:
+    return describe_order(state.numbers(basis), basis.rotation is not None)

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from hpcguga.guga.random import stream
-from hpcguga.hamiltonian.state import State
+from hpcguga.compiler.random import stream
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
+from hpcguga.states.state import State
 from hpcguga.walkers.overlap import GAIN, product_unit, remove
 from hpcguga.walkers.store import Store
 

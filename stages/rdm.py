@@ -11,18 +11,17 @@ from numpy.typing import NDArray
 
 from hpcguga import memory
 from hpcguga.analysis.average import Verdict
+from hpcguga.compiler.random import stream
 from hpcguga.density import files, molcas
-from hpcguga.density.accumulator import BYTES_PER_CLASS, Accumulator
-from hpcguga.density.classes import count_classes
+from hpcguga.density.accumulator import BYTES_PER_ELEMENT, Accumulator
 from hpcguga.density.matrices import Matrices
-from hpcguga.density.partners import count_integrals, make_generic
+from hpcguga.density.partners import count_integrals, make_dummy_integrals
 from hpcguga.density.properties import Properties, properties
 from hpcguga.density.snapshot import Sampler
+from hpcguga.density.unique import count_elements
 from hpcguga.errors import InputError, RunError
-from hpcguga.guga.random import stream
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
 from hpcguga.hamiltonian.arrangement import Hamiltonian
-from hpcguga.hamiltonian.state import State
 from hpcguga.options import flag, integer, list_of, option, table_of
 from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
@@ -30,8 +29,9 @@ from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
+from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
-from hpcguga.walkers.mail import send_home
+from hpcguga.walkers.buffer import send_home
 from hpcguga.walkers.store import Store, store_of
 from hpcguga.world import World
 
@@ -90,7 +90,7 @@ class DensityMatrices(Stage):
             if not set(state.below) <= set(list(states)[: list(states).index(name)]):
                 raise InputError(f"[rdm] molcas numbers the roots as they are listed. List those below '{name}' first.")
         self._groups = {name: _active_groups(options.groups or {}, state) for name, state in self._states.items()}
-        size = BYTES_PER_CLASS * sum(count_classes(state.orbitals) for state in self._states.values()) / world.size
+        size = BYTES_PER_ELEMENT * sum(count_elements(state.orbitals) for state in self._states.values()) / world.size
         remedy = "Use fewer orbitals or states, or more nodes."
         world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))
         users = {hamiltonians[name]: state for name, state in self._states.items()}
@@ -101,7 +101,7 @@ class DensityMatrices(Stage):
     def _sampler(self, irreps: NDArray[np.uint8], state: State) -> Sampler:
         def tables() -> Any:
             memory.require(BYTES_PER_INTEGRAL * count_integrals(irreps), "Drawing for [rdm]", "Use fewer orbitals.")
-            return make_generic(irreps, state.system.typical_electrons)
+            return make_dummy_integrals(irreps, state.system.typical_electrons)
 
         return Sampler(self._world, self._world.once_per_node(tables))
 
@@ -122,12 +122,12 @@ class DensityMatrices(Stage):
                 send_home(self._world, trial.vector[self._world.rank :: self._world.size].copy(), state.width)
             )
             total = self._samplers[hamiltonian].sample([vector, vector], None)
-            return Matrices(self._world, hamiltonian.frame, total, None)
+            return Matrices(self._world, hamiltonian.basis, total, None)
         if name not in self._sums or self._verdict(name).energy is None:
             return None
         sums = self._sums[name]
         blocks = self._verdict(name).kept(sums.blocks, clock.sampled)
-        return Matrices(self._world, hamiltonian.frame, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
+        return Matrices(self._world, hamiltonian.basis, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
 
     def finish(self) -> None:
         for name, state in self._states.items():

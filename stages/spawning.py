@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.random import stream
-from hpcguga.guga.weights import GENERATORS, Weights, make_weights
+from hpcguga.compiler.random import stream
+from hpcguga.excitation.heat_bath import GENERATORS, HeatBath, make_heat_bath
+from hpcguga.fciqmc import time_step as ratios
+from hpcguga.fciqmc.spawning import HEAVY, Rule, Spawner
 from hpcguga.hamiltonian.arrangement import Hamiltonian
-from hpcguga.hamiltonian.state import State
 from hpcguga.options import choice, flag, number, option
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Log
@@ -18,10 +19,9 @@ from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
+from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
-from hpcguga.walkers import ratios
-from hpcguga.walkers.mail import Mail
-from hpcguga.walkers.spawn import HEAVY, Rule, Spawner
+from hpcguga.walkers.buffer import SpawnBuffer
 from hpcguga.walkers.store import ONE, Store, store_of
 from hpcguga.world import World
 
@@ -78,13 +78,13 @@ class InitiatorSpawning(Stage):
                 log.info(f"{name}: an open chain has no sign problem, so it walks without the initiator rule")
                 self._rules[name] = rule._replace(initiator=0)
         self.unruled = {name for name, own in self._rules.items() if not own.initiator}
-        self._mail, self.draws = Mail(world, next(iter(states.values())).width), self
+        self._mail, self.draws = SpawnBuffer(world, next(iter(states.values())).width), self
         self.arrivals: dict[str, list[NDArray[Any]]] = {}
         self._ratios = {name: sums.reserve(ratios.BINS) for name in states}
-        self._weights: dict[Hamiltonian, Weights] = {}
+        self._weights: dict[Hamiltonian, HeatBath] = {}
         for name, own in hamiltonians.items():
             if own not in self._weights:
-                make = partial(make_weights, own.tables, states[name].system.typical_electrons, options.generator)
+                make = partial(make_heat_bath, own.tables, states[name].system.typical_electrons, options.generator)
                 self._weights[own] = world.once_per_node(make)
 
     def connect(self, walkers: dict[str, list[Store]], trials: dict[str, Trial]) -> None:

@@ -10,7 +10,6 @@ from hpcguga.analysis.combination import converged
 from hpcguga.analysis.correction import FIELDS, PARTS, corrected
 from hpcguga.analysis.ladder import Ladder
 from hpcguga.analysis.stopping import CHECKS, StoppingRule
-from hpcguga.hamiltonian.state import State
 from hpcguga.options import integer, option
 from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
@@ -18,6 +17,7 @@ from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
+from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
 
 _RELAXATIONS = 20  # an average spans this many decay times of the next state ...

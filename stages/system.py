@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from hpcguga.hamiltonian import molecule
-from hpcguga.hamiltonian.loading import load_states, load_system
-from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
-from hpcguga.hamiltonian.state import State
-from hpcguga.hamiltonian.system import System
+from hpcguga.integrals import molecule
+from hpcguga.integrals.system import System
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
+from hpcguga.states.loading import load_states, load_system
+from hpcguga.states.requests import StateOptions, SystemOptions
+from hpcguga.states.state import State
 from hpcguga.world import World
 
 

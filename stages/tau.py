@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.state import State
+from hpcguga.fciqmc import time_step as ratios
 from hpcguga.options import choice, number, option
 from hpcguga.pipeline.output import Statistics
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
+from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
-from hpcguga.walkers import ratios
 from hpcguga.walkers.overlap import FASTEST_GROWTH
 
 _STABLE = 0.6

@@ -12,8 +12,9 @@ import hpcguga
 
 PACKAGE = Path(__file__).parents[1] / "hpcguga"
 LAYERS = [
-    *("_version", "errors", "results", "jit", "memory", "options", "guga", "control", "world"),
-    *("checkpoint", "analysis", "hamiltonian", "walkers", "pipeline", "density", "trial", "stages"),
+    *("_version", "errors", "results", "memory", "options", "compiler", "guga", "control", "world", "checkpoint"),
+    *("analysis", "integrals", "hamiltonian", "excitation", "states", "walkers", "pipeline", "density", "selected_ci"),
+    *("orbitals", "trial", "fciqmc", "stages"),
     *("api", "contract", "plugin", "pyscf", "commands", "cli", "__init__", "__main__", "configs"),
 ]
 PUBLIC = {

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcguga.hamiltonian.fcidump import read_fcidump, write_fcidump
-from hpcguga.hamiltonian.integrals import Integrals, integral_keys
-from hpcguga.hamiltonian.system import System
+from hpcguga.integrals.fcidump import read_fcidump, write_fcidump
+from hpcguga.integrals.integrals import Integrals, integral_keys
+from hpcguga.integrals.system import System
 
 
 def random_system(orbitals: int) -> System:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pyscf import fci, gto, scf
 
-from hpcguga.hamiltonian.fcidump import read_fcidump, write_fcidump
-from hpcguga.hamiltonian.lattice import LatticeOptions
+from hpcguga.integrals.fcidump import read_fcidump, write_fcidump
+from hpcguga.integrals.lattice import LatticeOptions
 from tools.lattice_reference import lowest_energy
 from tools.runs import CONFIGS
 

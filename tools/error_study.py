@@ -20,9 +20,9 @@ from mpi4py import MPI
 from pyscf import ao2mo, fci, gto, lo
 
 import hpcguga
-from hpcguga.hamiltonian.fcidump import read_fcidump, write_fcidump
-from hpcguga.hamiltonian.integrals import Integrals
-from hpcguga.hamiltonian.system import System
+from hpcguga.integrals.fcidump import read_fcidump, write_fcidump
+from hpcguga.integrals.integrals import Integrals
+from hpcguga.integrals.system import System
 from hpcguga.pipeline.display import table
 from tools.runs import CONFIGS
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.hamiltonian.fcidump import read_fcidump
+from hpcguga.integrals.fcidump import read_fcidump
 
 _STEPS_PER_ROW = 5
 

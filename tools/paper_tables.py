@@ -26,7 +26,7 @@ from hpcguga.commands.plot import histograms
 from hpcguga.commands.runs import Run, open_run
 from hpcguga.commands.systems import prepared_file
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.frame import Frame
+from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.options import suggestion
 from hpcguga.pipeline.display import with_error
 
@@ -180,7 +180,7 @@ def time_steps(runs: Runs, output: Path) -> Iterator[str]:
         yield "![The histograms of |H|/p](n2_time_steps.png)"
 
 
-def electrons_by_momentum(run: Run, state: str, csf: str, frame: Frame) -> str:
+def electrons_by_momentum(run: Run, state: str, csf: str, frame: OrbitalBasis) -> str:
     """The correlated electrons of a CSF by angular momentum, from the Mulliken populations of its orbitals."""
     from pyscf import gto
 
@@ -205,7 +205,9 @@ def configurations(runs: Runs) -> Iterator[str]:
             if state in saved:
                 leading = leading_csfs(runs[case].directory, state, saved[state], 1)
                 csf, coefficient = leading.csfs[0], leading.coefficients[0]
-                electrons = electrons_by_momentum(runs[case], state, csf, Frame.restored(saved[state]["orbitals"]))
+                electrons = electrons_by_momentum(
+                    runs[case], state, csf, OrbitalBasis.restored(saved[state]["orbitals"])
+                )
                 rows[-1] += [f"`{csf}`", f"{coefficient**2:.2f}", electrons]
             else:
                 rows[-1] += ["no checkpoint yet" if case in runs else NOT_RUN]
@@ -214,7 +216,7 @@ def configurations(runs: Runs) -> Iterator[str]:
 
 def _size(config: Path) -> tuple[int, float]:
     """The unfrozen orbitals, and the walkers of all rungs, replicas and states."""
-    from hpcguga.hamiltonian.molecule.mole import build
+    from hpcguga.integrals.molecule.mole import build
 
     checked = load_config_alone(config)
     system, run = checked.tables["system"], checked.run

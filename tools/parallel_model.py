@@ -17,16 +17,16 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from hpcguga.guga.random import stream
-from hpcguga.guga.rows import whole_row
+from hpcguga.compiler.random import stream
+from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.fciqmc import time_step as ratios
+from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, HEAVY, Rule, Spawner
 from hpcguga.guga.tables import Tables
-from hpcguga.guga.weights import make_weights
 from hpcguga.hamiltonian.arrangement import tables_of
-from hpcguga.hamiltonian.fcidump import read_fcidump
+from hpcguga.hamiltonian.matrix import exact_row
+from hpcguga.integrals.fcidump import read_fcidump
 from hpcguga.pipeline.display import table
-from hpcguga.walkers import ratios
-from hpcguga.walkers.mail import Mail, owners
-from hpcguga.walkers.spawn import ENTRIES_PER_WALKER, HEAVY, Rule, Spawner
+from hpcguga.walkers.buffer import SpawnBuffer, owners
 from hpcguga.walkers.store import ONE, from_words, store_of
 from hpcguga.world import World
 
@@ -40,7 +40,7 @@ def work_of(tables: Tables, walkers: NDArray[Any]) -> NDArray[np.float64]:
     """Of each CSF, in draws."""
     work = np.abs(walkers["amplitude"]) / ONE
     for n in np.flatnonzero(work >= HEAVY):
-        if (row := whole_row(tables, walkers[n : n + 1], ENTRIES_PER_WALKER * int(work[n]))) is not None:
+        if (row := exact_row(tables, walkers[n : n + 1], ENTRIES_PER_WALKER * int(work[n]))) is not None:
             work[n] = ROW_ENTRY * len(row)
     return np.asarray(work)
 
@@ -75,8 +75,8 @@ def main() -> None:
     walkers, integrals = from_words(words, words.shape[1] // 2), read_fcidump(options.fcidump).integrals
     tables = tables_of(integrals)
     store, rule = store_of(walkers), Rule(state["tau"], 2.0 * round(0.2 * ONE), 3 * ONE, HEAVY * ONE)
-    mail, counts = Mail(World(MPI.COMM_SELF), store.width), np.zeros(ratios.BINS, np.int64)
-    Spawner(tables, make_weights(tables, state["electrons"]), store).spawn(rule, stream("model"), mail, counts)
+    mail, counts = SpawnBuffer(World(MPI.COMM_SELF), store.width), np.zeros(ratios.BINS, np.int64)
+    Spawner(tables, make_heat_bath(tables, state["electrons"]), store).spawn(rule, stream("model"), mail, counts)
     spawns, work, sizes = mail.buffer[: mail.filled], work_of(tables, walkers), np.abs(walkers["amplitude"]) / ONE
     print(
         f"{sizes.sum():.2e} walkers on {len(walkers):.2e} CSFs send {len(spawns):.2e} spawns. The heaviest CSF has "

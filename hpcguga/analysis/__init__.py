@@ -1,1 +1,1 @@
-"""Internal. Statistics of the time series that a walk leaves."""
+"""Statistics of the time series that a walk leaves."""

@@ -36,7 +36,7 @@ class Sample(NamedTuple):
     overlap: float  # ⟨c′|c⟩
     first_order: float  # ⟨c′|d⟩
     second_order: float  # the numerator of E_2
-    trial_discards: float  # ⟨T|d⟩
+    trial_rejected: float  # ⟨T|d⟩
     trial_overlap: float  # ⟨T|c⟩
 
 
@@ -48,10 +48,10 @@ def replicas_overlap(bins: NDArray[np.float64]) -> bool:
 
 def parts(bins: NDArray[np.float64], energy: float, error: float) -> dict[str, float]:
     """The PARTS, from bins of shape (time, pair of replicas, Sample) and the projected energy; {} if too early."""
-    overlap, first, second, trial_discards, trial_overlap = np.moveaxis(bins, 2, 0)
+    overlap, first, second, trial_rejected, trial_overlap = np.moveaxis(bins, 2, 0)
     if not bins.size or not trial_overlap.sum(axis=0).all():
         return {}
-    first = first - trial_discards * (overlap.sum(axis=0) / trial_overlap.sum(axis=0))
+    first = first - trial_rejected * (overlap.sum(axis=0) / trial_overlap.sum(axis=0))
     one, two = (estimate_ratio(numerator, overlap, start=0) for numerator in (first, second))
     if one.value is None or one.error is None or two.value is None or two.error is None:
         return {}

@@ -1,1 +1,1 @@
-"""Internal. The subcommands: `arguments` declares them, and the module of each name has its `execute`."""
+"""The subcommands: `arguments` declares them, and the module of each name has its `execute`."""

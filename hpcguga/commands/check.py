@@ -13,19 +13,18 @@ from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
 from hpcguga.commands.systems import states_of
 from hpcguga.errors import InputError
+from hpcguga.fciqmc.budget import bytes_needed
 from hpcguga.guga.csf import bare, to_text
 from hpcguga.guga.drt import DistinctRowTable
-from hpcguga.guga.elements import diagonals
-from hpcguga.guga.rows import whole_row
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables
 from hpcguga.hamiltonian.arrangement import tables_of
-from hpcguga.hamiltonian.integrals import Integrals, key_indices
-from hpcguga.hamiltonian.loading import families
-from hpcguga.hamiltonian.state import State
+from hpcguga.hamiltonian.matrix import diagonals, exact_row
+from hpcguga.integrals.integrals import Integrals, key_indices
 from hpcguga.pipeline.display import large_count, table
-from hpcguga.trial.budget import bytes_needed
+from hpcguga.selected_ci.seeds import lowest_csfs, some_csfs
+from hpcguga.states.loading import families
+from hpcguga.states.state import State
 from hpcguga.trial.search import default_size
-from hpcguga.trial.seeds import lowest_csfs, some_csfs
 
 _PROGRAM_BYTES = 3e8  # Python, NumPy, Numba and the kernels
 _SAMPLED_ROWS, _LONGEST_ROW = 8, 2_000_000
@@ -41,7 +40,7 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
     continues = (checked.directory / LATEST).exists()
     if checked.run.start_from and not continues:
         read_summary(Path(checked.run.start_from))
-    spaces = {name: state.space(state.given_frame) for name, state in states.items()}
+    spaces = {name: state.space(state.given_basis) for name, state in states.items()}
 
     systems = {state.system.digest: state.system for state in states.values()}.values()
     for system in systems:
@@ -51,7 +50,7 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
     rows: list[Any] = [("State", "electrons", "2S+1", "irrep", "CSFs", "reference", "its energy (Eh)")]
     connected = 0.0
     for name, state in states.items():
-        integrals = state.given_frame.apply(state.system.integrals) if state.given_frame else state.system.integrals
+        integrals = state.given_basis.apply(state.system.integrals) if state.given_basis else state.system.integrals
         diagonal = tables_of(_diagonal_part(integrals))
         references = _references(state, diagonal, integrals.irreps, spaces[name])
         for irrep, csf in references.items():
@@ -89,7 +88,7 @@ def _references(state: State, tables: Tables, irreps: NDArray[Any], space: Disti
 
 def _may_move(state: State) -> bool:
     """Whether it may walk in orbitals of its own, with tables of their own."""
-    return state.given_frame is None or bool(state.given_frame.key)
+    return state.given_basis is None or bool(state.given_basis.key)
 
 
 def _table_bytes(integrals: Integrals) -> int:
@@ -109,11 +108,11 @@ def _row_length(integrals: Integrals, reference: NDArray[Any]) -> float | None:
     if 2 * _table_bytes(integrals) > memory.available_bytes():
         return None
     tables = tables_of(integrals)
-    if (row := whole_row(tables, reference, _LONGEST_ROW)) is None:
+    if (row := exact_row(tables, reference, _LONGEST_ROW)) is None:
         return None
     lengths = [len(row)]
     for place in np.argsort(-np.abs(row["value"]))[:_SAMPLED_ROWS]:
-        if (other := whole_row(tables, row[place : place + 1], _LONGEST_ROW)) is None:
+        if (other := exact_row(tables, row[place : place + 1], _LONGEST_ROW)) is None:
             return None
         lengths.append(len(other))
     return 1 + float(np.mean(lengths))

@@ -9,7 +9,7 @@ from hpcguga.analysis.extrapolation import hartree_fock_plus_correlation, invers
 from hpcguga.commands.runs import Run, open_run
 from hpcguga.commands.systems import prepared_file
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.molecule import reference_energy
+from hpcguga.integrals.molecule import reference_energy
 from hpcguga.pipeline.display import table, with_error
 
 _ZETA = re.compile(r"v\(?([dtq2-9])(?:\+d\))?z|def2-?(s|t|q)z?v")  # cc-pVTZ, cc-pV(T+d)Z, ANO-RCC-VTZP, def2-TZVP

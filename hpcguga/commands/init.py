@@ -10,11 +10,11 @@ from importlib.resources import files
 from pathlib import Path
 
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.fcidump import read_fcidump
-from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
+from hpcguga.integrals.fcidump import read_fcidump
 from hpcguga.options import suggestion
 from hpcguga.pipeline.display import table
 from hpcguga.pipeline.settings import RunOptions
+from hpcguga.states.requests import StateOptions, SystemOptions
 
 _SLURM = "slurm"  # the example that is a batch script
 

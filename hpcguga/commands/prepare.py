@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from hpcguga.api import load_config_alone
-from hpcguga.hamiltonian import molecule
-from hpcguga.hamiltonian.requests import StateOptions
+from hpcguga.integrals import molecule
+from hpcguga.states.requests import StateOptions
 
 
 def execute(config: Path) -> None:

@@ -9,10 +9,10 @@ from hpcguga.api import load_config_alone
 from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.requests import StateOptions, SystemOptions
 from hpcguga.options import parse
 from hpcguga.pipeline.toml_files import read_toml
 from hpcguga.results import RESOLVED, RESULT, RESULT_FORMAT
+from hpcguga.states.requests import StateOptions, SystemOptions
 
 
 @dataclass(frozen=True)

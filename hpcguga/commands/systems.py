@@ -6,12 +6,12 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from hpcguga.hamiltonian import molecule
-from hpcguga.hamiltonian.loading import load_states, load_system
-from hpcguga.hamiltonian.requests import SystemOptions
-from hpcguga.hamiltonian.state import State
-from hpcguga.hamiltonian.system import System
+from hpcguga.integrals import molecule
+from hpcguga.integrals.system import System
 from hpcguga.pipeline.config import Config
+from hpcguga.states.loading import load_states, load_system
+from hpcguga.states.requests import SystemOptions
+from hpcguga.states.state import State
 
 
 @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""Internal. Spin-free one- and two-body density matrices from two independent populations."""
+"""Spin-free one- and two-body density matrices from two independent populations."""

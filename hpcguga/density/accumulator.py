@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.checkpoint.rows import Rows
-from hpcguga.density.classes import count_classes
+from hpcguga.density.unique import count_elements
 from hpcguga.walkers.route import Route
 
 if TYPE_CHECKING:
     from hpcguga.world import World
 
 MOST_BLOCKS = 96  # then neighbours merge
-BYTES_PER_CLASS = 2 * 4 * MOST_BLOCKS  # with the copy for a checkpoint
+BYTES_PER_ELEMENT = 2 * 4 * MOST_BLOCKS  # with the copy for a checkpoint
 
 
 class Accumulator:
@@ -23,7 +23,7 @@ class Accumulator:
     def __init__(self, world: "World", orbitals: int) -> None:
         self.world, self.orbitals = world, orbitals
         self.samples, self.block_samples = 0, 1
-        self.latest = np.zeros(len(range(world.rank, count_classes(orbitals), world.size)))
+        self.latest = np.zeros(len(range(world.rank, count_elements(orbitals), world.size)))
         self._blocks = np.zeros((MOST_BLOCKS, len(self.latest)), np.float32)
 
     @property

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.density.classes import class_of
+from hpcguga.compiler.bits import below, count, has, lowest, without_lowest
+from hpcguga.compiler.jit import inline, kernel, routine
+from hpcguga.compiler.native import Bits, signed
 from hpcguga.density.tally import Tally, add, has_room
-from hpcguga.guga.bits import below, count, has, lowest, without_lowest
+from hpcguga.density.unique import element_number
 from hpcguga.guga.chain import Sites, follow, place_of
 from hpcguga.guga.csf import hi_of, lo_of, occupation, phase_parity, spin_below
 from hpcguga.guga.elements import electrons_moved, orbitals_moved
-from hpcguga.guga.excitations import double_chain, single_chain
+from hpcguga.guga.exchange import CARRY, FINISH, SCALAR_PRODUCT, START
 from hpcguga.guga.links import Links
-from hpcguga.guga.native import Bits, signed
+from hpcguga.guga.moves import double_chain, single_chain
 from hpcguga.guga.segments import LEVEL, Segments, shelf
-from hpcguga.guga.spin_flips import CARRY, FINISH, SCALAR_PRODUCT, START
 from hpcguga.guga.tables import DOUBLE, SINGLE, padded
-from hpcguga.jit import inline, kernel, routine
 
 
 class Units(NamedTuple):
@@ -82,7 +82,7 @@ def _add_double(
     i, j, a, b = orbitals_moved(bra_lo, bra_hi, lo, hi)
     for swapped in range(1 + (i != j and a != b)):
         value = follow(links, sites, double_chain(sites, 0, units.doubles[swapped], lo, hi, i, j, a, b), bra_lo, bra_hi)
-        add(tally, class_of(a, j, b, i) if swapped else class_of(a, i, b, j), weight * value)
+        add(tally, element_number(a, j, b, i) if swapped else element_number(a, i, b, j), weight * value)
 
 
 @routine
@@ -112,15 +112,15 @@ def _add_single(
         if k == min(i, a):
             hop = weight * follow(links, sites, chain, bra_lo, bra_hi)
         elif k != max(i, a):
-            add(tally, class_of(a, k, k, i), weight * follow(links, sites, chain, bra_lo, bra_hi))
+            add(tally, element_number(a, k, k, i), weight * follow(links, sites, chain, bra_lo, bra_hi))
         site.coupling = 0.0
-    add(tally, class_of(a, i, orbitals, orbitals), hop)
+    add(tally, element_number(a, i, orbitals, orbitals), hop)
     left = lo | hi
     while left and hop:
         k, left = lowest(left), without_lowest(left)
-        add(tally, class_of(a, i, k, k), hop * (occupation(lo, hi, k) - (k == i)))
+        add(tally, element_number(a, i, k, k), hop * (occupation(lo, hi, k) - (k == i)))
         if k != i and k != a:
-            add(tally, class_of(a, k, k, i), -hop * occupation(lo, hi, k) / 2)
+            add(tally, element_number(a, k, k, i), -hop * occupation(lo, hi, k) / 2)
 
 
 @inline
@@ -143,21 +143,21 @@ def _add_spin_products(
             q, later = lowest(later), without_lowest(later)
             entry = _entry(bra_lo, bra_hi, lo, hi, q)
             if count(flipped & later) == 0:
-                add(tally, class_of(p, q, q, p), amplitude * segments[entry + FINISH])
+                add(tally, element_number(p, q, q, p), amplitude * segments[entry + FINISH])
             amplitude *= segments[entry + CARRY]
 
 
 @routine
 def _add_occupations(orbitals: int, lo: Bits, hi: Bits, weight: float, tally: Tally) -> None:
     """The norm, and the spin-free part of a diagonal element."""
-    add(tally, class_of(orbitals, orbitals, orbitals, orbitals), weight)
+    add(tally, element_number(orbitals, orbitals, orbitals, orbitals), weight)
     left = lo | hi
     while left:
         p, left = lowest(left), without_lowest(left)
         own, later = weight * occupation(lo, hi, p), left
-        add(tally, class_of(p, p, orbitals, orbitals), own)
-        add(tally, class_of(p, p, p, p), weight * has(lo & hi, p))
+        add(tally, element_number(p, p, orbitals, orbitals), own)
+        add(tally, element_number(p, p, p, p), weight * has(lo & hi, p))
         while later:
             q, later = lowest(later), without_lowest(later)
-            add(tally, class_of(p, p, q, q), own * occupation(lo, hi, q))
-            add(tally, class_of(p, q, q, p), -own * occupation(lo, hi, q) / 2)
+            add(tally, element_number(p, p, q, q), own * occupation(lo, hi, q))
+            add(tally, element_number(p, q, q, p), -own * occupation(lo, hi, q) / 2)

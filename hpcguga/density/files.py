@@ -12,8 +12,8 @@ import h5py
 from hpcguga.checkpoint.layout import hdf5_name
 from hpcguga.control.durable import sync
 from hpcguga.density.properties import Properties
-from hpcguga.hamiltonian import molecule
-from hpcguga.hamiltonian.system import System
+from hpcguga.integrals import molecule
+from hpcguga.integrals.system import System
 
 if TYPE_CHECKING:
     from hpcguga.world import World

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from hpcguga.analysis.reblocking import serial_error
-from hpcguga.density.classes import count_classes, locate
-from hpcguga.hamiltonian.frame import Frame, rotated
+from hpcguga.density.unique import count_elements, locate
+from hpcguga.hamiltonian.basis import OrbitalBasis, rotated
 
 if TYPE_CHECKING:
     from hpcguga.world import World
@@ -22,19 +22,21 @@ Series = NDArray[np.float64]  # along the first axis: the value, and then its de
 class Matrices:
     """From this rank's classes: their `total`, and the `blocks` of time that it is made of, or none if it is exact.
 
-    These are in the walk's frame, and all that comes out is in the source's orbitals.
+    These are in the walk's basis, and all that comes out is in the source's orbitals.
     """
 
-    def __init__(self, world: "World", frame: Frame, total: NDArray[np.float64], blocks: NDArray[Any] | None) -> None:
-        orbitals = len(frame.order)
+    def __init__(
+        self, world: "World", basis: OrbitalBasis, total: NDArray[np.float64], blocks: NDArray[Any] | None
+    ) -> None:
+        orbitals = len(basis.order)
         self._world, self.orbitals, self._exact = world, orbitals, blocks is None
-        self._places = np.append(np.argsort(frame.order), orbitals)
-        if frame.rotation is not None:
-            turn_back = _turner(world, frame.rotation[np.ix_(frame.order, frame.order)])
+        self._places = np.append(np.argsort(basis.order), orbitals)
+        if basis.rotation is not None:
+            turn_back = _turner(world, basis.rotation[np.ix_(basis.order, basis.order)])
             total = turn_back(total)
             blocks = blocks if blocks is None else np.array([*map(turn_back, blocks)]).reshape(blocks.shape)
         self._blocks = np.zeros((0, len(total))) if blocks is None else blocks
-        last = (count_classes(orbitals) - 1) % world.size
+        last = (count_elements(orbitals) - 1) % world.size
         norm, self._norms = world.comm.bcast((total[-1], self._blocks[:, -1]) if world.rank == last else None, last)
         self._values, self._errors = total / norm, np.zeros(len(total))
         for start in range(0, len(total), _CHUNK):
@@ -79,7 +81,7 @@ class Matrices:
 
 def _turner(world: "World", rotation: NDArray[np.float64]) -> Callable[[NDArray[Any]], NDArray[np.float64]]:
     """What undoes a rotation of the orbitals on this rank's classes. Rank 0 does the work, on the whole array."""
-    count, back = count_classes(len(rotation)), block_diag(rotation.T, 1.0)
+    count, back = count_elements(len(rotation)), block_diag(rotation.T, 1.0)
     classes, factors = locate(*np.ix_(*[range(len(back) * (world.rank == 0))] * 4))
 
     def turn(own: NDArray[Any]) -> NDArray[np.float64]:

@@ -10,21 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.jit import kernel
+from hpcguga.excitation.heat_bath import HeatBath, make_heat_bath
+from hpcguga.excitation.sampling import sample
 from hpcguga.guga.csf import bare, hi_of, lo_of, width_of
 from hpcguga.guga.rows import fill_row, row_dtype
-from hpcguga.guga.sampling import sample
+from hpcguga.guga.scratch import Scratch
 from hpcguga.guga.tables import Tables, make_tables
-from hpcguga.guga.weights import Weights, make_weights
-from hpcguga.guga.workspace import Workspace, workspace
-from hpcguga.jit import kernel
+from hpcguga.hamiltonian.matrix import workspace
 
 _ROUND = 1 << 16  # partners at a time
 _FEWEST_FOR_A_ROW, _ENTRIES_PER_DRAW = 32, 4
 
 
-class Generic(NamedTuple):
+class DummyIntegrals(NamedTuple):
     tables: Tables
-    weights: Weights
+    weights: HeatBath
 
 
 class Partners(NamedTuple):
@@ -40,7 +41,7 @@ def count_integrals(irreps: NDArray[np.uint8]) -> int:
     return int((pairs * (pairs + 1) // 2).sum())
 
 
-def make_generic(irreps: NDArray[np.uint8], electrons: int) -> Generic:
+def make_dummy_integrals(irreps: NDArray[np.uint8], electrons: int) -> DummyIntegrals:
     random, pairs = np.random.default_rng(0), np.array(np.tril_indices(len(irreps)), np.uint16)
     parts = []
     for irrep in range(8):
@@ -48,28 +49,28 @@ def make_generic(irreps: NDArray[np.uint8], electrons: int) -> Generic:
         parts.append(np.vstack([own[:, side] for side in np.tril_indices(own.shape[1])]))
     indices, one_body = np.hstack(parts), random.uniform(1, 2, (len(irreps),) * 2) * (irreps[:, None] == irreps)
     tables = make_tables(0.0, one_body + one_body.T, indices, 1 + np.asarray(random.random(indices.shape[1])))
-    return Generic(tables, make_weights(tables, electrons, "vanilla"))
+    return DummyIntegrals(tables, make_heat_bath(tables, electrons, "vanilla"))
 
 
-def partners(generic: Generic, csfs: NDArray[Any], draws: NDArray[np.int64], key: np.uint64) -> Iterator[Partners]:
+def partners(dummy: DummyIntegrals, csfs: NDArray[Any], draws: NDArray[np.int64], key: np.uint64) -> Iterator[Partners]:
     """For distinct CSFs with their numbers of draws. Where a whole row is about as cheap, it is taken instead."""
     csfs, draws, done, room = bare(csfs), draws.copy(), 0, _ROUND
     while done < len(csfs):
         rows, parents, before = np.empty(room, row_dtype(width_of(csfs))), np.empty(room, np.int64), done
-        done, filled = _whole_rows(generic.tables, workspace(width_of(csfs)), csfs, draws, done, rows, parents)
+        done, filled = _exact_rows(dummy.tables, workspace(width_of(csfs)), csfs, draws, done, rows, parents)
         room *= 4 if done == before else 1
         yield Partners(rows[:filled], parents[:filled], np.ones(filled))
     ends = np.cumsum(draws)
     for group in np.split(np.arange(len(csfs)), np.flatnonzero(np.diff(ends // _ROUND)) + 1):
         parents = np.repeat(group, draws[group])
-        drawn = sample(generic.tables, generic.weights, csfs.take(parents), key)
+        drawn = sample(dummy.tables, dummy.weights, csfs.take(parents), key)
         met = np.flatnonzero(drawn["value"])
         yield Partners(drawn.take(met), parents[met], 1 / (drawn["chance"][met] * draws[parents[met]]))
 
 
 @kernel
-def _whole_rows(
-    tables: Tables, work: Workspace, csfs: NDArray, draws: NDArray, start: int, rows: NDArray, parents: NDArray
+def _exact_rows(
+    tables: Tables, work: Scratch, csfs: NDArray, draws: NDArray, start: int, rows: NDArray, parents: NDArray
 ) -> tuple[int, int]:
     """List the rows that are short enough, and take their draws away. Returns the CSF to go on at, and the length."""
     filled = 0

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.density.matrices import Matrices, Series
-from hpcguga.hamiltonian.integrals import Integrals, key_indices
+from hpcguga.integrals.integrals import Integrals, key_indices
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.density.classes import count_classes
 from hpcguga.density.coupling import add_pairs, make_units
-from hpcguga.density.partners import Generic, Partners, partners
+from hpcguga.density.partners import DummyIntegrals, Partners, partners
 from hpcguga.density.tally import make_tally, take
+from hpcguga.density.unique import count_elements
 from hpcguga.guga.csf import bare, hashes
-from hpcguga.guga.workspace import workspace
+from hpcguga.hamiltonian.matrix import workspace
 from hpcguga.walkers.route import Route, amplitudes_anywhere
 from hpcguga.walkers.store import ONE, Store
 
@@ -32,9 +32,9 @@ _ALL = 1 << 40
 class Sampler:
     """For the states of one set of orbitals."""
 
-    def __init__(self, world: "World", generic: Generic) -> None:
-        self._world, self._generic, orbitals = world, generic, len(generic.tables.spins.exchange)
-        self._classes = count_classes(orbitals)
+    def __init__(self, world: "World", dummy: DummyIntegrals) -> None:
+        self._world, self._dummy, orbitals = world, dummy, len(dummy.tables.spins.exchange)
+        self._classes = count_elements(orbitals)
         self._units, self._tally = make_units(orbitals), make_tally(self._classes)
 
     def sample(self, stores: list[Store], key: np.uint64 | None) -> NDArray[np.float64]:
@@ -47,7 +47,7 @@ class Sampler:
         draws = (
             np.ceil(sizes * np.minimum(_DRAWS_PER_WALKER, sizes / 2)) if key is not None else np.full(len(csfs), _ALL)
         )
-        rounds = partners(self._generic, csfs, draws.astype(np.int64), key or np.uint64(0))
+        rounds = partners(self._dummy, csfs, draws.astype(np.int64), key or np.uint64(0))
         nothing = Partners(csfs[:0], np.zeros(0, np.int64), np.zeros(0))
 
         sums = np.zeros(len(range(self._world.rank, self._classes, self._world.size)), np.int64)
@@ -64,7 +64,7 @@ class Sampler:
         return np.asarray(sums / scale)
 
     def _add(self, bras: NDArray[Any], kets: NDArray[Any], weights: NDArray[np.float64], sums: NDArray[Any]) -> None:
-        kept, tables, done = np.flatnonzero(weights), self._generic.tables, 0
+        kept, tables, done = np.flatnonzero(weights), self._dummy.tables, 0
         pairs, sites = (bras.take(kept), kets.take(kept), weights[kept]), workspace(kets["lo"].shape[1]).sites
         while self._world.sum(done < len(kept)):
             done = add_pairs(tables.spins.segments, tables.links, sites, self._units, *pairs, done, self._tally)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.native import high_product, index
-from hpcguga.jit import inline, kernel
+from hpcguga.compiler.jit import inline, kernel
+from hpcguga.compiler.native import high_product, index
 
 _CACHED, _LISTED = 1 << 17, 1 << 20
 _LARGEST = 2.0**60

@@ -1,1 +1,1 @@
-"""Internal. CSFs and matrix elements between them: no MPI and no files."""
+"""CSFs and the matrix elements between them, as scalar functions that are handed their scratch space."""

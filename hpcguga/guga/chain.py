@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import bit, has, only_if
+from hpcguga.compiler.bits import bit, has, only_if
+from hpcguga.compiler.jit import inline, routine
+from hpcguga.compiler.native import Bits, index
+from hpcguga.compiler.vectors import aligned_zeros, at_most, load8, shuffler, store
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, record_dtype
 from hpcguga.guga.links import LEVEL_LANE, Links
-from hpcguga.guga.native import Bits, index
-from hpcguga.guga.vectors import aligned_zeros, at_most, load8, shuffler, store
-from hpcguga.jit import inline, routine
 
 Sites = NDArray[Any]
 GROUP = 16  # chains that lie side by side; one that is followed or searched is member 0

@@ -13,10 +13,10 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import below, count, has, only_if, running_parity, up_to, word, words
-from hpcguga.guga.native import BITS, Bits, BitsType, high_product, native
-from hpcguga.guga.random import mix
-from hpcguga.jit import inline, kernel
+from hpcguga.compiler.bits import below, count, has, only_if, running_parity, up_to, word, words
+from hpcguga.compiler.jit import inline, kernel
+from hpcguga.compiler.native import BITS, Bits, BitsType, high_product, native
+from hpcguga.compiler.random import mix
 
 LETTERS = "0ud2"
 Record = Any  # one element of a record array, in compiled code
@@ -165,7 +165,7 @@ def without_room(first: Bits, second: Bits, exclusive: bool) -> Bits:
 
 
 @inline
-def carriers(lo: Bits, hi: Bits, orbitals: int) -> tuple[Bits, Bits, bool]:
+def electrons_or_holes(lo: Bits, hi: Bits, orbitals: int) -> tuple[Bits, Bits, bool]:
     """The planes of the electrons or, above half filling, of the holes, and whether they are holes.
 
     Loops and choices over whichever is scarcer are shorter, and meet fewer blocked orbitals.

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.jit import inline
+from hpcguga.compiler.vectors import aligned_zeros
 from hpcguga.guga.segments import CLOSE, OPEN, PASS, SPIN, STATES, block_values
-from hpcguga.guga.vectors import aligned_zeros
-from hpcguga.jit import inline
 
 LEVEL_LANE = 2  # equal spins
 
@@ -22,9 +22,9 @@ LEVEL_LANE = 2  # equal spins
 # and third end. If a pair moves together there are two ends, and B is unused.
 _RANKS = [((0, 1, 2), (2, 1, 0)), ((0, 1, 0, 1, 0), (0, 1, 2, 1, 0)), ((0, 1, 0), (0, 1, 0))]
 SINGLE, FOUR_ENDS, TWO_ENDS = 0, 3, 8  # the first stretch of each kind; every end that is passed adds one
-SPIN_FLIP = SINGLE + 2
+EXCHANGE = SINGLE + 2
 _STRETCHES, _OPERATORS = 11, 3
-IDENTITY = SPIN_FLIP * _OPERATORS + OPEN  # a link that changes nothing, in the place of one that no chain can use
+IDENTITY = EXCHANGE * _OPERATORS + OPEN  # a link that changes nothing, in the place of one that no chain can use
 
 # `forward`, by lane: A→A and B→B for a step up, the same for a step down, then 0 and A→B for each.
 # `backward`: the same without signs, as factors on the (A, B) bounds of the lanes below, at and above; then A→B.

@@ -10,22 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import count, deposit, extract, from_lowest, only_if
+from hpcguga.compiler.bits import count, deposit, extract, from_lowest, only_if
+from hpcguga.compiler.jit import inline, routine
+from hpcguga.compiler.native import Bits, high_product, index
 from hpcguga.guga.chain import Chain, Sites, next_bra, start_search
 from hpcguga.guga.csf import hi_of
-from hpcguga.guga.excitations import lay_out_double
 from hpcguga.guga.links import LEVEL_LANE, Links
-from hpcguga.guga.lottery import LANES, Sums, enter, winner
-from hpcguga.guga.native import Bits, high_product, index, signed
-from hpcguga.guga.vectors import load16, masked
-from hpcguga.jit import inline, routine
+from hpcguga.guga.moves import lay_out_double
 
 LONGEST = 10  # active orbitals
 MOST_BRAS = 256  # of a pattern: the bra takes at most LONGEST steps, and ends at the ket's spin
 _FEWEST_SLOTS, _MOST_SLOTS, _ENTRIES = 1 << 14, 1 << 19, 1 << 22
 _PATTERNS, _BRAS, _SLOTS = range(3)
-_AMPLITUDE_UNIT, _WEIGHT_UNIT = 1 << 13, 1 << 11  # amplitudes stay below 4, and sums of products below 2³¹
-_ROUNDING = _AMPLITUDE_UNIT // 2
+ROUGH_UNIT = 1 << 13  # amplitudes stay below 4
 
 
 class Memo(NamedTuple):
@@ -40,7 +37,7 @@ class Memo(NamedTuple):
 def make_memo() -> Memo:
     slots = np.zeros(_MOST_SLOTS, [("pattern", "i8"), ("start", "u4"), ("count", "u4")])
     bras = np.zeros(_ENTRIES, [("a", "f8"), ("b", "f8"), ("downs", "i8")])
-    return Memo(slots, bras, np.zeros(_ENTRIES + LANES, np.int32), np.array([0, 0, _FEWEST_SLOTS]))
+    return Memo(slots, bras, np.zeros(_ENTRIES + MOST_BRAS, np.int32), np.array([0, 0, _FEWEST_SLOTS]))
 
 
 @inline
@@ -76,7 +73,7 @@ def find_slot(memo: Memo, pattern: int) -> np.uint64:
 
 
 @inline
-def _nearest(x: float) -> int:
+def nearest(x: float) -> int:
     return int(np.rint(x))
 
 
@@ -101,31 +98,11 @@ def remember(
     while next_bra(links, sites, stack, length):
         bra = memo.bras[end]
         bra.a, bra.b, bra.downs = stack[length].a, stack[length].b, extract(hi_of(stack[length]), active)
-        memo.rough[end] = _nearest(bra.a * _AMPLITUDE_UNIT) << 16 | _nearest(bra.b * _AMPLITUDE_UNIT) & 0xFFFF
+        memo.rough[end] = nearest(bra.a * ROUGH_UNIT) << 16 | nearest(bra.b * ROUGH_UNIT) & 0xFFFF
         end += 1
     entry = memo.slots[slot]
     entry.pattern, entry.start, entry.count = pattern_of(lo, hi, ends, active), start, end - start
     memo.used[_PATTERNS], memo.used[_BRAS] = memo.used[_PATTERNS] + 1, end
-
-
-@inline
-def choose_bra(memo: Memo, slot: np.uint64, a: float, b: float, sums: Sums, bits: np.uint64) -> tuple[int, float]:
-    """The place of one of a pattern's bras, and its exact chance, which follows |a A + b B| to three digits.
-
-    Every weight is raised by what rounding may have taken from it, so no bra is lost or comes too rarely.
-    """
-    start, bras, scale = (
-        signed(memo.slots[slot].start),
-        signed(memo.slots[slot].count),
-        _WEIGHT_UNIT / max(abs(a), abs(b)),
-    )
-    total = 0
-    for first in range(0, bras, LANES):
-        rough = load16(memo.rough, start + first)
-        weights = abs((rough >> 16) * _nearest(a * scale) + (rough << 16 >> 16) * _nearest(b * scale)) + _ROUNDING
-        total = enter(sums, first, masked(weights, (1 << min(bras - first, LANES)) - 1), total)
-    chosen, weight = winner(sums, bras, total, bits)
-    return start + chosen, weight / total
 
 
 @inline

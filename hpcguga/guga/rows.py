@@ -5,17 +5,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.bits import bit, count, has, lowest, up_to, without_lowest
+from hpcguga.compiler.jit import inline, routine
+from hpcguga.compiler.native import Bits, index, signed
 from hpcguga.guga import memo
-from hpcguga.guga.bits import bit, count, has, lowest, up_to, without_lowest
 from hpcguga.guga.chain import Chain, Sites, next_bra, start_search, without_residue
-from hpcguga.guga.csf import carriers, hi_of, lo_of, phase_parity, put_csf, recast, record_dtype, width_of, without_room
-from hpcguga.guga.excitations import double_chain, double_ends, double_weights, moved, single_chain
+from hpcguga.guga.csf import (
+    electrons_or_holes,
+    hi_of,
+    lo_of,
+    phase_parity,
+    put_csf,
+    record_dtype,
+    without_room,
+)
+from hpcguga.guga.exchange import exchange_chain
 from hpcguga.guga.links import Links
-from hpcguga.guga.native import Bits, index, signed
-from hpcguga.guga.spin_flips import flip_chain
+from hpcguga.guga.moves import double_chain, double_ends, double_weights, moved, single_chain
+from hpcguga.guga.scratch import Scratch
 from hpcguga.guga.tables import Tables, pair_index
-from hpcguga.guga.workspace import Workspace, workspace
-from hpcguga.jit import inline, kernel, routine
 
 Row = NDArray[Any]
 
@@ -48,9 +56,9 @@ def _add_chain(links: Links, sites: Sites, stack: NDArray[Any], chain: Chain, ro
 
 
 @inline
-def _add_doubles(tables: Tables, work: Workspace, lo: Bits, hi: Bits, p: int, q: int, row: Row, n: int) -> int:
+def _add_doubles(tables: Tables, work: Scratch, lo: Bits, hi: Bits, p: int, q: int, row: Row, n: int) -> int:
     """Add the doubles that move carriers out of p ≥ q."""
-    first, second, holes = carriers(lo, hi, len(tables.singles))
+    first, second, holes = electrons_or_holes(lo, hi, len(tables.singles))
     for place in range(tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]):
         double = tables.doubles[place]
         if not has_room(first | second, first & second, double.r, double.s):
@@ -78,13 +86,13 @@ def _add_doubles(tables: Tables, work: Workspace, lo: Bits, hi: Bits, p: int, q:
 
 
 @routine
-def fill_row(tables: Tables, work: Workspace, lo: Bits, hi: Bits, row: Row) -> int:
+def fill_row(tables: Tables, work: Scratch, lo: Bits, hi: Bits, row: Row) -> int:
     """Write the off-diagonal elements; returns their number. If that is len(row), the row is cut short and useless."""
     n = 0
     for flipped in range(count(lo ^ hi) - 1):
-        chain = flip_chain(tables.spins, work.shells, work.sites, 0, lo, hi, flipped)
+        chain = exchange_chain(tables.spins, work.shells, work.sites, 0, lo, hi, flipped)
         n = _add_chain(tables.links, work.sites, work.stack, chain, row, n)
-    first, second, holes = carriers(lo, hi, len(tables.singles))
+    first, second, holes = electrons_or_holes(lo, hi, len(tables.singles))
     left = first | second
     while left and n < len(row):
         p, left = lowest(left), without_lowest(left)
@@ -102,22 +110,3 @@ def fill_row(tables: Tables, work: Workspace, lo: Bits, hi: Bits, row: Row) -> i
     for k in range(n):
         row[k].value *= 1 - 2 * (parity ^ phase_parity(lo_of(row[k]), hi_of(row[k])))
     return n
-
-
-@kernel
-def fill_rows(tables: Tables, work: Workspace, csfs: Row, lengths: NDArray[np.int64], rows: Row) -> int:
-    """One row after another, with their `lengths`, while there is room in both; returns their number."""
-    filled = 0
-    for n in range(len(lengths)):
-        length = fill_row(tables, work, lo_of(csfs[n]), hi_of(csfs[n]), rows[filled:])
-        if filled + length == len(rows):
-            return n
-        lengths[n], filled = length, filled + length
-    return len(lengths)
-
-
-def whole_row(tables: Tables, csf: NDArray[Any], longest: int) -> Row | None:
-    """The off-diagonal row of csf[0], or None if it has more than `longest` entries."""
-    row, length = np.empty(longest + 1, row_dtype(width_of(csf))), np.zeros(1, np.int64)
-    fits = fill_rows(tables, workspace(width_of(csf)), recast(csf, row.dtype), length, row)
-    return row[: length[0]] if fits else None

@@ -13,7 +13,7 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.jit import inline, kernel, routine
+from hpcguga.compiler.jit import inline, kernel, routine
 
 Segments = NDArray[np.float64]
 PASS, OPEN, CLOSE, SPIN = range(4)

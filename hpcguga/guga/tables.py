@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.jit import inline, kernel
+from hpcguga.compiler.native import signed
+from hpcguga.compiler.vectors import aligned_zeros
 from hpcguga.guga.links import Links, make_links
-from hpcguga.guga.native import signed
 from hpcguga.guga.segments import segment_table
-from hpcguga.guga.vectors import aligned_zeros
-from hpcguga.jit import inline, kernel
 
 # For the pair (i, a): its `row` in the tables by third orbital, or −1 if nothing couples it; and the `first` and `last`
 # orbital whose spin matters.

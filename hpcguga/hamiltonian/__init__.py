@@ -1,1 +1,1 @@
-"""Internal. Integrals and where they come from."""
+"""H in the orbital basis of a walk, and its matrix over lists of CSFs."""

@@ -7,16 +7,16 @@ from numpy.typing import NDArray
 
 from hpcguga import memory
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables, make_tables
-from hpcguga.hamiltonian.frame import Frame
-from hpcguga.hamiltonian.integrals import Integrals, key_indices
+from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.hamiltonian.sectors import sector_labels
+from hpcguga.integrals.integrals import Integrals, key_indices
 
 
 @dataclass(frozen=True, eq=False)
 class Hamiltonian:
-    """H in the orbitals of a frame, as a walk needs it. States that have the same one share this object."""
+    """H in the orbitals of a basis, as a walk needs it. States that have the same one share this object."""
 
-    frame: Frame
+    basis: OrbitalBasis
     tables: Tables
     irreps: NDArray[np.uint8]
     sectors: NDArray[np.uint64]  # from `sector_labels`
@@ -28,9 +28,9 @@ def tables_of(integrals: Integrals) -> Tables:
     return tables._replace(exclusive=integrals.largest_occupation == 1)
 
 
-def arranged(integrals: Integrals, frame: Frame) -> Hamiltonian:
+def arranged(integrals: Integrals, basis: OrbitalBasis) -> Hamiltonian:
     """Raises InputError if the tables would not fit the memory."""
     remedy = "Use symmetry, fewer orbitals or a larger node."
     memory.require(BYTES_PER_INTEGRAL * len(integrals.keys), "Arranging the integrals", remedy)
-    own = frame.apply(integrals)
-    return Hamiltonian(frame, tables_of(own), own.irreps, sector_labels(own), own.is_open_chain())
+    own = basis.apply(integrals)
+    return Hamiltonian(basis, tables_of(own), own.irreps, sector_labels(own), own.is_open_chain())

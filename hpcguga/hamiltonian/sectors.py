@@ -7,10 +7,10 @@ No walk ever leaves such a sector, so the search for the lowest state must start
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import lowest, without_lowest
+from hpcguga.compiler.bits import lowest, without_lowest
+from hpcguga.compiler.jit import inline
 from hpcguga.guga.csf import Record, hi_of, lo_of
-from hpcguga.hamiltonian.integrals import Integrals, key_indices
-from hpcguga.jit import inline
+from hpcguga.integrals.integrals import Integrals, key_indices
 
 _NEGLIGIBLE = 1e-6  # a symmetry broken by less traps a walk all the same
 _CHUNK = 1 << 16

@@ -1,1 +1,1 @@
-"""Internal. The machinery that drives the stages; it knows no particular one."""
+"""The machinery that drives the stages; it knows no particular one."""

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.requests import StateOptions
 from hpcguga.options import REQUIRED, as_table, parse, plain_value, suggestion
 from hpcguga.pipeline.assembly import origin_of, short_address, stage_classes
 from hpcguga.pipeline.settings import CheckpointOptions, DifferenceOptions, OutputOptions, PipelineOptions, RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.toml_files import toml_text
+from hpcguga.states.requests import StateOptions
 
 TABLES: dict[str, type] = {
     "run": RunOptions,

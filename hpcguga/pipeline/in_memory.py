@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from hpcguga.checkpoint.layout import Tree
 from hpcguga.errors import RunError
-from hpcguga.hamiltonian.system import System
+from hpcguga.integrals.system import System
 from hpcguga.pipeline.config import make_config
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import build

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcguga.checkpoint.layout import Tree
-from hpcguga.hamiltonian.system import System
+from hpcguga.integrals.system import System
 from hpcguga.pipeline.assembly import assemble
 from hpcguga.pipeline.config import Config
 from hpcguga.pipeline.output import Log, Statistics

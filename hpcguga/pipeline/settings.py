@@ -4,7 +4,6 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.requests import NAME, WALKERS
 from hpcguga.options import (
     REQUIRED,
     duration,
@@ -18,6 +17,7 @@ from hpcguga.options import (
     table_of,
     text,
 )
+from hpcguga.states.requests import NAME, WALKERS
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Internal. The trial function: a small selected CI in the basis of CSFs."""
+"""The trial function of a state, and the projection of the walkers on it."""

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.elements import diagonals
 from hpcguga.guga.tables import Tables
-from hpcguga.trial.connected import Connected, connect
+from hpcguga.hamiltonian.matrix import diagonals
+from hpcguga.selected_ci.connected import Connected, connect
 from hpcguga.walkers.store import as_words, from_words
 
 if TYPE_CHECKING:

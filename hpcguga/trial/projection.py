@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.jit import inline, kernel
 from hpcguga.guga.chain import Sites
 from hpcguga.guga.csf import Record, hi_of, holds, lo_of
 from hpcguga.guga.elements import electrons_moved, element
-from hpcguga.guga.spin_flips import Shells
+from hpcguga.guga.exchange import Shells
 from hpcguga.guga.tables import Tables
-from hpcguga.guga.workspace import workspace
-from hpcguga.jit import inline, kernel
-from hpcguga.trial.connected import HARTREE
+from hpcguga.hamiltonian.matrix import workspace
+from hpcguga.selected_ci.connected import HARTREE
 from hpcguga.trial.function import Trial
 from hpcguga.walkers.store import ONE, Store
 from hpcguga.walkers.table import BLOCK, Table, announce, approach, arrive

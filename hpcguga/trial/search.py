@@ -9,15 +9,14 @@ from numpy.typing import NDArray
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import irreps_of
 from hpcguga.guga.drt import DistinctRowTable
-from hpcguga.guga.elements import diagonals
-from hpcguga.guga.rows import whole_row
 from hpcguga.hamiltonian.arrangement import Hamiltonian
-from hpcguga.hamiltonian.state import State
-from hpcguga.trial.connected import quantised
-from hpcguga.trial.diagonalise import lowest_states
+from hpcguga.hamiltonian.matrix import diagonals, exact_row
+from hpcguga.selected_ci.connected import quantised
+from hpcguga.selected_ci.diagonalise import lowest_states
+from hpcguga.selected_ci.seeds import POOL, high_spin_csfs, holds_occupation, lowest_csfs, some_csfs
+from hpcguga.selected_ci.selection import Candidate, Selection
+from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
-from hpcguga.trial.seeds import POOL, high_spin_csfs, holds_occupation, lowest_csfs, some_csfs
-from hpcguga.trial.selection import Candidate, Selection
 from hpcguga.walkers.largest import largest
 from hpcguga.walkers.store import ONE, Store
 
@@ -103,7 +102,7 @@ class Search:
     def _short_rows(self, winner: Candidate) -> float | None:
         """The mean length of the leading CSFs' rows, if all are short."""
         leading = np.argsort(-np.abs(winner.coefficients), kind="stable")[:_SAMPLED_ROWS]
-        rows = [whole_row(self.hamiltonian.tables, winner.csfs[[n]], _SHORT_ROW) for n in leading]
+        rows = [exact_row(self.hamiltonian.tables, winner.csfs[[n]], _SHORT_ROW) for n in leading]
         lengths = [1 + len(row) for row in rows if row is not None]
         return float(np.mean(lengths)) if len(lengths) == len(rows) else None
 

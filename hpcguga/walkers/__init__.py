@@ -1,1 +1,1 @@
-"""Internal. Amplitudes on CSFs, spread over the ranks."""
+"""Vectors of amplitudes on CSFs, spread over the ranks."""

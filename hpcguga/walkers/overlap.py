@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.jit import kernel
+from hpcguga.compiler.random import mix, round_randomly
 from hpcguga.guga.csf import csf_hash, hi_of, lo_of
-from hpcguga.guga.random import mix, round_randomly
-from hpcguga.jit import kernel
 from hpcguga.walkers.store import Store
 from hpcguga.walkers.table import BLOCK, END, Table, arrive, look_ahead
 

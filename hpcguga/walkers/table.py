@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.bits import lowest
+from hpcguga.compiler.bits import lowest
+from hpcguga.compiler.jit import inline, kernel
+from hpcguga.compiler.native import Bits, index, prefetch, signed
+from hpcguga.compiler.vectors import lanes_equal, load8
 from hpcguga.guga.csf import Record, csf_hash, hi_of, holds, lo_of, put_csf, record_dtype
-from hpcguga.guga.native import Bits, index, prefetch, signed
-from hpcguga.guga.vectors import lanes_equal, load8
-from hpcguga.jit import inline, kernel
 
 BLOCK = 128  # look-ups whose memory is asked for together
 

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from scipy import special
 
+from hpcguga.compiler.random import stream
+from hpcguga.excitation.heat_bath import GENERATORS, make_heat_bath
+from hpcguga.excitation.sampling import sample
 from hpcguga.guga.csf import from_steps, words_for
-from hpcguga.guga.elements import diagonals, triangle
-from hpcguga.guga.random import stream
-from hpcguga.guga.rows import whole_row
-from hpcguga.guga.sampling import sample
-from hpcguga.guga.weights import GENERATORS, make_weights
 from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.hamiltonian.matrix import diagonals, exact_row, triangle
 from tests import oracle
 from tests.models import hubbard_chain, listed_integrals, random_integrals, spread
 
@@ -47,7 +46,7 @@ class Sector:
         assert abs(diagonals(self.tables, self.csfs) - self.exact.diagonal()).max() < 1e-12
 
     def check_rows(self):
-        rows = [whole_row(self.tables, self.csfs[ket : ket + 1], len(self.csfs)) for ket in range(len(self.csfs))]
+        rows = [exact_row(self.tables, self.csfs[ket : ket + 1], len(self.csfs)) for ket in range(len(self.csfs))]
         kets, entries = np.repeat(np.arange(len(rows)), [len(row) for row in rows]), np.concatenate(rows)
         built = np.zeros_like(self.exact)
         np.add.at(built, (self.find(entries), kets), entries["value"])  # a CSF listed twice would count twice
@@ -88,7 +87,7 @@ def check_all_routes(integrals, places=None):
     for electrons, sector in all_sectors(integrals, places):
         sector.check_pairs()
         sector.check_rows()
-        weights = weights or make_weights(sector.tables, electrons, "vanilla")
+        weights = weights or make_heat_bath(sector.tables, electrons, "vanilla")
         sector.check_draws(weights._replace(even_branches=False) if len(sector.csfs) < 100 else weights)
         kets = np.repeat(np.arange(len(sector.csfs)), 50)
         sector.draws(weights._replace(even_branches=False), kets, stream("values"))
@@ -120,7 +119,7 @@ def test_frequencies_match_the_reported_chances(generator, electrons, two_s, wid
     integrals, places, draws = random_integrals(6, seed=11), ACROSS_WORDS[1:] if wide else list(range(6)), 200_000
     tables = tables_of(spread(integrals, places, places[-1] + 1))
     exact, steps = oracle.hamiltonian(integrals, electrons, two_s), oracle.sectors(6)[electrons, two_s]
-    sector, weights = Sector(tables, exact, steps, places), make_weights(tables, electrons, generator)
+    sector, weights = Sector(tables, exact, steps, places), make_heat_bath(tables, electrons, generator)
     most_open = np.isin(steps, (1, 2)).sum(axis=1).argmax()
     for ket in (most_open, *np.random.default_rng(0).choice(len(steps), 4)):
         bras, _, chances = sector.draws(weights, np.full(draws, ket), stream("frequencies", int(ket)))
@@ -140,6 +139,6 @@ def test_the_chances_of_spin_flips_where_nothing_else_is_drawn():
     tables, steps = tables_of(integrals), oracle.sectors(6)[6, 2]
     sector = Sector(tables, oracle.hamiltonian(integrals, 6, 2), steps, list(range(6)))
     ket = np.isin(steps, (1, 2)).sum(axis=1).argmax()
-    bras, _, chances = sector.draws(make_weights(tables, 6), np.full(draws, ket), stream("flips"))
+    bras, _, chances = sector.draws(make_heat_bath(tables, 6), np.full(draws, ket), stream("flips"))
     seen = np.bincount(bras)[bras]
     assert len(set(bras)) > 4 and (abs(seen - draws * chances) < 4.5 * np.sqrt(draws * chances)).all()

@@ -8,8 +8,8 @@ import pytest
 
 from hpcguga.guga.csf import from_steps
 from hpcguga.guga.drt import DistinctRowTable
-from hpcguga.guga.elements import triangle
 from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.hamiltonian.matrix import triangle
 from tests import oracle
 from tests.models import listed_integrals
 

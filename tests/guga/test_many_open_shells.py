@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 
+from hpcguga.compiler.random import stream
+from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.excitation.sampling import sample
 from hpcguga.guga.csf import bare, from_steps, to_steps
-from hpcguga.guga.elements import diagonals, triangle
-from hpcguga.guga.random import stream
-from hpcguga.guga.rows import whole_row
-from hpcguga.guga.sampling import sample
-from hpcguga.guga.weights import make_weights
 from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.hamiltonian.matrix import diagonals, exact_row, triangle
 from tests.models import listed_integrals
 
 SHELLS, ORBITALS, WIDTH = 100, 104, 3
@@ -51,7 +50,7 @@ def pairs(tables, bras, csf):
 
 
 def draws(tables, csf, count):
-    drawn = sample(tables, make_weights(tables, ORBITALS), np.repeat(csf, count), stream("open shells"))
+    drawn = sample(tables, make_heat_bath(tables, ORBITALS), np.repeat(csf, count), stream("open shells"))
     return drawn[drawn["value"] != 0]
 
 
@@ -66,7 +65,7 @@ def test_draws_agree_with_pairs_at_any_range(name):
 @pytest.mark.parametrize("name", KETS)
 def test_rows_agree_with_pairs_and_draws_at_short_range(name):
     tables = model(reach=3)
-    row = whole_row(tables, ket(name), 100_000)
+    row = exact_row(tables, ket(name), 100_000)
     assert (
         abs(pairs(tables, row[:: len(row) // 500 + 1], ket(name)) - row["value"][:: len(row) // 500 + 1]).max() < 1e-12
     )

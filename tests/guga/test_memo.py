@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcguga.compiler.random import stream
+from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.excitation.sampling import sample
 from hpcguga.guga import memo
 from hpcguga.guga.csf import from_steps
-from hpcguga.guga.random import stream
-from hpcguga.guga.sampling import sample
-from hpcguga.guga.weights import make_weights
-from hpcguga.guga.workspace import workspace
 from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.hamiltonian.matrix import workspace
 from tests.models import random_integrals
 
 
@@ -21,7 +21,7 @@ def draws_from_many_open_shells():
     tables, random = tables_of(random_integrals(14, seed=3)), np.random.default_rng(3)
     steps = random.choice(4, (200_000, 14), p=[0.1, 0.45, 0.35, 0.1])
     steps = steps[np.cumsum(np.array([0, 1, -1, 0])[steps], axis=1).min(axis=1) >= 0]
-    drawn = sample(tables, make_weights(tables, 14), from_steps(steps, 1), stream("memo"))
+    drawn = sample(tables, make_heat_bath(tables, 14), from_steps(steps, 1), stream("memo"))
     return drawn[drawn["value"] != 0]
 
 

@@ -14,8 +14,8 @@ from mpi4py import MPI
 import hpcguga
 from hpcguga.checkpoint.layout import hdf5_name
 from hpcguga.cli import main
-from hpcguga.hamiltonian.fcidump import write_fcidump
-from hpcguga.hamiltonian.system import System
+from hpcguga.integrals.fcidump import write_fcidump
+from hpcguga.integrals.system import System
 
 ROOT = Path(__file__).parents[2]
 CAS = str(ROOT / "configs/n2_cas66_r4.2.fcidump")

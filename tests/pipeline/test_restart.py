@@ -8,7 +8,7 @@ import pytest
 
 import hpcguga
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.fcidump import read_fcidump, write_fcidump
+from hpcguga.integrals.fcidump import read_fcidump, write_fcidump
 from hpcguga.stages.spawning import SpawningOptions
 from tests.pipeline.runs import CAS, FULL_CI, N_ATOM, QUINTET, SINGLET, TRIPLET, Job, replacing
 

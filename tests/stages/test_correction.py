@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hpcguga.analysis.correction import TOO_BIASED
-from hpcguga.hamiltonian.lattice import LatticeOptions, lattice_system
+from hpcguga.integrals.lattice import LatticeOptions, lattice_system
 from tests import oracle
 from tests.pipeline.runs import ROOT
 from tools.bias_cases import H12

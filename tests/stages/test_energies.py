@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hpcguga.errors import InputError
-from hpcguga.hamiltonian.fcidump import read_fcidump
+from hpcguga.integrals.fcidump import read_fcidump
 from tests import oracle
 from tests.models import hubbard_chain, listed_integrals
 from tests.pipeline.runs import CAS, N2, N_ATOM, SINGLET

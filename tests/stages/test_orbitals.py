@@ -94,7 +94,7 @@ def test_excited_states_share_the_orbitals_of_the_lowest(job):
 
 
 def test_walkers_are_refused_in_other_orbitals_than_their_own(job):
-    """A stage of another name finds no frame in the checkpoint, and chooses anew."""
+    """A stage of another name finds no basis in the checkpoint, and chooses anew."""
     chain(job, 0.15)
     job.run(system={"orbital_order": "file"})
     files = job.files()

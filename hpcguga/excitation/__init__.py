@@ -1,0 +1,1 @@
+"""Excitation generation: a random connected CSF, with its element and its generation probability."""

@@ -1,0 +1,47 @@
+"""Draws for Python callers: the plain way in to `draws`, for density matrices and tests."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.compiler.jit import kernel
+from hpcguga.compiler.random import random_bits
+from hpcguga.excitation.batch import BATCH, Batch, make_batch
+from hpcguga.excitation.batched import generate_batch
+from hpcguga.excitation.heat_bath import HeatBath, sum_weights
+from hpcguga.guga.csf import bare, csf_hash, hi_of, holds, lo_of, put_csf, record_dtype, width_of
+from hpcguga.guga.scratch import Scratch
+from hpcguga.guga.tables import Tables
+from hpcguga.hamiltonian.matrix import workspace
+
+
+@kernel
+def _sample(
+    tables: Tables, weights: HeatBath, work: Scratch, batch: Batch, kets: NDArray, key: np.uint64, found: NDArray
+) -> None:
+    repeat = 0
+    for start in range(0, len(kets), BATCH):
+        size = min(BATCH, len(kets) - start)
+        for n in range(size):
+            lo, hi = lo_of(kets[start + n]), hi_of(kets[start + n])
+            put_csf(batch.draws[n], lo, hi)
+            sum_weights(weights, lo, hi, batch.draws[n])
+            repeat = repeat + 1 if start + n and holds(kets[start + n - 1], lo, hi) else 0
+            batch.draws[n].key = random_bits(csf_hash(lo, hi) ^ key, repeat)
+        generate_batch(tables, weights, work, batch, size)
+        for n in range(size):
+            drawn = batch.draws[n]
+            put_csf(found[start + n], lo_of(drawn), hi_of(drawn))
+            found[start + n].value, found[start + n].chance = drawn.value, drawn.chance
+
+
+def sample(tables: Tables, weights: HeatBath, kets: NDArray[Any], key: np.uint64) -> NDArray[Any]:
+    """One draw from each ket: the bra with its `value` and `chance`. A draw that failed has the value 0.
+
+    A draw depends on the key, the ket, and how many copies of that come directly before it.
+    """
+    width = width_of(kets)
+    found = np.empty(len(kets), record_dtype(width, ("value", "f8"), ("chance", "f8")))
+    _sample(tables, weights, workspace(width), make_batch(width), bare(kets), key, found)
+    return found

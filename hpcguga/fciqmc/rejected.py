@@ -1,0 +1,104 @@
+"""What the initiator rule throws away, and the sums over it that correct the energy.
+
+Let x be the spawns of one step that a non-initiator sent to an empty CSF. Each sum multiplies two independent
+replicas, so that no amplitude meets its own noise. All share the owner of each CSF, so only the sums cross ranks.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.compiler.jit import kernel
+from hpcguga.compiler.native import index
+from hpcguga.guga.csf import hi_of, lo_of, put_csf, recast
+from hpcguga.guga.elements import diagonal
+from hpcguga.guga.exchange import Shells
+from hpcguga.guga.tables import Tables
+from hpcguga.hamiltonian.matrix import workspace
+from hpcguga.walkers.overlap import overlap
+from hpcguga.walkers.store import ONE, Store, spawn_dtype
+from hpcguga.walkers.table import BLOCK, Table, arrive, look_ahead
+
+_POOLED_WALKERS, _LONGEST_WINDOW = 2_000_000, 64
+
+
+class RejectionSums(NamedTuple):
+    """With a prime for the other replica. All but the first count in ONE to a walker squared."""
+
+    overlap: int  # ⟨c|c′⟩
+    crossed: int  # ⟨x|c′⟩ + ⟨x′|c⟩
+    second_order: int  # Σ_j pool_j x′_j / max(H_jj − energy, least)
+    trial_rejected_one: int  # ⟨T|x⟩
+    trial_one: int  # ⟨T|c⟩
+    trial_rejected_other: int
+    trial_other: int
+
+
+def window(walkers: int) -> int:
+    """The samples that a pool holds. Few walkers seldom refuse the same CSF in one step, but often within many."""
+    return min(max(1, _POOLED_WALKERS // walkers), _LONGEST_WINDOW)
+
+
+class RejectionMeter:
+    """For one pair of replicas. In `pool`, `incoming` adds up what the first has refused since it was cleared."""
+
+    def __init__(self, tables: Tables, width: int) -> None:
+        self._tables, self.pool = tables, Store(width, growth=1.5)
+
+    def measure(
+        self, stores: list[Store], spawns: list[NDArray[Any]], trial: Store, energy: float, least: float, unit: float
+    ) -> RejectionSums:
+        """This rank's part, before the spawns are added. The overlap counts in this `unit`."""
+        refused = [_refused(store, own) for store, own in zip(stores, spawns, strict=True)]
+        self.pool.add(refused[0])
+        shells = workspace(self.pool.width).shells
+        sums = [
+            overlap(stores[0].slots, stores[1], unit),
+            overlap(refused[0], stores[1], ONE) + overlap(refused[1], stores[0], ONE),
+            _second_order(self._tables, shells, self.pool.table, refused[1], energy, least),
+        ]
+        for store, own in zip(stores, refused, strict=True):
+            sums += [overlap(own, trial, ONE), overlap(trial.slots, store, ONE)]
+        return RejectionSums(*sums)
+
+    def pooled(self) -> NDArray[Any]:
+        """The pool as spawns, which fill an empty one again."""
+        spawns = recast(self.pool.slots, spawn_dtype(self.pool.width))
+        spawns["amplitude"] = self.pool.slots["incoming"] + 1
+        return spawns
+
+
+def _refused(walkers: Store, spawns: NDArray[Any]) -> NDArray[Any]:
+    room = np.empty(len(spawns), spawns.dtype)
+    return room[: _select(walkers.table, spawns, room)]
+
+
+@kernel
+def _select(walkers: Table, spawns: NDArray[Any], out: NDArray[Any]) -> int:
+    """The amplitudes are made odd, so that a store takes them in."""
+    candidates = kept = 0
+    for n in range(len(spawns)):
+        put_csf(out[index(candidates)], lo_of(spawns[n]), hi_of(spawns[n]))
+        out[index(candidates)].amplitude = spawns[n].amplitude | 1
+        candidates += ~spawns[n].amplitude & 1
+    for start in range(0, candidates, BLOCK):
+        for n in range(look_ahead(walkers, out, start, candidates)):
+            spawn, place = out[start + n], out[index(kept)]
+            kept += arrive(walkers, n, spawn) < 0
+            put_csf(place, lo_of(spawn), hi_of(spawn))
+            place.amplitude = spawn.amplitude
+    return kept
+
+
+@kernel
+def _second_order(tables: Tables, shells: Shells, pool: Table, other: NDArray, energy: float, least: float) -> int:
+    total = 0
+    for start in range(0, len(other), BLOCK):
+        for n in range(look_ahead(pool, other, start, len(other))):
+            spawn = other[start + n]
+            place = arrive(pool, n, spawn)
+            if place >= 0:
+                height = max(diagonal(tables, shells, lo_of(spawn), hi_of(spawn)) - energy, least)
+                total += int(np.rint(pool.slots[place].incoming / ONE * spawn.amplitude / height))
+    return total

@@ -1,0 +1,122 @@
+"""The chains of excitations that move one or two electrons. Each holds every term of H for its change of occupation."""
+
+from math import sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.compiler.bits import below, bit, count, from_lowest, has, lowest, up_to, window, without_lowest
+from hpcguga.compiler.jit import inline, routine
+from hpcguga.compiler.native import Bits, blend, index, signed
+from hpcguga.compiler.vectors import lane_sum, load8, masked
+from hpcguga.guga.chain import Chain, Sites, place_of
+from hpcguga.guga.csf import Record, spin_below
+from hpcguga.guga.links import FOUR_ENDS, LEVEL_LANE, SINGLE, TWO_ENDS, link_index
+
+_SQRT2, _SQRT3, _SQRT6 = sqrt(2), sqrt(3), sqrt(6)
+
+
+@inline
+def _lay_site(site: Record, stretch: int, lo: Bits, hi: Bits, ends: Bits, orbital: int) -> None:
+    """An active orbital is an end, which opens or closes, or else an open shell that is passed."""
+    stretch += count(ends & below(lo, orbital))
+    operator = has(ends, orbital) + has(ends & (lo ^ hi), orbital)
+    site.link, site.orbital = (
+        link_index(stretch, operator, spin_below(lo, hi, orbital), has(hi & ~lo, orbital)),
+        orbital,
+    )
+
+
+@inline
+def _closed_shell_sign(lo: Bits, hi: Bits, ends: Bits) -> float:
+    return 1.0 - 2.0 * (count(ends & lo & hi) & 1)
+
+
+@inline
+def moved(lo: Bits, hi: Bits, lost: Bits, made: Bits, bra_open: Bits) -> tuple[Bits, Bits]:
+    """The bra's planes after a move, with the shells `bra_open` stepping up."""
+    return (lo | made) & ~lost | bra_open, (hi | made) & ~lost & ~bra_open
+
+
+@inline
+def weighted_by_occupation(terms: NDArray[np.float64], row: int, lo: Bits, hi: Bits) -> float:
+    """Σ_k n_k terms[row, k], for rows that are padded to a multiple of 8."""
+    length = terms.shape[1]
+    total = masked(load8(terms, 0), 0)
+    for first in range(0, length, 8):
+        part = load8(terms, row * length + first)
+        total = total + (masked(part, window(lo, first)) + masked(part, window(hi, first)))
+    return lane_sum(total)
+
+
+@inline
+def single_active(single: Record, lo: Bits, hi: Bits, ends: Bits) -> Bits:
+    """The orbitals that take part in a single."""
+    return ((lo ^ hi) | ends) & up_to(lo, single.last) & ~below(lo, single.first)
+
+
+@inline
+def single_chain(
+    sites: Sites, member: int, single: Record, fields: NDArray, spins: NDArray, lo: Bits, hi: Bits, i: int, a: int
+) -> Chain:
+    """The chain of i → a: f E_ai − 2 Σ_k (ak|ki) T_ai·S_k over open shells k, with the spin-free Fock element f.
+
+    `single` is the pair's entry in the table of singles, and `fields` and `spins` that table's terms by k.
+    """
+    row, ends = signed(single.row), bit(lo, i) | bit(lo, a)
+    fock = single.one_body - fields[index(row), index(i)] + weighted_by_occupation(fields, row, lo, hi)
+    active = left = single_active(single, lo, hi, ends)
+    sign = -_closed_shell_sign(lo, hi, ends)
+    spin, length = blend(a < i, _SQRT6, -_SQRT6) * sign, count(active)
+    for j in range(length):
+        orbital, left = lowest(left), without_lowest(left)
+        _lay_site(sites[place_of(j, member)], SINGLE, lo, hi, ends, orbital)
+        sites[place_of(j, member)].coupling = spin * spins[index(row), index(orbital)]
+    sites[place_of(count(active & below(lo, min(i, a))), member)].coupling = sign * _SQRT2 * fock
+    bra_lo, bra_hi = moved(lo, hi, bit(lo, i), bit(lo, a), active & (lo ^ hi ^ ends))
+    return Chain(length, LEVEL_LANE, 1.0, 0.0, False, bra_lo, bra_hi, active)
+
+
+@inline
+def double_ends(lo: Bits, hi: Bits, p: int, q: int, r: int, s: int) -> tuple[Bits, Bits]:
+    """For a move between the pairs p ≥ q and r ≥ s: the orbitals that open or close, and the active ones."""
+    ends = (bit(lo, p) ^ bit(lo, q)) | (bit(lo, r) ^ bit(lo, s))
+    span = up_to(lo, max(p * (p != q), r * (r != s))) & from_lowest(ends)
+    return ends, ((lo ^ hi) | ends) & span
+
+
+@inline
+def double_weights(lo: Bits, hi: Bits, ends: Bits, i: int, j: int, a: int, b: int, x: float, y: float) -> tuple:
+    """The weights of the channels for i ≥ j → a ≥ b, with x = (ai|bj) and y = (aj|bi).
+
+    If g12, g13 and g14 are the integrals that pair the lowest of four orbitals with the others, the weights are
+    2 g12 − g13 − g14 and √3 (g14 − g13).
+    """
+    apart, nested = (j > a) | (b > i), (j < b) == (i > a)
+    singlet = blend(apart, -x, 2 * x) - y
+    triplet = blend(apart, y - x, blend(nested, -y, y)) * _SQRT3
+    paired = x * blend(a == b, blend(i == j, 1.0, -_SQRT2), _SQRT2)
+    four, sign = (i != j) & (a != b), _closed_shell_sign(lo, hi, ends)
+    return sign * blend(four, singlet, paired), sign * blend(four, triplet, 0.0)
+
+
+@routine
+def lay_out_double(sites: Sites, member: int, lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
+    """Lay out the sites for what `double_ends` found; returns their number."""
+    stretch, length = FOUR_ENDS if count(ends) == 4 else TWO_ENDS, count(active)
+    for j in range(length):
+        _lay_site(sites[place_of(j, member)], stretch, lo, hi, ends, lowest(active))
+        sites[place_of(j, member)].coupling, active = 0.0, without_lowest(active)
+    return length
+
+
+@routine
+def double_chain(
+    sites: Sites, member: int, double: Record, lo: Bits, hi: Bits, i: int, j: int, a: int, b: int
+) -> Chain:
+    """The chain of i ≥ j → a ≥ b, two pairs with no orbital in common: (ai|bj) E_ai E_bj + (aj|bi) E_aj E_bi."""
+    ends, active = double_ends(lo, hi, i, j, a, b)
+    singlet, triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
+    bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b), active & (lo ^ hi ^ ends))
+    length = lay_out_double(sites, member, lo, hi, ends, active)
+    return Chain(length, LEVEL_LANE, singlet, triplet, True, bra_lo, bra_hi, active)

@@ -1,6 +1,0 @@
-"""Internal. Integrals from a molecule in the config. Only making them and writing Molden files needs PySCF."""
-
-from hpcguga.hamiltonian.molecule.options import MoleculeOptions
-from hpcguga.hamiltonian.molecule.store import load, prepare, reference_energy, write_molden
-
-__all__ = ["MoleculeOptions", "load", "prepare", "reference_energy", "write_molden"]

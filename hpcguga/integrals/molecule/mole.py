@@ -1,0 +1,128 @@
+"""PySCF's molecule from the options, with each mistake named before PySCF meets it."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import basis_set_exchange
+import numpy as np
+from numpy.typing import NDArray
+from pyscf import gto, symm
+from pyscf.data.elements import ELEMENTS
+from pyscf.lib.exceptions import PointGroupSymmetryError
+from pyscf.tools.fcidump import ORBSYM_MAP
+
+from hpcguga.errors import InputError
+from hpcguga.integrals.molecule.options import MoleculeOptions
+from hpcguga.options import suggestion
+
+T = TypeVar("T")
+_ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
+
+
+def build(options: MoleculeOptions) -> Any:
+    """The molecule in an Abelian point group, which is C1 if there is none."""
+    atoms = options.geometry()
+    for number, (element, _) in enumerate(atoms, 1):
+        if element not in ELEMENTS[1:]:
+            raise InputError(f"atom {number} is '{element}', which is no element. Give a symbol such as 'N'.")
+    if max(options.ghosts, default=0) > len(atoms):
+        raise InputError(f"'ghosts' names atom {max(options.ghosts)}, but there are {len(atoms)}. Count from 1.")
+    labels = [f"GHOST-{element}" if n in options.ghosts else element for n, (element, _) in enumerate(atoms, 1)]
+    electrons = sum(map(gto.charge, labels)) - options.charge
+    if electrons < 1:
+        raise InputError(f"no electrons are left with charge = {options.charge}. Correct 'charge' or 'ghosts'.")
+    shells = {element: _shells(options.basis, element) for element in dict(atoms)}
+    mol = gto.Mole(
+        atom=[(label, position) for label, (_, position) in zip(labels, atoms, strict=True)],
+        basis={label: shells[element] for label, (element, _) in zip(labels, atoms, strict=True)},
+        unit=options.unit or "angstrom",
+        charge=options.charge,
+        spin=electrons % 2,
+        verbose=0,
+    ).build(parse_arg=False)
+    if electrons > 2 * mol.nao:
+        raise InputError(f"{electrons} electrons do not fit in {mol.nao} orbitals. Correct 'charge' or 'basis'.")
+    if options.multiplicity is not None:
+        check_multiplicity(options.multiplicity, electrons, mol.nao, "'multiplicity' or 'charge'")
+        mol.spin = options.multiplicity - 1
+    return _with_symmetry(mol, options.point_group)
+
+
+def check_multiplicity(multiplicity: int, electrons: int, orbitals: int, keys: str) -> None:
+    """Refuse a spin that these electrons cannot have."""
+    lowest, highest = electrons % 2 + 1, min(electrons, 2 * orbitals - electrons) + 1
+    if multiplicity not in range(lowest, highest + 1, 2):
+        raise InputError(
+            f"{electrons} electrons in {orbitals} orbitals cannot have multiplicity {multiplicity}, only an "
+            f"{'odd' if lowest == 1 else 'even'} one from {lowest} to {highest}. Correct {keys}."
+        )
+
+
+def _shells(basis: str | dict[str, str], element: str) -> list[Any]:
+    """The shells of one element, from PySCF's library or else from the Basis Set Exchange."""
+    name = basis if isinstance(basis, str) else {key.capitalize(): item for key, item in basis.items()}.get(element)
+    if name is None:
+        raise InputError(f"'basis' has no entry for {element}. Add one.")
+    shells = []
+    if not os.path.isfile(name.split("@")[0]):  # PySCF would take a stray file of this name for the basis
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                shells = gto.basis.load(name, element)
+        except (RuntimeError, LookupError, ValueError, OSError, AssertionError):
+            shells = []
+    if not shells:
+        try:
+            shells = gto.basis.parse(basis_set_exchange.get_basis(name, [element], fmt="nwchem", header=False))
+        except (KeyError, RuntimeError):
+            known = [known.lower() for known in basis_set_exchange.get_all_basis_names()]
+            near = suggestion(name, known)
+            remedy = near if name not in known and near.startswith("Did") else "Choose another."
+            raise InputError(f"basis '{name}' is not known for {element}. {remedy}") from None
+    if "gth" in name or gto.mole.bse_predefined_ecp(name.split("@")[0], element)[1]:
+        raise InputError(f"basis '{name}' needs a pseudopotential for {element}. Choose an all-electron basis.")
+    return list(shells)
+
+
+def _with_symmetry(mol: Any, wanted: str) -> Any:
+    full, _, axes = symm.detect_symm(mol._atom, mol._basis)
+    found = symm.get_subgroup(full, axes)[0]
+    found = _ABELIAN.get(found, found if found in ORBSYM_MAP else "C1")
+    mol.symmetry = {"auto": found, "none": "C1"}.get(wanted, wanted.capitalize())
+    try:
+        return mol.build(parse_arg=False)
+    except PointGroupSymmetryError:
+        raise InputError(
+            f"the atoms, whose point group is {full}, cannot be treated in {mol.symmetry}. "
+            "Give more exact coordinates, or another 'point_group'; \"none\" always works."
+        ) from None
+
+
+def irrep_names(mol: Any) -> dict[str, int]:
+    """Molpro's number, less 1, for each irrep of the molecule's group."""
+    numbers = ORBSYM_MAP[mol.groupname]
+    names = {symm.irrep_id2name(mol.groupname, index): number - 1 for index, number in enumerate(numbers)}
+    return dict(sorted(names.items(), key=lambda item: item[1]))
+
+
+def orbital_irreps(mol: Any, coefficients: NDArray) -> NDArray[np.str_]:
+    """The name of each orbital's irrep."""
+    return np.asarray(symm.label_orb_symm(mol, mol.irrep_name, mol.symm_orb, coefficients), str)
+
+
+def irrep_named(mol: Any, name: str, key: str) -> str:
+    """PySCF's spelling of the irrep that the option `key` names."""
+    names = irrep_names(mol)
+    for known in names:
+        if known.lower() == name.strip().lower().replace("''", '"'):
+            return known
+    raise InputError(f"'{key}' names the irrep '{name}', but {mol.groupname} has only {', '.join(names)}.")
+
+
+def by_irrep(mol: Any, table: Mapping[str, T], key: str) -> dict[str, T]:
+    """The option `key` with its irreps in PySCF's spelling."""
+    named = {irrep_named(mol, name, key): value for name, value in table.items()}
+    if len(named) < len(table):
+        raise InputError(f"'{key}' names an irrep twice. Remove one.")
+    return named

@@ -1,0 +1,126 @@
+"""The prepared file of a molecule: made once, and named by its options, so that a restart sees the same orbitals."""
+
+import dataclasses
+import hashlib
+import importlib
+import json
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.errors import InputError
+from hpcguga.integrals.integrals import Integrals
+from hpcguga.integrals.molecule.options import MoleculeOptions
+from hpcguga.integrals.system import System
+
+FORMAT = 1
+
+
+def prepare(options: MoleculeOptions, folder: Path, where: str = "molecule") -> Path:
+    """The file in `folder` with this molecule's integrals, made now unless it exists. `where` starts every message."""
+    try:
+        recipe = _recipe(options)
+        path = Path(folder) / f"molecule-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.h5"
+        if not path.exists():
+            _make(options, recipe, path)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    return path
+
+
+def _recipe(options: MoleculeOptions) -> str:
+    """The options that differ from their defaults, with the atoms in place of their text or file. It cannot change."""
+
+    def changed(table: Any) -> dict[str, Any]:
+        values = ((field, getattr(table, field.name)) for field in dataclasses.fields(table))
+        return {field.name: value for field, value in values if value != field.default}
+
+    given = changed(options) | {"atoms": options.geometry(), "unit": options.unit or "angstrom"}
+    given.pop("xyz", None)
+    return json.dumps(given, sort_keys=True, default=changed)
+
+
+def _make(options: MoleculeOptions, recipe: str, path: Path) -> None:
+    compute = _with_pyscf()
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix="preparing-", dir=path.parent) as scratch:
+            contents, draft = compute.contents(options, Path(scratch)), Path(scratch) / path.name
+            with h5py.File(draft, "w") as file:
+                file.attrs.update(format=FORMAT, options=recipe)
+                for name, value in contents.items():
+                    file.create_dataset(name, data=value, fletcher32=bool(np.ndim(value) and np.size(value)))
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            if not path.exists():  # another job may have been faster, and be walking in its own orbitals
+                draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error}. Free some space, or choose another directory.") from None
+
+
+def _with_pyscf() -> ModuleType:
+    try:
+        return importlib.import_module("hpcguga.integrals.molecule.compute")
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"this needs PySCF and basis-set-exchange, and {error.name} is not installed. "
+            'Run `pip install ".[pyscf]"` in the clone of hpcguga.'
+        ) from None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs["format"] > FORMAT:
+                raise InputError(f"{path} was written by a later version of hpcguga. Use that version.")
+            yield file
+    except (OSError, KeyError) as error:
+        raise InputError(
+            f"{path} cannot be read as a prepared molecule ({error}). Restore it, or remove it to have it made again."
+        ) from None
+
+
+def load(path: Path) -> System:
+    """The Hamiltonian in a prepared file. The closed orbitals below an `active_space` count as frozen."""
+    with _opened(path) as file:
+        arrays = (file[name][()] for name in ("one_body", "keys", "values", "irreps"))
+        return System(
+            Integrals(float(file["core"][()]), *arrays),
+            name=str(path),
+            molecule=path,
+            electrons=int(file["electrons"][()]),
+            two_s=int(file["two_s"][()]),
+            irrep=int(file["irrep"][()]),
+            notices=tuple(json.loads(file["notices"][()])),
+            orbital_energies=file["orbital_energies"][()] if "orbital_energies" in file else None,
+            frozen=file["closed_coefficients"].shape[1],
+            irrep_names=json.loads(file["irrep_names"][()]),
+        )
+
+
+def reference_energy(path: Path) -> float:
+    """The Hartree-Fock energy, at the molecule's own charge and multiplicity."""
+    with _opened(path) as file:
+        return float(file["hartree_fock_energy"][()])
+
+
+def write_molden(path: Path, rotation: NDArray, occupations: NDArray, out: Path, frozen: Sequence[int] = ()) -> None:
+    """Write the closed orbitals, and then one orbital for each column of `rotation`, in Molden's format.
+
+    `frozen` lists the orbitals of `load(path)`, counted from 0, that were frozen afterwards. The rows of `rotation`
+    are the others, in the file's order.
+    """
+    with _opened(path) as file:
+        molecule, orbitals = json.loads(file["molecule"][()]), file["coefficients"][()]
+        closed = np.hstack([file["closed_coefficients"][()], orbitals[:, list(frozen)]])
+    coefficients = np.hstack([closed, np.delete(orbitals, list(frozen), axis=1) @ rotation])
+    _with_pyscf().write_molden(molecule, coefficients, np.append(np.full(closed.shape[1], 2.0), occupations), out)

@@ -1,0 +1,1 @@
+"""The choice of the orbitals in which a state is most compact."""

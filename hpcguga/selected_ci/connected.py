@@ -1,0 +1,135 @@
+"""A vector T together with (H − E) T on every CSF that H connects it to, spread over the ranks as the walkers are.
+
+No entry is ever dropped, since that would bias the projected energy. To meet a budget, T itself is shortened.
+"""
+
+from dataclasses import dataclass
+from math import fsum
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.compiler.jit import kernel
+from hpcguga.guga.csf import hi_of, lo_of, recast, sort_order, width_of
+from hpcguga.guga.elements import diagonal
+from hpcguga.guga.exchange import Shells
+from hpcguga.guga.rows import fill_row, row_dtype
+from hpcguga.guga.scratch import Scratch
+from hpcguga.guga.tables import Tables
+from hpcguga.hamiltonian.matrix import diagonals, workspace
+from hpcguga.walkers.buffer import SpawnBuffer, send_home
+from hpcguga.walkers.largest import largest
+from hpcguga.walkers.store import ONE, Store, spawn_dtype
+
+if TYPE_CHECKING:
+    from hpcguga.world import World
+
+HARTREE = 2.0**42  # of H T, which is summed in integers
+_EXACT_RESIDUAL, _FEW = 1e-4, 2000  # well above the norm of (H − E) T that comes from rounding so many entries of T
+_ROUND = 1 << 17  # terms that a rank makes between two exchanges
+
+
+def quantised(csfs: NDArray[Any], coefficients: NDArray[np.float64]) -> NDArray[Any]:
+    """A vector as entries of a store, largest first, with a norm of ONE and no zeros."""
+    entries = recast(csfs, spawn_dtype(width_of(csfs)))
+    entries["amplitude"] = np.rint(coefficients * ONE / np.sqrt(fsum(coefficients**2)))
+    entries = entries[sort_order(entries, -np.abs(entries["amplitude"]))]
+    return entries[entries["amplitude"] != 0]
+
+
+@dataclass(frozen=True)
+class Connected:
+    """In `store`, `amplitude` is T (ONE is 1) and `incoming` is (H − origin) T (HARTREE is 1)."""
+
+    vector: NDArray[Any]  # the entries of T, on all ranks
+    store: Store
+    origin: float  # the diagonal element of the leading CSF
+    energy: float  # ⟨T|H|T⟩ / ⟨T|T⟩
+    norm: float  # ⟨T|T⟩
+    terms: int  # the length of all rows together
+
+    def improve(self, world: "World", tables: Tables, most: int) -> tuple[float, NDArray[Any]]:
+        """The renormalised second-order energy, and the outside CSFs that are largest at first order. Collective."""
+        slots = self.store.slots
+        first_order = np.empty(len(slots), np.float32)
+        sums = _perturb(tables, workspace(self.store.width).shells, slots, self.energy, self.norm, first_order)
+        lowering, added_norm = world.sum(sums) / HARTREE
+        return float(-lowering / (1 + added_norm)), largest(world, slots, first_order, most)[0]
+
+    def is_exact(self, world: "World", tables: Tables) -> bool:
+        """Whether T is an eigenvector of H, as far as rounding can tell. Collective."""
+        slots = self.store.slots
+        residual = slots["incoming"] / HARTREE - (self.energy - self.origin) * slots["amplitude"] / ONE
+        rounding = max(1.0, len(self.vector) / _FEW)  # its square grows with the entries
+        squares = np.minimum((residual / _EXACT_RESIDUAL) ** 2 / rounding, 2.0)
+        if world.sum(np.rint(squares * 2**30).astype(np.int64).sum()) > 2**30:
+            return False
+        return self.improve(world, tables, 1)[0] > -1e-11 * rounding
+
+
+def connect(world: "World", tables: Tables, vector: NDArray[Any], budget: float) -> Connected | None:
+    """Apply H to the entries `vector`; None if their rows have more than `budget` terms. Collective."""
+    width = width_of(vector)
+    own, store, mail = vector[world.rank :: world.size].copy(), Store(width, growth=2.0), SpawnBuffer(world, width)
+    origin = float(diagonals(tables, vector[:1])[0])
+    store.put(send_home(world, own, width))
+    done, terms, room = 0, 0, _ROUND
+    while True:
+        mail.make_room(room)
+        buffer, before = mail.buffer[:room], done
+        done, mail.filled = _post_rows(
+            tables, workspace(width), own, done, origin, buffer, buffer.view(row_dtype(width))
+        )
+        stuck = done == before < len(own)  # on a row that is longer than the room
+        more, busy, too_long = world.sum([mail.filled, done < len(own), stuck and room > budget + 1])
+        room, terms = 4 * room if stuck else room, terms + int(more)
+        if terms > budget or too_long:
+            return None
+        mail.seal()
+        store.add(mail.deliver()[0])
+        if not busy:
+            break
+    inside = store.slots[store.slots["amplitude"] != 0]
+    product = int(world.sum(np.rint(inside["amplitude"] / ONE * inside["incoming"]).astype(np.int64).sum())) / HARTREE
+    norm = fsum((vector["amplitude"] / ONE) ** 2)
+    return Connected(vector, store, origin, origin + product / norm, norm, terms)
+
+
+@kernel
+def _post_rows(
+    tables: Tables, work: Scratch, vector: NDArray, start: int, origin: float, out: NDArray, out_as_row: NDArray
+) -> tuple[int, int]:
+    """Post the whole rows that fit, from entry `start` on; returns the entry to go on at, and the number posted."""
+    filled = 0
+    for n in range(start, len(vector)):
+        lo, hi = lo_of(vector[n]), hi_of(vector[n])
+        end = filled + fill_row(tables, work, lo, hi, out_as_row[filled:])
+        if end == len(out):
+            return n, filled
+        out[end] = vector[n]
+        out_as_row[end].value = diagonal(tables, work.shells, lo, hi) - origin
+        factor = vector[n].amplitude * (HARTREE / ONE / 2)
+        for k in range(filled, end + 1):
+            out[k].amplitude = 2 * int(np.rint(factor * out_as_row[k].value)) + 1
+        filled = end + 1
+    return len(vector), filled
+
+
+@kernel
+def _perturb(
+    tables: Tables, shells: Shells, slots: NDArray, energy: float, norm: float, first_order: NDArray
+) -> tuple[int, int]:
+    """Mix each outside CSF with T in a 2 × 2 problem, which stays finite where the energy denominator vanishes.
+
+    Returns the lowering of the energy and the growth of the norm, in integers.
+    """
+    lowering = added_norm = 0
+    for n in range(len(slots)):
+        coupling, first_order[n] = abs(slots[n].incoming) / (HARTREE * np.sqrt(norm)), 0.0
+        if slots[n].amplitude == 0 and coupling > 1e-9:
+            half_gap = abs(diagonal(tables, shells, lo_of(slots[n]), hi_of(slots[n])) - energy) / 2
+            first_order[n] = coefficient = coupling / (half_gap + np.sqrt(half_gap**2 + coupling**2))
+            lowering += int(np.rint(coefficient * coupling * HARTREE))
+            added_norm += int(np.rint(coefficient**2 * HARTREE))
+    return lowering, added_norm

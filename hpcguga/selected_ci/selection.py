@@ -1,0 +1,175 @@
+"""Finding a state before the walk starts.
+
+A walk that starts in the wrong state can look converged for a very long time. So several states of each symmetry
+sector are grown side by side by selected CI and ranked by variational plus second-order energy. Those that are
+clearly higher drop out after each round, and the winner alone is grown to the full size. An excited state is the
+lowest one that is orthogonal to those found before it, so a degenerate partner is not missed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.guga.csf import bare, sort_order, width_of
+from hpcguga.guga.tables import Tables
+from hpcguga.selected_ci.connected import Connected, connect, quantised
+from hpcguga.selected_ci.diagonalise import lowest_states
+from hpcguga.selected_ci.seeds import extreme_couplings
+
+if TYPE_CHECKING:
+    from hpcguga.world import World
+
+_ROOTS = 3  # in each sector: symmetries that no label can show may reorder them
+_GROWTH = 3
+_FIRST_SIZE, _LEAST_SIZE, _CONTEST_SIZE = 50, 150, 450  # every search grows to the second, a close one to the third
+_DOUBT = 0.25  # of the second-order energy: how far an estimate may be off
+_DEGENERATE = 0.02  # likewise: how far the estimates of two components of a level may differ
+_STALLED = 0.1  # likewise: what a round of swaps must gain
+_MOST_ROUNDS = 60
+
+
+@dataclass(eq=False)
+class Candidate:
+    """A state as far as it has been grown. The candidates of a sector share their list of CSFs."""
+
+    sector: int
+    root: int
+    csfs: NDArray[Any]
+    coefficients: NDArray[np.float64]
+    estimate: float  # variational plus second-order energy
+    second_order: float = 0.0
+    additions: NDArray[Any] | None = None  # the CSFs that it would gain most from
+    spacing: float = np.inf  # the distance to the next level of its sector
+
+    def close_to(self, other: "Candidate") -> bool:
+        """Whether the estimates leave open which of the two is lower."""
+        return abs(self.estimate - other.estimate) <= _DOUBT * max(-self.second_order, -other.second_order) + 1e-9
+
+    def measure_spacing(self, others: "list[Candidate]") -> None:
+        """A state that the estimates cannot tell from this one belongs to the same level."""
+        distances = (abs(other.estimate - self.estimate) for other in others if other.sector == self.sector)
+        self.spacing = min((d for d in distances if d > 1e-6 - _DEGENERATE * self.second_order), default=np.inf)
+
+
+def _union(*lists: NDArray[Any]) -> NDArray[Any]:
+    """Each CSF once, in the order in which they come."""
+    csfs = np.concatenate([bare(part) for part in lists])
+    return csfs[np.sort(np.unique(csfs.view(f"V{16 * width_of(csfs)}"), return_index=True)[1])]
+
+
+class Selection:
+    """Selected CI within a budget of terms for one product H T. Every method is collective."""
+
+    def __init__(self, world: "World", tables: Tables, budget: float, below: Sequence[NDArray[Any]] = ()) -> None:
+        self._world, self._tables, self._budget, self._below = world, tables, budget, below
+        self._row_length = 1.0  # the mean, as last measured
+
+    def _within_budget(self, size: int) -> int:
+        return max(1, min(size, int(0.9 * self._budget / self._row_length)))
+
+    def connected(self, vector: NDArray[Any]) -> Connected | None:
+        """H applied to the leading entries, as many as the budget allows; None if even one is too many."""
+        vector = vector[: self._within_budget(len(vector))]
+        while (found := connect(self._world, self._tables, vector, self._budget)) is None:
+            self._row_length = 2 * self._budget / len(vector)
+            if len(vector) == 1:
+                return None
+            vector = vector[: self._within_budget(len(vector))]
+        self._row_length = found.terms / len(vector)
+        return found
+
+    def contest(self, pools: dict[int, NDArray[Any]]) -> tuple[list[Candidate], list[Candidate]]:
+        """Seek the lowest state. Returns those still running, lowest first, and the rest."""
+        running: list[Candidate] = []
+        for sector, pool in pools.items():
+            csfs = _union(
+                pool,
+                *(self._surroundings(csf) for csf in extreme_couplings(pool[:1])[:, None]) if len(pool) > 1 else (),
+            )
+            energies, vectors = lowest_states(self._world, self._tables, csfs, _ROOTS, below=self._below)
+            running += [Candidate(sector, n, csfs, vectors[:, n], energies[n]) for n in range(len(energies))]
+        beaten: list[Candidate] = []
+        size = _FIRST_SIZE
+        while True:
+            for candidate in running:
+                self._judge(candidate, size, _GROWTH * size)
+            running.sort(key=lambda candidate: candidate.estimate)
+            close = [c for c in running if c.close_to(running[0])]
+            # A lower root stays as long as a higher one does: second order overshoots for those with others below.
+            beaten += [
+                c for c in running if not any(c.sector == other.sector and c.root <= other.root for other in close)
+            ]
+            running = [c for c in running if c not in beaten]
+            enough = _LEAST_SIZE if len(running) == 1 else _CONTEST_SIZE
+            if size >= self._within_budget(enough) or all(c.additions is None for c in running):
+                running[0].measure_spacing(running[1:] + beaten)
+                return running, beaten
+            size *= _GROWTH
+            for sector in dict.fromkeys(c.sector for c in running):
+                self._grow([c for c in running if c.sector == sector], self._within_budget(size))
+
+    def sketch(self, pool: NDArray[Any], size: int) -> tuple[Candidate, Connected | None]:
+        """Grow only the lowest state near the pool, to `size` CSFs or the budget. Returns H applied to it too."""
+        csfs = _union(*(self._surroundings(csf) for csf in pool[:, None]))
+        energies, vectors = lowest_states(self._world, self._tables, csfs, 1)
+        found = Candidate(0, 0, csfs, vectors[:, 0], energies[0])
+        self._judge(found, _FIRST_SIZE, _GROWTH * _FIRST_SIZE)
+        self.refine(found, size)
+        return found, self._judge(found, size, 1)
+
+    def refine(self, winner: Candidate, size: int) -> None:
+        """Grow the winner to `size` CSFs, or until nothing is left to add."""
+        reached = len(winner.csfs)
+        for _ in range(_MOST_ROUNDS):
+            if winner.additions is None:
+                return
+            size, gain_so_far = self._within_budget(size), winner.second_order
+            was_full = reached >= size
+            reached = max(reached, min(size, reached + 2 * len(winner.additions) // 3 + 1))
+            variational = winner.estimate - winner.second_order
+            lowered = variational - self._grow([winner], reached)
+            # At the full size, go on only while swapping CSFs still changes the state more than correlation does.
+            if reached >= size and (lowered < -gain_so_far or len(winner.csfs) < reached):
+                return
+            self._judge(winner, reached, max(reached, min(size, 2 * _GROWTH * reached)))
+            if was_full and winner.estimate - winner.second_order > variational + _STALLED * gain_so_far:
+                return
+
+    def _surroundings(self, csf: NDArray[Any]) -> NDArray[Any]:
+        """A CSF and those that it gains most from."""
+        connected = self.connected(quantised(csf, np.ones(1)))
+        return _union(csf, connected.improve(self._world, self._tables, _FIRST_SIZE // 2)[1]) if connected else csf
+
+    def _judge(self, candidate: Candidate, size: int, next_size: int) -> Connected | None:
+        candidate.additions = None
+        if connected := self.connected(quantised(candidate.csfs, candidate.coefficients)[:size]):
+            candidate.second_order, additions = connected.improve(self._world, self._tables, 3 * next_size // 2)
+            candidate.estimate = connected.energy + candidate.second_order
+            candidate.additions = additions if len(additions) else None
+        return connected
+
+    def _grow(self, family: list[Candidate], size: int) -> float:
+        """Solve with everyone's additions, follow each state by its overlap, and keep its `size` leading CSFs.
+
+        Returns the first one's energy before that cut.
+        """
+        old, before = family[0].csfs, np.array([c.coefficients for c in family]).T
+        csfs = _union(old, *(c.additions for c in family if c.additions is not None))
+        roots = max(c.root for c in family) + 1
+        energies, vectors = lowest_states(self._world, self._tables, csfs, roots, before, self._below)
+        overlaps = np.abs((before[:, :, None] * vectors[: len(old), None, :]).sum(axis=0))
+        kept = np.zeros(len(csfs), bool)
+        for _ in family:
+            member, root = np.unravel_index(overlaps.argmax(), overlaps.shape)
+            family[member].root, overlaps[member], overlaps[:, root] = int(root), -1.0, -1.0
+            kept[sort_order(csfs, -np.abs(vectors[:, root]))[:size]] = True
+        for candidate in family:
+            candidate.csfs, candidate.coefficients, candidate.additions = (
+                csfs[kept],
+                vectors[kept, candidate.root],
+                None,
+            )
+        return float(energies[family[0].root])

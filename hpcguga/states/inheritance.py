@@ -1,0 +1,22 @@
+"""Which state of `start_from` a state may take after: first in its orbitals, and then in its walkers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hpcguga.states.state import State
+
+
+def kind_of(state: State, irrep: int | None) -> dict[str, Any]:
+    """What an heir must share with this state, whatever the integrals. An irrep of None is yet to be found."""
+    return {key: getattr(state, key) for key in ("orbitals", "electrons", "two_s", "excitation")} | {"irrep": irrep}
+
+
+def ancestor(name: str, kind: Mapping[str, Any], inherited: Mapping[str, Mapping[str, Any]]) -> str | None:
+    """Of the states that were saved with this "kind", the one with this name, or else the first with this irrep."""
+
+    def fits(other: Mapping[str, Any]) -> bool:
+        unknown = {"irrep"} if None in (kind["irrep"], other["irrep"]) else set()
+        return all(other[key] == kind[key] for key in kind.keys() - unknown)
+
+    alike = [other for other, saved in inherited.items() if fits(saved["kind"])]
+    return min(alike, key=lambda x: (x != name, inherited[x]["kind"]["irrep"] != kind["irrep"]), default=None)

@@ -1,0 +1,93 @@
+"""From the config's `[system]` and `[[state]]` tables to the states of a run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hpcguga.errors import InputError
+from hpcguga.guga.csf import words_for
+from hpcguga.integrals import molecule
+from hpcguga.integrals.fcidump import read_fcidump
+from hpcguga.integrals.frozen_core import freeze
+from hpcguga.integrals.lattice import lattice_system
+from hpcguga.integrals.system import System
+from hpcguga.states.requests import StateOptions, SystemOptions
+from hpcguga.states.resolution import resolve
+from hpcguga.states.state import State
+
+
+def load_system(source: SystemOptions, prepared: Path | None) -> System:
+    """With its core frozen. `prepared` is the file of its molecule, if it has one."""
+    if prepared:
+        system = molecule.load(prepared)
+    elif source.lattice:
+        system = lattice_system(source.lattice)
+    elif source.fcidump:
+        system = read_fcidump(source.fcidump, source.symmetry)
+    else:
+        raise InputError('The config names no integrals. Give fcidump = "…" or a molecule or lattice under [system].')
+    return freeze(system, source.frozen_core)
+
+
+def load_states(
+    shared: SystemOptions, requests: Sequence[StateOptions], load: Callable[[SystemOptions], System]
+) -> dict[str, State]:
+    """By name. Each source is loaded once."""
+    listed, requests = bool(requests), requests or (StateOptions(),)
+    sources = [request.system(shared) for request in requests]
+    loaded = {key: load(source) for key, source in {source.key: source for source in sources}.items()}
+    width = max(words_for(system.integrals.orbitals) for system in loaded.values())
+    states: dict[str, State] = {}
+    for request, source in zip(requests, sources, strict=True):
+        state = resolve(request, source, loaded[source.key], width, listed)
+        if states.setdefault(state.name, state) is not state:
+            raise InputError(f"Two states are called '{state.name}'. Give each [[state]] a `name` of its own.")
+    return _with_shared_bases(_with_lower_states(states))
+
+
+def _with_lower_states(states: dict[str, State]) -> dict[str, State]:
+    """The states with their `below`, followed by the lower ones that they need and the user did not list."""
+
+    def family(state: State) -> tuple[Any, ...]:
+        return state.system.digest, state.electrons, state.two_s, state.irrep
+
+    states = dict(states)
+    known: dict[tuple[Any, int], str] = {}
+    for state in sorted(states.values(), key=lambda state: (state.excitation, state.name)):
+        known.setdefault((family(state), state.excitation), state.name)
+        below: tuple[str, ...] = ()
+        for excitation in range(state.excitation):
+            if (family(state), excitation) not in known:
+                name = known[family(state), excitation] = f"{state.name[:85]}, excitation {excitation}"
+                if name in states:
+                    raise InputError(
+                        f"state '{name}': that name is needed for a state below '{state.name}'. Change it."
+                    )
+                request = replace(state.request, name=name, excitation=excitation, reference=None)
+                states[name] = replace(
+                    state, name=name, excitation=excitation, reference=None, request=request, below=below
+                )
+            below += (known[family(state), excitation],)
+        states[state.name] = replace(state, below=below)
+    return states
+
+
+def families(states: dict[str, State]) -> list[list[State]]:
+    """The states that are kept orthogonal to each other, lowest first."""
+    found: dict[str, list[State]] = {}
+    for state in sorted(states.values(), key=lambda state: state.excitation):
+        found.setdefault((*state.below, state.name)[0], []).append(state)
+    return list(found.values())
+
+
+def _with_shared_bases(states: dict[str, State]) -> dict[str, State]:
+    """An order that is given to one state of a family holds for all."""
+    for family in families(states):
+        bases = {state.given_basis.key: state.given_basis for state in family if state.given_basis}
+        if len(bases) > 1:
+            raise InputError(
+                f"state '{family[0].name}' and those above it must share their orbitals. Give them one `orbital_order`."
+            )
+        states = states | {s.name: replace(s, given_basis=basis) for s in family for basis in bases.values()}
+    return states

@@ -1,0 +1,102 @@
+"""The config's `[system]` and `[[state]]` tables."""
+
+import unicodedata
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hpcguga.errors import InputError
+from hpcguga.integrals.lattice import LatticeOptions
+from hpcguga.integrals.molecule.options import MoleculeOptions
+from hpcguga.options import Kind, choice, either, flag, integer, list_of, option, path, subtable, text
+
+
+def _name(value: Any) -> str:
+    if len(text.convert(value)) > 100 or {"Cc", "Cs", "Zl", "Zp"} & set(map(unicodedata.category, value)):
+        raise ValueError
+    return str(value)
+
+
+def _ladder(value: Any) -> tuple[int, ...]:
+    rungs: tuple[int, ...] = list_of(_POPULATION).convert(value)
+    if not rungs or list(rungs) != sorted(set(rungs)):
+        raise ValueError
+    return rungs
+
+
+_POPULATION = integer(1, 1e10)  # with room to overshoot, every sum over a population stays within 64 bits
+WALKERS = either(_POPULATION, Kind("a rising list of such numbers", _ladder))
+NAME = Kind("one line of printable text, of 1 to 100 characters", _name)
+_FROZEN = either(integer(0), list_of(integer(1)))
+_ORDER = either(choice("auto", "file"), list_of(integer(1)))
+
+
+@dataclass(frozen=True)
+class SystemOptions:
+    """Where the integrals come from. Changing the Hamiltonian on a restart is refused."""
+
+    fcidump: str | None = option(None, path, "A FCIDUMP file: text, gzip, or OpenMolcas's HDF5.", changes_walk=False)
+    molecule: MoleculeOptions | None = subtable(MoleculeOptions, "A molecule, in place of `fcidump`.")
+    frozen_core: int | tuple[int, ...] = option(
+        0, _FROZEN, "Orbitals to keep doubly occupied: a list, or a count of the first.", changes_walk=False
+    )
+    symmetry: bool = option(True, flag, "Use the FCIDUMP's symmetry labels.", changes_walk=False)
+    lattice: LatticeOptions | None = subtable(LatticeOptions, "A lattice model, in place of `fcidump`.")
+    orbital_order: str | tuple[int, ...] = option(
+        "auto",
+        _ORDER,
+        'The order in which spins are coupled; a list has each unfrozen orbital. With a `reference`, "auto" is "file".',
+        changes_walk=False,
+    )
+    relax_orbitals: bool = option(
+        True, flag, 'The order "auto" may also rotate the orbitals, which changes no exact energy.', changes_walk=False
+    )
+
+    def __post_init__(self) -> None:
+        if len(given := [key for key in ("fcidump", "molecule", "lattice") if getattr(self, key)]) > 1:
+            raise ValueError(f"give `{given[0]}` or `{given[1]}`, not both.")
+        if self.lattice and self.frozen_core:
+            raise ValueError("a lattice has no core. Leave `frozen_core` out.")
+
+    @property
+    def key(self) -> str:
+        """The same for sources of the same integrals."""
+        return repr(replace(self, orbital_order="auto", relax_orbitals=True))
+
+
+@dataclass(frozen=True)
+class StateOptions:
+    """One state. With none given, the run has the state that the FCIDUMP's header names."""
+
+    name: str | None = option(None, NAME, 'What results and restarts know it by. Default: "singlet" and so on.')
+    multiplicity: int | None = option(None, integer(1), "2S + 1. Default: that of the reference, or of the system.")
+    irrep: int | str | None = option(
+        None, either(integer(0), text), "In the file's own labels, or by name for a molecule. Default: the lowest."
+    )
+    electrons: int | None = option(
+        None, integer(0), "Counted as NELEC is, with the frozen ones. Default: the system's."
+    )
+    reference: str | None = option(
+        None,
+        Kind('text such as "22uud"', text.convert),
+        "A CSF to start from, over the unfrozen orbitals in `orbital_order`. Default: found.",
+    )
+    excitation: int = option(0, integer(0, 50), "1 is the first excited state of this spin and irrep.")
+    walkers: int | tuple[int, ...] | None = option(None, WALKERS, "In place of `[run] walkers`.")
+    fcidump: str | None = option(None, path, "In place of the system's integrals.")
+    molecule: MoleculeOptions | None = subtable(MoleculeOptions, "In place of the system's integrals.")
+    frozen_core: int | tuple[int, ...] | None = option(None, _FROZEN, "In place of `[system] frozen_core`.")
+    orbital_order: str | tuple[int, ...] | None = option(None, _ORDER, "In place of `[system] orbital_order`.")
+
+    def __post_init__(self) -> None:
+        SystemOptions(self.fcidump, self.molecule)
+
+    def system(self, shared: SystemOptions) -> SystemOptions:
+        """The system of this state."""
+        own: dict[str, Any] = {"frozen_core": self.frozen_core, "orbital_order": self.orbital_order}
+        own = {key: value for key, value in own.items() if value is not None}
+        if self.fcidump or self.molecule:
+            own |= {"fcidump": self.fcidump, "molecule": self.molecule, "lattice": None}
+        try:
+            return replace(shared, **own)
+        except ValueError as error:
+            raise InputError(f"[[state]]: {error}") from None

@@ -1,0 +1,86 @@
+"""A state to be found, with all that its request left open filled in."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from hpcguga.errors import InputError
+from hpcguga.guga.csf import to_text
+from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.integrals.system import System
+from hpcguga.states.requests import StateOptions
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Electrons and orbitals are those that are not frozen. Irreps count from 0."""
+
+    name: str
+    request: StateOptions
+    system: System
+    electrons: int
+    two_s: int
+    irrep: int | None  # None: the one with the lowest energy
+    excitation: int
+    width: int  # of a CSF, in words of a bit plane; the same for all states of a run
+    reference: NDArray[Any] | None  # in the given basis
+    given_basis: OrbitalBasis | None  # None: it is left to the run
+    may_relax: bool
+    below: tuple[str, ...] = ()  # the states of its spin and irrep with a lower excitation, lowest first
+
+    @property
+    def orbitals(self) -> int:
+        return self.system.integrals.orbitals
+
+    @property
+    def reference_text(self) -> str | None:
+        """The same however the user spelled it."""
+        return None if self.reference is None else to_text(self.reference)[0]
+
+    def numbers(self, basis: OrbitalBasis) -> list[int]:
+        """The order of a basis as the user counts orbitals."""
+        return [self.system.orbital_numbers[orbital] for orbital in basis.order]
+
+    def label(self, irrep: int) -> str:
+        """An irrep as the user knows it."""
+        names = [name for name, number in self.system.irrep_names.items() if number == irrep]
+        return f"{irrep + self.system.label_base}" + (f" ({names[0]})" if names else "")
+
+    def describe(self) -> str:
+        irrep = "all irreps" if self.irrep is None else f"irrep {self.label(self.irrep)}"
+        return f"{self.electrons} active electrons with multiplicity {self.two_s + 1} in {irrep}"
+
+    def space(self, basis: OrbitalBasis | None = None) -> DistinctRowTable:
+        """The table of its CSFs, by default in the system's order. Raises InputError if they are too few."""
+        integrals = self.system.integrals
+        irreps = integrals.irreps[list(basis.order)] if basis else integrals.irreps
+        space = DistinctRowTable(irreps, self.electrons, self.two_s, integrals.largest_occupation)
+        where, size = f"state '{self.name}'", space.size(self.irrep)
+        if size == 0:
+            possible = ", ".join(self.label(irrep) for irrep, count in enumerate(space.counts) if count)
+            raise InputError(f"{where}: no CSF has {self.describe()}. Give `irrep` in a [[state]], one of {possible}.")
+        if size <= self.excitation:
+            raise InputError(f"{where}: only {size} CSFs have {self.describe()}. Give an `excitation` below {size}.")
+        return space
+
+    def completed_request(self) -> StateOptions:
+        """The request with its defaults filled in. What is left to the search stays open."""
+        return replace(
+            self.request,
+            name=self.name,
+            multiplicity=self.two_s + 1,
+            irrep=None if self.irrep is None else self.irrep + self.system.label_base,
+            electrons=self.electrons + 2 * self.system.frozen,
+        )
+
+    def changed(self, what: str, before: Any, now: Any, directory: Path) -> InputError:
+        """The refusal to go on from a checkpoint of something else."""
+        return InputError(
+            f"state '{self.name}': its {what} is {now}, but the checkpoint in {directory} has {before}. "
+            "Undo the change, or start over with --fresh, which moves the old output aside. "
+            "If only the integrals differ, "
+            f'[run] start_from = "{directory / "checkpoint.h5"}" then keeps the walkers.'
+        )

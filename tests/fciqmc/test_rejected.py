@@ -1,0 +1,53 @@
+"""The sums over refused spawns against the oracle's matrix."""
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcguga.compiler.random import stream
+from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.fciqmc import time_step as ratios
+from hpcguga.fciqmc.rejected import RejectionMeter
+from hpcguga.fciqmc.spawning import Rule, Spawner
+from hpcguga.guga.csf import from_steps
+from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.walkers.buffer import SpawnBuffer
+from hpcguga.walkers.store import ONE, store_of
+from hpcguga.world import World
+from tests import oracle
+from tests.fciqmc.test_step import entries_of
+from tests.models import random_integrals
+
+
+def test_the_mean_sums_are_those_of_the_refused_part_of_the_matrix():
+    integrals, tau, repeats = random_integrals(4, seed=5), 0.12, 5000
+    tables, matrix = tables_of(integrals), oracle.hamiltonian(integrals, 4, 0)
+    csfs, diagonal = from_steps(oracle.sectors(4)[4, 0], 1), matrix.diagonal()
+    one, other, trial = vectors = np.zeros((3, len(csfs)))
+    one[[1, 4, 7, 11, 13]], other[[1, 7]] = (20.25, -3, 1, -2.5, 3.5), (18, 3)
+
+    def refused(c):
+        return -tau * (c == 0) * ((matrix - np.diag(diagonal)) @ (c * (abs(c) <= 3)))
+
+    other[[2, 12, 18]] = 6 * np.sign(refused(one)[[2, 12, 18]])  # so that no sum is lost in its noise
+    other[[3, 9, 15]] = 2.5 * np.sign(refused(one)[[3, 9, 15]])
+    x, y = refused(one), refused(other)
+    trial[:] = (np.sign(x) + np.sign(y)) / 4 + (np.arange(len(csfs)) == 1)
+    energy, least = diagonal.min() - 1, float(np.median(diagonal) - diagonal.min())
+    second = x @ (y / np.maximum(diagonal - energy, least))
+    expected = [one @ other, x @ other + y @ one, 2 * second, trial @ x, trial @ one, trial @ y, trial @ other]
+
+    *stores, on_trial = (store_of(entries_of(csfs[c != 0], c[c != 0] * ONE)) for c in vectors)
+    spawners = [Spawner(tables, make_heat_bath(tables, 4), store) for store in stores]
+    rule, mail = Rule(tau, 2.0 * round(0.2 * ONE), 3 * ONE, 128 * ONE), SpawnBuffer(World(MPI.COMM_SELF), 1)
+    meter, found = RejectionMeter(tables, 1), []
+    for repeat in range(2 * repeats):
+        for replica, spawner in enumerate(spawners):
+            spawner.spawn(rule, stream(repeat, replica), mail, np.zeros(ratios.BINS, np.int64))
+            mail.seal()
+        found.append(meter.measure(stores, mail.deliver(), on_trial, energy, least, ONE))
+        if repeat % 2:
+            meter.pool.clear()
+    found = np.array(found[1::2]) / ONE  # with two steps in the pool
+    errors = found.std(axis=0) / repeats**0.5
+    assert (abs(found.mean(axis=0) - expected) <= 4.5 * errors + 1e-6).all()
+    assert (10 * errors < np.abs(expected)).all()
