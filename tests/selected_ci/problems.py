@@ -1,0 +1,71 @@
+"""Hamiltonians in the form that the search takes, beside the oracle's matrix."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcguga.guga.csf import from_steps, irreps_of
+from hpcguga.hamiltonian.arrangement import arranged
+from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.integrals.integrals import Integrals
+from hpcguga.integrals.system import System
+from hpcguga.states.loading import load_states
+from hpcguga.states.requests import StateOptions, SystemOptions
+from hpcguga.trial.search import Search
+from hpcguga.walkers.store import ONE, store_of
+from hpcguga.world import World
+from tests import oracle
+from tests.models import random_integrals
+
+ALONE = World(MPI.COMM_SELF)
+
+
+def molecule_like(orbitals, seed, irreps=0):
+    """Orbital energies one apart, and weak random integrals."""
+    weak = random_integrals(orbitals, seed, irreps)
+    one_body = np.diag(np.arange(orbitals, dtype=float)) + 0.05 * weak.one_body
+    return Integrals.from_dense(-3.0, one_body, 0.05 * weak.dense(), irreps)
+
+
+@dataclass
+class Problem:
+    integrals: Integrals
+    electrons: int
+    two_s: int = 0
+
+    @cached_property
+    def hamiltonian(self):
+        return arranged(self.integrals, OrbitalBasis.plain(self.integrals.orbitals))
+
+    @property
+    def tables(self):
+        return self.hamiltonian.tables
+
+    @cached_property
+    def csfs(self):
+        """All, in the order of `matrix`."""
+        return from_steps(oracle.sectors(self.integrals.orbitals)[self.electrons, self.two_s], 1)
+
+    @cached_property
+    def matrix(self):
+        return oracle.hamiltonian(self.integrals, self.electrons, self.two_s)
+
+    def levels(self, irrep):
+        kept = irreps_of(self.csfs, self.integrals.irreps) == irrep
+        return np.linalg.eigvalsh(self.matrix[np.ix_(kept, kept)])
+
+    def dense(self, entries):
+        """A vector's coefficient on each of `csfs`."""
+        return store_of(entries).amplitudes(self.csfs) / ONE
+
+    def trials(self, size, budget=3e7, world=ALONE, **request):
+        """The trial functions of the requested state and of those below it, lowest first."""
+        system = System(self.integrals, "model", self.electrons, self.two_s, 0)
+        states = load_states(SystemOptions(), [StateOptions(**request)], lambda _: system)
+        found = []
+        for state in sorted(states.values(), key=lambda state: state.excitation):
+            search = Search(world, state, self.hamiltonian, size, budget)
+            found.append(search.find(state.space(), list(found), state.irrep))
+        return found

@@ -1,0 +1,45 @@
+"""H T, its energy and its second-order energy, against the oracle's matrix."""
+
+import numpy as np
+import pytest
+
+from hpcguga.guga.csf import to_text
+from hpcguga.selected_ci.connected import HARTREE, connect, quantised
+from tests.selected_ci.problems import ALONE, Problem, molecule_like
+
+
+@pytest.fixture(scope="module", params=[(6, 0), (5, 1), (8, 2)], ids=str)
+def problem(request):
+    return Problem(molecule_like(6, 1), *request.param)
+
+
+def leading(problem, size):
+    """The largest entries of the lowest state."""
+    return quantised(problem.csfs, np.linalg.eigh(problem.matrix)[1][:, 0])[:size]
+
+
+def test_the_product_has_every_entry(problem):
+    found = connect(ALONE, problem.tables, leading(problem, 7), np.inf)
+    vector, places = problem.dense(found.vector), found.store.find(problem.csfs)
+    product = np.where(places >= 0, found.store.slots["incoming"][places] / HARTREE, 0.0)
+    assert product + found.origin * vector == pytest.approx(problem.matrix @ vector, abs=1e-10)
+    assert found.energy == pytest.approx(vector @ problem.matrix @ vector / (vector @ vector), abs=1e-10)
+
+
+def test_the_second_order_energy_and_the_csfs_to_add(problem):
+    found = connect(ALONE, problem.tables, leading(problem, 7), np.inf)
+    vector = problem.dense(found.vector) / np.sqrt(found.norm)
+    outside = np.flatnonzero(vector == 0)
+    couplings, diagonal = (problem.matrix @ vector)[outside], problem.matrix.diagonal()[outside]
+    levels, mixed = np.linalg.eigh([[[found.energy, v], [v, d]] for v, d in zip(couplings, diagonal, strict=True)])
+    coefficients = np.abs(mixed[:, 1, 0] / mixed[:, 0, 0])
+    second_order, additions = found.improve(ALONE, problem.tables, 5)
+    assert second_order == pytest.approx((levels[:, 0] - found.energy).sum() / (1 + coefficients @ coefficients))
+    assert to_text(additions) == to_text(problem.csfs[outside[np.argsort(-coefficients)[:5]]])
+
+
+def test_a_product_beyond_the_budget_is_not_made(problem):
+    vector = leading(problem, 7)
+    terms = np.count_nonzero(np.abs(problem.matrix[problem.dense(vector) != 0]) > 1e-13)
+    assert connect(ALONE, problem.tables, vector, terms).terms == terms
+    assert connect(ALONE, problem.tables, vector, terms - 1) is None
