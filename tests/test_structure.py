@@ -13,6 +13,7 @@ import hpcguga
 PACKAGE = Path(__file__).parents[1] / "hpcguga"
 LAYERS = [
     *("_version", "errors", "results", "memory", "options", "compiler", "guga", "control", "world", "checkpoint"),
+    "text",
     *("analysis", "integrals", "hamiltonian", "excitation", "states", "walkers", "pipeline", "density", "selected_ci"),
     *("orbitals", "trial", "fciqmc", "stages"),
     *("api", "contract", "plugin", "pyscf", "commands", "cli", "__init__", "__main__", "configs"),

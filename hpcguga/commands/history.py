@@ -15,6 +15,7 @@ from hpcguga.analysis.series import MOST_BINS
 from hpcguga.commands.runs import Run
 from hpcguga.errors import InputError
 from hpcguga.pipeline.output import STATISTICS, text_cell
+from hpcguga.text import as_text
 
 _READ = ("step", "replica", "epoch", "sampling", "trial_origin", "reference_origin", *COLUMNS)
 
@@ -55,18 +56,18 @@ def read_epochs(run: Run) -> dict[str, list[Epoch]]:
 def _rows(path: Path) -> Iterator[tuple[str, list[float]]]:
     if not path.exists():
         raise InputError(f"{path} does not exist. Restore it; result.json has the run's own figures.")
-    with open(path, encoding="utf-8-sig", errors="replace", newline="") as file:
+    with open(path, "rb") as stream, as_text(stream) as file:
         reader = csv.reader(line for line in file if line.endswith("\n"))
         try:
             header = next(reader, [])
             if missing := [name for name in ("state", *_READ) if name not in header]:
                 raise ValueError(f"there is no column '{missing[0]}'")
-            state, places = header.index("state"), [header.index(name) for name in _READ]
+            places = [header.index(name) for name in _READ]
             for row in filter(None, reader):
                 if len(row) != len(header):
                     raise ValueError(f"{len(row)} cells under a header of {len(header)}")
                 keys = [float(int(row[place])) for place in places[:4]]
-                yield row[state], keys + [float(row[place] or "nan") for place in places[4:]]
+                yield row[header.index("state")], keys + [float(row[place] or "nan") for place in places[4:]]
         except (ValueError, csv.Error) as error:
             raise InputError(f"{path}, line {reader.line_num or 1}: {error}. Repair or remove that line.") from None
 
@@ -79,8 +80,8 @@ def _epochs(rows: NDArray[np.float64]) -> list[Epoch]:
         if len(whole := part[counts[step_of] == replicas].reshape(-1, replicas, len(_READ))):
             steps, _, number, sampling, trial, reference = whole[:, 0, : -len(COLUMNS)].T
             first = int(sampling.argmax()) if sampling.any() else len(steps)
-            values, origins = whole[:, :, -len(COLUMNS) :], (float(trial[-1]), float(reference[-1]))
-            epochs.append(Epoch(int(number[0]), steps.astype(np.int64), values, first, origins))
+            origins = float(trial[-1]), float(reference[-1])
+            epochs.append(Epoch(int(number[0]), steps.astype(np.int64), whole[:, :, -len(COLUMNS) :], first, origins))
     return epochs
 
 

@@ -2,9 +2,12 @@
 
 import contextlib
 import csv
+import functools
+import io
 import itertools
 import os
 import re
+import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,6 +15,7 @@ from typing import Any
 
 from hpcguga.control.durable import replace_text
 from hpcguga.errors import InputError
+from hpcguga.text import as_text
 
 LOG, STATISTICS = "run.log", "statistics.csv"
 KEYS = ("step", "state", "replica", "epoch", "sampling")
@@ -28,17 +32,15 @@ class Log:
     """
 
     def __init__(self, directory: Path | None, show: bool) -> None:
-        self._path, self._show = directory / LOG if directory else None, show
-        self._held: list[str] = []
-        self._is_open = False
+        self._path = directory / LOG if directory else None
+        self._show = show
+        self._held: list[str] | None = []  # until `open`
 
     def info(self, text: str) -> None:
-        with contextlib.suppress(OSError):
-            if self._show:
-                try:
-                    print(text, flush=True)
-                except UnicodeEncodeError:
-                    print(text.encode("ascii", "backslashreplace").decode(), flush=True)
+        if self._show:
+            encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+            with contextlib.suppress(OSError):
+                print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
         self.note(text)
 
     def warn(self, text: str) -> None:
@@ -46,19 +48,23 @@ class Log:
 
     def note(self, text: str) -> None:
         """For the file alone."""
-        if self._path:
-            self._held += [f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {line}\n" for line in text.split("\n")]
-        if self._is_open:
-            self.open()
+        self._write([f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {line}\n" for line in text.split("\n")])
 
     def open(self) -> None:
         """Write the lines so far, and later ones as they come."""
-        lines, self._held, self._is_open = self._held, [], True
-        if self._path:
+        lines = self._held or []
+        self._held = None
+        self._write(lines)
+
+    def _write(self, lines: list[str]) -> None:
+        if self._held is not None:
+            self._held += lines
+        elif self._path:
             with contextlib.suppress(OSError), open(self._path, "a", encoding="utf-8", errors="replace") as file:
                 file.writelines(lines)
 
 
+@functools.cache
 def text_cell(name: str) -> str:
     """A name as the CSV file has it: with a leading ' if a reader would not take it for text."""
     return "'" + name if _NOT_TEXT.fullmatch(name.strip()) else name
@@ -68,11 +74,12 @@ class Statistics:
     """One row for each step, state and replica. The checkpoint knows the file's length, so a restart cuts it back."""
 
     def __init__(self, directory: Path | None, columns: Sequence[str], replicas: int) -> None:
-        self._path, self._replicas = directory / STATISTICS if directory else None, replicas
+        self._path = directory / STATISTICS if directory else None
+        self._replicas = replicas
         self._header = [*KEYS, *columns]
         self._values: dict[str, dict[str, Any]] = {}
-        self._lines: list[str] = []
-        self._length, self._rows, self._last_row = 0, 0, ""
+        self._pending: list[list[Any]] = []  # rows that are not in the file yet
+        self._written: dict[str, Any] = {"rows": 0, "bytes": 0, "last_row": ""}
 
     def put(self, state: str, **values: float | Sequence[float]) -> None:
         """Set columns for this step: each to one number, or to a sequence with one for each replica."""
@@ -82,14 +89,13 @@ class Statistics:
     def end_step(self, state: str, step: int, epoch: int, sampling: bool) -> None:
         if not self._path:
             return
-        values, name = self._values.pop(state, {}), text_cell(state).replace('"', '""')
+        values = self._values.pop(state, {})
         cells = [values.pop(column, None) for column in self._header[len(KEYS) :]]
         if values:
             raise KeyError(f"a stage puts {list(values)} into the statistics, but does not name them in its `columns`")
         for replica in range(self._replicas):
             own = [cell[replica] if hasattr(cell, "__len__") else cell for cell in cells]
-            row = "".join(["," if cell is None else f",{cell}" for cell in own])
-            self._lines.append(f'{step},"{name}",{replica},{epoch},{int(sampling)}{row}\n')
+            self._pending.append([step, text_cell(state), replica, epoch, int(sampling), *own])
 
     def open(self, saved: Mapping[str, Any], steps: Mapping[str, int], log: Log) -> None:
         """Start the file, or cut it back to what `save` described, when the states had taken these `steps`."""
@@ -102,60 +108,64 @@ class Statistics:
                 self._replace(self._path, [])
         except (ValueError, csv.Error) as error:
             raise InputError(f"{self._path} cannot be continued: {error}. Repair it, or move it away.") from None
-        if self._rows < saved.get("rows", 0):
-            log.warn(f"{self._path} lacks {saved['rows'] - self._rows} of its rows. The results do not depend on it.")
+        if (missing := saved.get("rows", 0) - self._written["rows"]) > 0:
+            log.warn(f"{self._path} lacks {missing} of its rows. The results do not depend on it.")
 
     def _take_over(self, path: Path, saved: Mapping[str, Any], steps: Mapping[str, int]) -> None:
-        with open(path, "rb") as file:
-            header = file.readline().decode("utf-8-sig").rstrip("\r\n").split(",")
+        with open(path, "rb") as stream, as_text(stream) as file:
+            header = next(csv.reader(file), [])
             if tuple(header[: len(KEYS)]) != KEYS:
                 raise csv.Error("its first line is not the header")
-            file.seek(max(0, saved["bytes"] - len(ending := saved["last_row"].encode())))
-            intact = file.read(len(ending)) == ending
-        added = [column for column in self._header if column not in header]  # they are empty in the rows before
-        self._header = header + added
-        if intact and not added:
-            os.truncate(path, saved["bytes"])
-            self._length, self._rows, self._last_row = saved["bytes"], saved["rows"], saved["last_row"]
-        else:
-            self._replace(path, (line + "," * len(added) + "\n" for line in _rows_up_to(path, steps)))
+            added = [column for column in self._header if column not in header]  # they are empty in the rows before
+            self._header = header + added
+            ending = saved["last_row"].encode()
+            if not added and os.pread(file.fileno(), len(ending), max(0, saved["bytes"] - len(ending))) == ending:
+                os.truncate(path, saved["bytes"])
+                self._written = dict(saved)
+            else:
+                self._replace(path, (line + "," * len(added) + "\n" for line in _rows_up_to(file, steps)))
 
     def _replace(self, path: Path, lines: Iterable[str]) -> None:
         def counted(line: str) -> str:
-            self._rows, self._last_row = self._rows + 1, line
+            self._written |= {"rows": self._written["rows"] + 1, "last_row": line}
             return line
 
         replace_text(path, itertools.chain([",".join(self._header) + "\n"], map(counted, lines)))
-        self._length = path.stat().st_size
+        self._written["bytes"] = path.stat().st_size
 
     def flush(self, durably: bool = False) -> None:
         """Append the rows so far. On an OSError they are kept for the next try."""
         if not self._path:
             return
         with open(self._path, "ab") as file:
-            if file.tell() > self._length:  # part of a write that failed
-                file.truncate(self._length)
+            if file.tell() > self._written["bytes"]:  # part of a write that failed
+                file.truncate(self._written["bytes"])
             elif not file.tell():  # someone has removed it
                 file.write(",".join(self._header).encode() + b"\n")
-            file.write("".join(self._lines).encode())
+            file.write(_csv(self._pending).encode())
             file.flush()
             if durably:
                 os.fsync(file.fileno())
             length = file.seek(0, os.SEEK_END)
-        self._last_row = self._lines[-1] if self._lines else self._last_row
-        self._length, self._rows, self._lines = length, self._rows + len(self._lines), []
+        last_row = _csv(self._pending[-1:]) or self._written["last_row"]
+        self._written = {"rows": self._written["rows"] + len(self._pending), "bytes": length, "last_row": last_row}
+        self._pending = []
 
     def save(self) -> dict[str, Any]:
         self.flush(durably=True)
-        return {"rows": self._rows, "bytes": self._length, "last_row": self._last_row}
+        return self._written
 
 
-def _rows_up_to(path: Path, steps: Mapping[str, int]) -> Iterator[str]:
-    """The whole rows of a file, without their line ends, up to each state's step."""
+def _csv(rows: list[list[Any]]) -> str:
+    csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _rows_up_to(lines: Iterable[str], steps: Mapping[str, int]) -> Iterator[str]:
+    """The whole rows among the lines, without their line ends, up to each state's step."""
     last = {text_cell(name): step for name, step in steps.items()}
-    with open(path, encoding="utf-8") as file:
-        for line in itertools.islice(file, 1, None):
-            if line.endswith("\n") and line.strip():
-                step, state, *_ = next(csv.reader([line]))
-                if int(step) <= last.get(state, 0):
-                    yield line[:-1]
+    for line in lines:
+        if line.endswith("\n") and line.strip():
+            step, state, *_ = next(csv.reader([line]))
+            if int(step) <= last.get(state, 0):
+                yield line[:-1]

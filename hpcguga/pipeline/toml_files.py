@@ -9,6 +9,7 @@ from typing import Any
 import toml
 
 from hpcguga.errors import InputError
+from hpcguga.text import as_text
 
 _LARGEST_FILE = 1 << 20
 
@@ -16,18 +17,16 @@ _LARGEST_FILE = 1 << 20
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The tables of a config file."""
     try:
-        with open(path, "rb") as file:
-            data = file.read(_LARGEST_FILE + 1)
+        with open(path, "rb") as stream, as_text(stream, errors="strict") as file:
+            text = file.read(_LARGEST_FILE + 1)
+        if len(text) > _LARGEST_FILE or text.lstrip().upper().startswith(("&FCI", "$FCI")):
+            raise InputError(f'{path} is not a config. Write one that names the integrals: [system] fcidump = "…".')
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Give the path of a TOML config.") from None
-    if len(data) > _LARGEST_FILE or data.lstrip().upper().startswith((b"&FCI", b"$FCI")):
-        raise InputError(f'{path} is not a config. Write a TOML file that names the integrals: [system] fcidump = "…".')
-    try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeError:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         if re.search(r"^\s*endsys\s*$", text, re.IGNORECASE | re.MULTILINE):
             raise InputError(f"{path} is an input for NECI. docs/neci.md says how to write it as a config.") from None

@@ -91,7 +91,7 @@ def parse_header(text: str, symmetry: bool) -> tuple[Header, int]:
     """The header in `text`, the start of a file, and the position of the line after it."""
     opening = _first(_OPENING, text, 0)
     if opening is None:
-        raise Refusal("this is not a FCIDUMP: it has no header that opens with &FCI. Check the path.")
+        raise Refusal("this is not a FCIDUMP: it has no header that opens with &FCI, or is binary. Check the path.")
     closing = _first(_CLOSING, text, opening.end())
     if closing is None:
         within = f" in the first {MAX_HEADER:,} characters" if len(text) >= MAX_HEADER else ""

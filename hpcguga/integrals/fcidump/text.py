@@ -1,6 +1,5 @@
 """The text form of a FCIDUMP, plain or gzipped, read a chunk at a time."""
 
-import codecs
 import gzip
 import io
 import os
@@ -12,6 +11,7 @@ from hpcguga.integrals.fcidump.header import MAX_HEADER, parse_header
 from hpcguga.integrals.fcidump.records import Records
 from hpcguga.integrals.fcidump.refusal import AGAIN, REAL_ORBITALS, Refusal, quoted
 from hpcguga.integrals.fcidump.scanner import MAX_LINE, scan
+from hpcguga.text import as_text
 
 CHUNK = 2**20  # characters
 MAX_EXPANSION, FREE_EXPANSION = 100, 2**26  # gzip may unpack to this many times its size, plus this many characters
@@ -25,13 +25,13 @@ def read_text(file: io.BufferedReader, name: str, symmetry: bool) -> Records:
     """The header and the records of an open file."""
     size = os.fstat(file.fileno()).st_size
     stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
-    wide = stream.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    with io.TextIOWrapper(stream, "utf-16" if wide else "utf-8-sig", errors="replace") as lines:
+    with as_text(stream) as lines:
         text = _whole_lines(lines, MAX_HEADER)
         _check_is_text(text)
         header, start = parse_header(text, symmetry)
-        records, line, characters = Records(header, name, "line"), 1 + text.count("\n", 0, start), len(text)
-        line = _add(records, text[start:], line)
+        records = Records(header, name, "line")
+        line = _add(records, text[start:], first_line=1 + text.count("\n", 0, start))
+        characters = len(text)
         while text := _whole_lines(lines, CHUNK):
             line = _add(records, text, line)
             characters += len(text)

@@ -3,9 +3,9 @@
 import itertools
 import math
 import re
-from pathlib import Path
 
 from hpcguga.errors import InputError
+from hpcguga.text import as_text
 
 Atom = tuple[str, tuple[float, ...]]
 CLOSEST = 0.1  # in bohr or angstrom; far below any bond
@@ -41,7 +41,8 @@ def parse_atoms(text: str) -> list[Atom]:
 def read_xyz(path: str) -> list[Atom]:
     """The atoms of an XYZ file with one geometry. Columns after the coordinates are ignored."""
     try:
-        lines = Path(path).read_text("utf-8-sig", "replace").rstrip().split("\n")
+        with open(path, "rb") as stream, as_text(stream) as file:
+            lines = file.read().rstrip().split("\n")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Correct 'xyz'.") from None
     if not re.fullmatch("0*[1-9][0-9]{0,8}", lines[0].strip()):
