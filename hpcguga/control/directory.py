@@ -34,24 +34,21 @@ class OutputDirectory:
         self._fresh = fresh
         self._inputs = [Path(form(source)) for source in inputs for form in (os.path.abspath, os.path.realpath)]
         self._stack = contextlib.ExitStack()
-        self._made: list[Path] = []
+        self._made = [path for path in (self.path / LOCK, self.path, *self.path.parents) if not os.path.lexists(path)]
 
     def __enter__(self) -> Self:
-        with contextlib.ExitStack() as stack:
-            made = [path for path in (self.path / LOCK, self.path, *self.path.parents) if not os.path.lexists(path)]
-            try:
-                self.path.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(locked(self.path))
-                if (self.path / _MOVING).is_dir():
-                    self.moved_to = self._move_aside()
-            except OSError as error:
-                _remove(made)
-                reason = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
-                raise InputError(
-                    f"{self.path} cannot be the output directory: {reason}. "
-                    "Make it a directory that you can write to, or choose another [output] directory."
-                ) from None
-            self._stack, self._made = stack.pop_all(), made
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._stack.enter_context(locked(self.path))
+            if (self.path / _MOVING).is_dir():
+                self.moved_to = self._move_aside()
+        except OSError as error:
+            self.__exit__()
+            reason = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(
+                f"{self.path} cannot be the output directory: {reason}. "
+                "Make it a directory that you can write to, or choose another [output] directory."
+            ) from None
         return self
 
     def begin(self) -> None:
@@ -62,7 +59,9 @@ class OutputDirectory:
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
-        _remove(self._made)
+        for path in self._made:  # a folder goes only if it is empty by then
+            with contextlib.suppress(OSError):
+                path.rmdir() if path.is_dir() else path.unlink()
 
     def _output(self) -> list[Path]:
         files = [path for pattern in _FILES for path in self.path.glob(pattern)]
@@ -88,10 +87,3 @@ class OutputDirectory:
         target = moving.rename(self.path / f"old.{max(taken, default=0) + 1}")
         sync(self.path)
         return target
-
-
-def _remove(paths: list[Path]) -> None:
-    """Remove files, and folders that are empty by then."""
-    for path in paths:
-        with contextlib.suppress(OSError):
-            path.rmdir() if path.is_dir() else path.unlink()

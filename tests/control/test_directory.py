@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from hpcguga.control import lock
 from hpcguga.control.directory import OutputDirectory
 from hpcguga.control.durable import replace_text
 from hpcguga.errors import InputError
@@ -20,8 +19,7 @@ USERS = {"n2.toml", "n2.fcidump", "notes/result.json", "old.1/result.json"}
 # Holds a directory until it is killed. Its child lives on, until standard input closes.
 HOLDER = """
 import os, pathlib, socket, sys
-from hpcguga.control import directory, lock
-lock._BEAT_SECONDS = 0.005
+from hpcguga.control import directory
 if sys.argv[2] == "another node":
     socket.gethostname = lambda: "elsewhere"
 with directory.OutputDirectory(pathlib.Path(sys.argv[1]), False):
@@ -42,6 +40,20 @@ def files(directory):
     return {str(path.relative_to(directory)) for path in directory.rglob("[!.]*") if path.is_file()}
 
 
+@contextlib.contextmanager
+def holder(directory, place, job=""):
+    command, environment = [sys.executable, "-c", HOLDER, directory, place], os.environ | {"SLURM_JOB_ID": job}
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment) as process:
+        assert process.stdout.readline() == b"held\n"
+        yield process
+
+
+def refusal(directory):
+    with pytest.raises(InputError, match="in use") as caught:
+        OutputDirectory(directory, fresh=True).__enter__()
+    return str(caught.value)
+
+
 @pytest.mark.parametrize("place", ["this node", "another node"])
 @pytest.mark.parametrize("locks", ["shared", "node-local", "none"])
 def test_live_run_blocks_and_killed_run_does_not(tmp_path, monkeypatch, locks, place):
@@ -51,18 +63,38 @@ def test_live_run_blocks_and_killed_run_does_not(tmp_path, monkeypatch, locks, p
 
     if locks == "none" or (locks, place) == ("node-local", "another node"):
         monkeypatch.setattr(fcntl, "lockf", lockf)
-    monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.02)
     populate(tmp_path, OUTPUT)
-    command = [sys.executable, "-c", HOLDER, tmp_path, place]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
-        assert holder.stdout.readline() == b"held\n"
-        with monkeypatch.context() as patient, pytest.raises(InputError, match=f"in use.*process {holder.pid} on"):
-            patient.setattr(lock, "_WATCHED_BEATS", 500)
-            OutputDirectory(tmp_path, fresh=True).__enter__()
-        holder.kill()
-        holder.wait()
+    with holder(tmp_path, place) as process:
+        refusal(tmp_path)
+        process.kill()
+        process.wait()
+        if place == "another node":  # without Slurm, nothing tells whether that run lives
+            os.remove(refusal(tmp_path).partition("If it was killed, remove ")[2])
         with OutputDirectory(tmp_path, fresh=False):
             assert files(tmp_path) == OUTPUT
+    assert not list(tmp_path.glob(".owner*"))
+
+
+@pytest.mark.parametrize(
+    ("squeue", "own", "ended"),
+    [
+        ("echo 7 1:00:00", {}, False),
+        ("echo Unable to contact slurm controller >&2; exit 1", {}, False),
+        ("", {}, True),
+        ("echo slurm_load_jobs error: Invalid job id specified >&2; exit 1", {}, True),
+        ("echo 7 1:00:00", {"SLURM_JOB_ID": "7"}, False),
+        ("echo 7 1:00:00", {"SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": "1"}, True),
+    ],
+)
+def test_slurm_tells_whether_a_run_on_another_node_is_over(tmp_path, monkeypatch, squeue, own, ended):
+    with holder(tmp_path / "out", "another node", job="7") as process:
+        process.kill()
+    (tmp_path / "squeue").write_text(f"#!/bin/sh\n{squeue}\n")
+    os.chmod(tmp_path / "squeue", 0o755)
+    for name, value in ({"PATH": str(tmp_path), "SLURM_JOB_ID": "8"} | own).items():
+        monkeypatch.setenv(name, value)
+    with contextlib.nullcontext() if ended else pytest.raises(InputError, match="on elsewhere"):
+        OutputDirectory(tmp_path / "out", fresh=False).__enter__().__exit__()
 
 
 def test_second_run_in_one_process_is_refused_until_the_first_ends(tmp_path):
