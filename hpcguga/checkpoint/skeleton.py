@@ -46,7 +46,8 @@ class _SparseFile(io.RawIOBase):
         return len(piece)
 
     def readinto(self, buffer: Any) -> int:
-        start, content = self.position, bytearray(len(buffer))
+        start = self.position
+        content = bytearray(len(buffer))
         for offset, piece in self.pieces:
             low, high = max(start, offset), min(start + len(content), offset + len(piece))
             if low < high:
@@ -58,7 +59,9 @@ class _SparseFile(io.RawIOBase):
 
 def write_skeleton(path: Path, nodes: list[tuple[Keys, str, Any]], tables: dict[Keys, Table]) -> dict[Keys, int]:
     """Create the file, unsynced, and return the byte at which each table starts."""
-    image, offsets, index = _SparseFile(), {}, []
+    image = _SparseFile()
+    offsets = {}
+    index = []
     contents: list[tuple[int, bytes | memoryview]] = []
     plain = h5p.create(h5p.DATASET_CREATE)
     plain.set_alloc_time(h5d.ALLOC_TIME_EARLY)
@@ -68,9 +71,8 @@ def write_skeleton(path: Path, nodes: list[tuple[Keys, str, Any]], tables: dict[
     timeless.set_obj_track_times(False)
 
     def reserve(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> int:
-        dataset = h5d.create(
-            file.id, name.encode(), h5t.py_create(dtype, logical=True), h5s.create_simple(shape), plain
-        )
+        element = h5t.py_create(dtype, logical=True)
+        dataset = h5d.create(file.id, name.encode(), element, h5s.create_simple(shape), plain)
         return 0 if 0 in shape else dataset.get_offset()
 
     def store(name: str, array: NDArray[Any]) -> int:
@@ -81,9 +83,10 @@ def write_skeleton(path: Path, nodes: list[tuple[Keys, str, Any]], tables: dict[
     with h5py.File(image, "w", libver=layout.LIBVER) as file:
         file.attrs[layout.FORMAT_ATTRIBUTE] = layout.FORMAT
         for keys, kind, content in nodes:
-            name, checksum = layout.hdf5_name(keys), 0
+            name = layout.hdf5_name(keys)
             if kind == "group":
                 h5g.create(file.id, name.encode(), gcpl=timeless)
+                checksum = 0
             elif kind == "rows":
                 rows, words, checksum = tables[keys]
                 offsets[keys] = reserve(name, (rows, words), np.dtype(np.int64))

@@ -44,7 +44,8 @@ def write(world: World, directory: Path, tree: Tree) -> None:
     mine = {keys: content for keys, kind, content in nodes if kind == "rows"}
     part = {keys: Table(len(rows.array), rows.array.shape[1], rows.checksum()) for keys, rows in mine.items()}
     parts = world.comm.allgather(part)
-    tables, path = _join(parts), directory / rotation.NEW
+    tables = _join(parts)
+    path = directory / rotation.NEW
 
     def begin() -> dict[Keys, int]:
         rotation.remove_partial(directory)
@@ -53,7 +54,8 @@ def write(world: World, directory: Path, tree: Tree) -> None:
     def blocks(offsets: dict[Keys, int]) -> Iterator[_Block]:
         for keys, rows in mine.items():
             if rows.array.size:
-                before, row_bytes = sum(part[keys].rows for part in parts[: world.rank]), rows.array[0].nbytes
+                before = sum(part[keys].rows for part in parts[: world.rank])
+                row_bytes = rows.array[0].nbytes
                 step = max(1, _BYTES_AT_ONCE // row_bytes)
                 for start in range(0, len(rows.array), step):
                     block = np.ascontiguousarray(rows.array[start : start + step])
@@ -127,10 +129,10 @@ def _write_with_h5py(world: World, name: str, blocks: Iterator[_Block]) -> None:
 
 
 def _write_at_offsets(world: World, name: str, blocks: Iterator[_Block]) -> None:
-    file, status = MPI.File.Open(world.comm, name, MPI.MODE_WRONLY), MPI.Status()
+    file = MPI.File.Open(world.comm, name, MPI.MODE_WRONLY)
     try:
         for block in blocks:
-            file.Write_at(block.offset, [block.array, MPI.INT64_T], status)
+            file.Write_at(block.offset, [block.array, MPI.INT64_T], status := MPI.Status())
             if status.Get_count(MPI.INT64_T) != block.array.size:  # all that Open MPI says of a full disk
                 raise OSError("A write was cut short; the disk may be full")
     finally:

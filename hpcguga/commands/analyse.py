@@ -19,7 +19,8 @@ def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> N
     epochs = read_epochs(opened)
     means = averages(opened, epochs, epoch, from_step)
     saved = opened.saved() if csfs else {}
-    parts, energies = [f"{opened.directory}: {opened.result['status']}"], {}
+    parts = [f"{opened.directory}: {opened.result['status']}"]
+    energies = {}
     for name, state in opened.states.items():
         parts.append(f"== {name} ==")
         if state.get("error") == 0:
@@ -58,13 +59,14 @@ def _averaged(mean: Average) -> str:
 def _average(mean: Average) -> list[str]:
     if not len(mean.steps):
         return []
-    found, curve = mean.verdict.fields(), mean.reblocking
+    found = mean.verdict.fields()
     estimators = [
         ("Estimator", "energy (Eh)"),
         ("trial function", with_error(found["energy"], found["error"])),
         ("reference", with_error(found["reference_energy"], found["reference_error"])),
         ("shift", with_error(found["shift"], found["shift_error"])),
     ]
+    curve = mean.reblocking
     levels = zip(curve.block_length, curve.blocks, curve.error, curve.error_of_error, strict=True)
     rows = [
         (length, blocks, f"{error:.2e}", f"{spread:.1e}", "<- plateau" * int(level == curve.optimal_level))

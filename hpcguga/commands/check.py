@@ -27,7 +27,8 @@ from hpcguga.states.state import State
 from hpcguga.trial.search import default_size
 
 _PROGRAM_BYTES = 3e8  # Python, NumPy, Numba and the kernels
-_SAMPLED_ROWS, _LONGEST_ROW = 8, 2_000_000
+_SAMPLED_ROWS = 8
+_LONGEST_ROW = 2_000_000
 
 
 def execute(config: Path, ranks: int, nodes: int) -> None:

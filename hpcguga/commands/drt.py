@@ -66,7 +66,8 @@ def _from_config(path: Path, name: str | None) -> tuple[int, int, int, str]:
     states = states_of(load_config_alone(path))
     if name is not None and name not in states:
         raise InputError(f"{path} has no state '{name}'. {suggestion(name, states)}")
-    state, note = states[name or next(iter(states))], ""
+    state = states[name or next(iter(states))]
+    note = ""
     if state.irrep is not None and row_count(state.orbitals, state.electrons, state.two_s) <= _MOST_PRINTED:
         counts = state.space().counts
         note = f", of which {counts[state.irrep]:,} have the irrep {state.label(state.irrep)} of '{state.name}'"
@@ -75,9 +76,9 @@ def _from_config(path: Path, name: str | None) -> tuple[int, int, int, str]:
 
 def _under_head(levels: list[dict[Row, list[int]]], head: Vertex) -> dict[Vertex, int]:
     """The rows that lead to the head, each with its number of walks from the tail."""
-    walks, todo = {}, [head]
-    while todo:
-        level, a, b = vertex = todo.pop()
+    walks = {}
+    for vertex in (todo := [head]):
+        level, a, b = vertex
         if vertex not in walks and level >= 0 and (a, b) in levels[level]:
             walks[vertex] = sum(levels[level][a, b])
             todo += [_moved(vertex, step, -1) for step in range(4)]
@@ -100,8 +101,8 @@ def _table(index: dict[Vertex, int], walks: dict[Vertex, int]) -> str:
 
 
 def _walk(csf: str, index: dict[Vertex, int]) -> list[Vertex]:
-    walk, head = [(0, 0, 0)], max(index)
-    for letter in csf.lower().rstrip("0").ljust(head[0], "0"):
+    walk = [(0, 0, 0)]
+    for letter in csf.lower().rstrip("0").ljust(max(index)[0], "0"):
         if letter not in _LETTERS or (vertex := _moved(walk[-1], _LETTERS.index(letter), 1)) not in index:
             raise InputError(
                 f"--csf {csf} leaves the graph at orbital {len(walk)}. Write 0, u, d or 2 for each orbital, "

@@ -99,11 +99,11 @@ def _comment(text: str) -> str:
 
 def _for_fcidump(fcidump: Path, config: Path) -> str:
     system = read_fcidump(str(fcidump))
-    orbitals, known = system.integrals.orbitals, system.electrons is not None
+    orbitals = system.integrals.orbitals
     electrons = orbitals - (orbitals - system.two_s) % 2 if system.electrons is None else system.electrons
     where = fcidump if fcidump.is_absolute() else os.path.relpath(fcidump.resolve(), config.parent.resolve())
     other = system.two_s + 2 if system.two_s + 2 <= min(electrons, 2 * orbitals - electrons) else system.two_s - 2
-    held = f"{electrons} electrons" if known else "no NELEC, so set `electrons` below"
+    held = f"{electrons} electrons" if system.electrons is not None else "no NELEC, so set `electrons` below"
     head = f"The integrals have {orbitals} orbitals and {held}. Irreps count from {system.label_base}."
     parts = [
         _comment(f"{head} {system.irrep_note}") + "\n# docs/config.md describes every key.\n",

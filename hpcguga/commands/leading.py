@@ -42,7 +42,8 @@ def leading_csfs(directory: Path, state: str, saved: dict[str, Any], count: int)
 
 
 def _slabs(file: h5py.File, keys: list[str]) -> Iterator[NDArray[np.int64]]:
-    dataset, checksum = file[layout.hdf5_name(keys)], 0
+    dataset = file[layout.hdf5_name(keys)]
+    checksum = 0
     for start in range(0, len(dataset), SLAB):
         yield (slab := dataset[start : start + SLAB])
         checksum += Rows(slab).checksum()
@@ -52,7 +53,8 @@ def _slabs(file: h5py.File, keys: list[str]) -> Iterator[NDArray[np.int64]]:
 
 def _heaviest(slabs: Iterator[NDArray[np.int64]], count: int) -> tuple[list[str], NDArray[np.float64]]:
     """Rows end in the amplitude. Ties go by CSF, so that the order of the rows does not matter."""
-    best, squares = None, 0.0
+    best = None
+    squares = 0.0
     for slab in slabs:
         squares += np.square(slab[:, -1], dtype=np.float64).sum()
         best = slab if best is None else np.concatenate([best, slab])

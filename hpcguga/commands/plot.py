@@ -74,9 +74,9 @@ def histograms(run: Run) -> dict[str, plots.Histogram]:
     """Of |H|/p, for the states whose checkpoint has successful draws."""
     found = {}
     for name, stages in run.saved().items():
-        tau, state = stages.get("tau", {}), run.states[name]
+        tau = stages.get("tau", {})
         if "counts" in tau and tau["counts"][1:].any():
-            steps = state.get("tau_histogram"), state.get("tau_worst_case")
+            steps = run.states[name].get("tau_histogram"), run.states[name].get("tau_worst_case")
             found[name] = plots.Histogram(tau["counts"], tau["upper_edges"], *steps)
     return found
 

@@ -9,7 +9,8 @@ from hpcguga.states.requests import StateOptions
 
 def execute(config: Path) -> None:
     checked = load_config_alone(config)
-    folder, paths = checked.directory / "integrals", set()
+    folder = checked.directory / "integrals"
+    paths = set()
     before = set(folder.glob("*.h5"))
     for n, request in enumerate(checked.lists["state"] or (StateOptions(),), 1):
         if options := request.system(checked.tables["system"]).molecule:

@@ -36,9 +36,9 @@ class Run:
 
     def sources(self) -> dict[str, SystemOptions]:
         """Where each state's integrals came from."""
-        config, where = self.config(), str(self.directory / RESOLVED)
-        shared = parse(SystemOptions, config.get("system", {}), where)
-        requests = [parse(StateOptions, table, where) for table in config.get("state", [{}])]
+        where = str(self.directory / RESOLVED)
+        shared = parse(SystemOptions, self.config().get("system", {}), where)
+        requests = [parse(StateOptions, table, where) for table in self.config().get("state", [{}])]
         return {name: request.system(shared) for name, request in zip(self.states, requests, strict=False)}
 
     def saved(self) -> dict[str, dict[str, Any]]:

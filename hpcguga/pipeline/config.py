@@ -61,10 +61,10 @@ class Config:
 
         They do not count for a table that was another class's, by that run's `plugins`.
         """
-        tables, own = dict(self.tables), self.plugins()
+        tables = dict(self.tables)
         for dotted, now in self.defaults().items():
             name, key = dotted.rsplit(".", 1)
-            if defaults.get(dotted, now) != now and plugins.get(name) == own.get(name):
+            if defaults.get(dotted, now) != now and plugins.get(name) == self.plugins().get(name):
                 tables[name] = parse(type(tables[name]), as_table(tables[name]) | {key: defaults[dotted]}, self.name)
         return dataclasses.replace(self, tables=tables)
 
@@ -104,7 +104,8 @@ class Config:
 
 def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Sequence[type[Stage]]) -> Config:
     """Check the tables of the file at `path`, or of a dict, whose paths start at the working directory."""
-    name, folder = ("the config", os.getcwd()) if path is None else (str(path), os.path.dirname(os.path.abspath(path)))
+    name = "the config" if path is None else str(path)
+    folder = os.getcwd() if path is None else os.path.dirname(os.path.abspath(path))
     pipeline = parse(PipelineOptions, tables.get("pipeline", {}), f"{name}: [pipeline]", folder)
     stages, added, pipeline = stage_classes(default_stages, pipeline, folder, name, reserved={*TABLES, *LISTS})
     kinds = {stage.name: stage.Options for stage in stages} | TABLES
@@ -112,19 +113,18 @@ def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Se
         if key not in kinds and key not in LISTS:
             remedy = _home_of(key, kinds) or suggestion(str(key), [*filter(lambda x: _keys(kinds[x]), kinds), *LISTS])
             raise InputError(f"{name}: unknown table or key '{key}'. {remedy}")
-    parsed: dict[str, Any] = {}
-    lists: dict[str, tuple[Any, ...]] = {}
-    for key, kind in kinds.items():
-        _check_placement(tables.get(key), kind, f"{name}: [{key}]", kinds)
-        parsed[key] = pipeline if key == "pipeline" else parse(kind, tables.get(key, {}), f"{name}: [{key}]", folder)
+
+    def checked(kind: type, table: Any, title: str) -> Any:
+        _check_placement(table, kind, f"{name}: {title}", kinds)
+        return parse(kind, table, f"{name}: {title}", folder)
+
+    parsed = {key: checked(kind, tables.get(key, {}), f"[{key}]") for key, kind in kinds.items()}
+    parsed["pipeline"] = pipeline  # with absolute paths
+    lists = {}
     for key, kind in LISTS.items():
         if not isinstance(items := tables.get(key, []), list | tuple):
             raise InputError(f"{name}: [{key}] needs double brackets: write [[{key}]] above each one.")
-        for n, item in enumerate(items, 1):
-            _check_placement(item, kind, f"{name}: [[{key}]] number {n}", kinds)
-        lists[key] = tuple(
-            parse(kind, item, f"{name}: [[{key}]] number {n}", folder) for n, item in enumerate(items, 1)
-        )
+        lists[key] = tuple(checked(kind, item, f"[[{key}]] number {n}") for n, item in enumerate(items, 1))
     stem = "hpcguga" if path is None else path.name.removesuffix(".toml")
     directory = Path(parsed["output"].directory or os.path.join(folder, stem + ".run"))
     given = {f"{key}.{option}" for key in kinds for option, value in tables.get(key, {}).items() if value is not None}

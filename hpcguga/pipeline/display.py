@@ -82,7 +82,8 @@ class Progress:
         return table(rows)
 
     def _time_left(self, states: list[dict[str, Any]], schedule: Schedule, elapsed: float) -> float | None:
-        before, self._before = self._before, (elapsed, {state["name"]: state["steps"] for state in states})
+        before = self._before
+        self._before = (elapsed, {state["name"]: state["steps"] for state in states})
         ends = [min(state.get("expected_steps") or math.inf, schedule.max_steps or math.inf) for state in states]
         if before is None or math.inf in ends:
             return None

@@ -12,7 +12,8 @@ class ByEpoch(Generic[T]):
     """A value for each state, which `make(state)` gives anew at its first use in an epoch."""
 
     def __init__(self, schedule: Schedule, make: Callable[[str], T]) -> None:
-        self._clocks, self._make = schedule.clocks, make
+        self._clocks = schedule.clocks
+        self._make = make
         self._values: dict[str, tuple[int, T]] = {}
 
     def __contains__(self, state: str) -> bool:

@@ -7,7 +7,8 @@ from hpcguga.pipeline.products import Pipeline
 from hpcguga.pipeline.stage import Stage
 
 # The fields of result.json, and of a state in it, that no stage may report.
-_OWN_FIELDS, _OWN_STATE_FIELDS = ("format", "version", "status", "stop_reason", "failure", "states"), ("name", "steps")
+_OWN_FIELDS = ("format", "version", "status", "stop_reason", "failure", "states")
+_OWN_STATE_FIELDS = ("name", "steps")
 
 
 def fields_of(stage: Stage, state: str | None) -> dict[str, Any]:

@@ -26,8 +26,8 @@ class SolverLog(Log):
 
     def __init__(self, directory: Path | None, verbose: Any) -> None:
         super().__init__(directory, show=False)
-        level, self._stream = getattr(verbose, "verbose", verbose), getattr(verbose, "stdout", None)
-        self._level = 3 if level is None else level
+        self._stream = getattr(verbose, "stdout", None)
+        self._level = 3 if verbose is None else getattr(verbose, "verbose", verbose)
         self.open()
 
     def info(self, text: str) -> None:

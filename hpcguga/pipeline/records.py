@@ -25,8 +25,10 @@ class Records:
 
     def __init__(self, world: World, pipeline: Pipeline, saved: Tree, log: Log) -> None:
         self._world, self._pipeline, self._log = world, pipeline, log
-        self._directory, states = pipeline.config.directory, saved.get("states", {})
-        clocks, walking = pipeline.schedule.clocks, pipeline.schedule.needed()
+        self._directory = pipeline.config.directory
+        states = saved.get("states", {})
+        clocks = pipeline.schedule.clocks
+        walking = pipeline.schedule.needed()
         # Kept as they are: states that were left out, and those whose new average would never get a step.
         self._untouched = {
             name: state
@@ -55,7 +57,8 @@ class Records:
 
     def checkpoint(self) -> None:
         """Collective. On an OSError, raised on all ranks, the checkpoints before are untouched."""
-        pipeline, start = self._pipeline, time.monotonic()
+        start = time.monotonic()
+        pipeline = self._pipeline
         states = {
             name: {"clock": vars(clock), "stages": {stage.name: stage.save(name) for stage in pipeline.stages}}
             for name, clock in pipeline.schedule.clocks.items()
@@ -71,7 +74,8 @@ class Records:
             "states": states | self._untouched,
         }
         write(self._world, self._directory, tree)
-        self.has_checkpoint, self.write_seconds = True, time.monotonic() - start
+        self.has_checkpoint = True
+        self.write_seconds = time.monotonic() - start
 
     def publish(self, status: str, stop_reason: str | None = None, failure: str | None = None) -> dict[str, Any]:
         """Replace result.json, and return its content. Only rank 0 does anything."""

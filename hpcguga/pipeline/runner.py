@@ -42,7 +42,8 @@ def walk(schedule: Schedule, stages: Sequence[Stage], sums: Sums) -> None:
 
 def run_config(world: World, config: Config, fresh: bool, show: bool, started: float) -> dict[str, Any]:
     """Run until the end or an interruption; returns the content of result.json. Collective."""
-    root, walltime = world.rank == 0, seconds(config.run.walltime) if config.run.walltime else None
+    root = world.rank == 0
+    walltime = seconds(config.run.walltime) if config.run.walltime else None
     log = Log(config.directory if root else None, show and root)
     output = OutputDirectory(config.directory, fresh, config.inputs())
     with contextlib.ExitStack() as stack:

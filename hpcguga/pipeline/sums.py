@@ -29,11 +29,9 @@ class Sums:
         """Take slots, during the set-up and in the same order on all ranks."""
         self._slots.append(Slots(shape))
         self._local, self._total = np.zeros((2, sum(slots.local.size for slots in self._slots)), np.int64)
-        start = 0
-        for slots in self._slots:
-            place, own_shape = slice(start, start + slots.local.size), slots.local.shape
-            slots.local, slots.total = self._local[place].reshape(own_shape), self._total[place].reshape(own_shape)
-            start = place.stop
+        for slots, end in zip(self._slots, np.cumsum([slots.local.size for slots in self._slots]), strict=True):
+            slots.local = self._local[end - slots.local.size : end].reshape(slots.local.shape)
+            slots.total = self._total[end - slots.total.size : end].reshape(slots.total.shape)
         return self._slots[-1]
 
     def reduce(self) -> None:

@@ -32,12 +32,14 @@ class Supervisor(Stage):
 
     def __init__(self, world: World, pipeline: Pipeline, records: Records, interrupts: Interrupts, log: Log) -> None:
         self._world, self._records, self._interrupts, self._log = world, records, interrupts, log
-        self._schedule, self._statistics, self._run = pipeline.schedule, pipeline.statistics, pipeline.config.run
-        self._stages, self._flags = pipeline.stages, pipeline.sums.reserve(len(_FLAGS))
+        self._schedule, self._statistics, self._stages = pipeline.schedule, pipeline.statistics, pipeline.stages
+        self._run = pipeline.config.run
+        self._flags = pipeline.sums.reserve(len(_FLAGS))
         every = pipeline.config.tables["checkpoint"].every
         self._every_steps: int = 0 if isinstance(every, str) else every
         self._every_seconds = seconds(every) if isinstance(every, str) else math.inf
-        self._steps, self._step_seconds = 0, 0.0  # of this invocation; a slowly falling maximum
+        self._steps = 0  # of this invocation
+        self._step_seconds = 0.0  # a slowly falling maximum
         self._rows: list[tuple[str, int, int, bool]] = []
         self._progress = display.Progress()
         self._began = self._resumed = self._last_checkpoint = self._next_report = 0.0
@@ -64,7 +66,8 @@ class Supervisor(Stage):
     def update(self) -> None:
         for row in self._rows:
             self._statistics.end_step(*row)
-        now, self._steps = time.monotonic(), self._steps + 1
+        now = time.monotonic()
+        self._steps += 1
         if self._steps % _STEPS_IN_MEMORY == 0:
             with contextlib.suppress(OSError):  # the rows are kept, and the next checkpoint will warn
                 self._statistics.flush()
@@ -77,7 +80,8 @@ class Supervisor(Stage):
         elif (due or (self._every_steps and self._steps % self._every_steps == 0)) and self._schedule.unfinished():
             self._try_checkpoint()
         if self._world.rank == 0 and now > self._next_report:
-            result, elapsed = self._records.publish("running"), now - self._began
+            result = self._records.publish("running")
+            elapsed = now - self._began
             self._log.info(self._progress.lines(result, self._schedule, elapsed, self._interrupts.deadline - now))
             self._next_report = now + min(max(_FIRST_REPORT, elapsed / 4), _RAREST_REPORT)
 

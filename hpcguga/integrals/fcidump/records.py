@@ -39,7 +39,9 @@ class Records:
     """The records of one file. Until `contents`, keys hold the file's own indices, in which 0 is no orbital."""
 
     def __init__(self, header: Header, name: str, unit: str) -> None:
-        self.header, self.name, self.unit = header, name, unit  # a `unit` is what places count: "line" or "row"
+        self.header = header
+        self.name = name
+        self.unit = unit  # what places count: "line" or "row"
         self.count = 0
         self._columns: list[list[NDArray]] = [[np.empty(0, kind)] for kind in (np.int64, float, np.uint8, np.uint32)]
 
@@ -119,7 +121,8 @@ class Records:
             constants[constants == 0] = constants[constants != 0][0]
 
         starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
-        low, spread = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+        low = np.minimum.reduceat(values, starts)
+        spread = np.maximum.reduceat(values, starts)
         with np.errstate(over="ignore"):
             spread -= low
         for group in np.flatnonzero(spread > IMAGE_TOLERANCE)[::-1]:  # the constant last: an integral says more
@@ -189,7 +192,8 @@ def _check_images_are_real(keys: NDArray[np.int64], images: NDArray[np.uint8]) -
     What betrays them is a writer that lists redundant images, yet leaves out one whole family of an integral.
     """
     p, q, r, s = key_indices(keys)
-    distinct, exchange = (p != q) & (r != s), (p == r) & (q == s)
+    distinct = (p != q) & (r != s)
+    exchange = (p == r) & (q == s)
     like, unlike = images & _LIKE > 0, images & _UNLIKE > 0
     conjugates = np.zeros(len(keys), bool)
     for image in (0, _FIRST, _PAIRS, _PAIRS | _FIRST):

@@ -60,7 +60,8 @@ def _sign(text: NDArray[np.uint8], at: int) -> tuple[int, int]:
 def _integer(text: NDArray[np.uint8], at: int) -> tuple[int, int]:
     """The whole number that starts at `at`, and the position after it."""
     sign, start = _sign(text, at)
-    value, at = 0, start
+    value = 0
+    at = start
     while _ZERO <= text[at] <= _NINE:
         value = min(10 * value + text[at] - _ZERO, _SATURATED)
         at += 1
@@ -108,7 +109,8 @@ def scan(
     """
     records = line = start = 0
     while start < len(text):
-        at, fields = start, 0
+        at = start
+        fields = 0
         while True:
             before = at
             while _separates(text[at]):

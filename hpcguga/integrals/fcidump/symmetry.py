@@ -71,7 +71,8 @@ def _largest(contents: Contents, two_body: NDArray[np.bool_], one_body: NDArray[
 
 def _default_irrep(header: Header, base: int) -> tuple[int | None, str]:
     """The irrep that ISYM stands for, from 0, or None if that is unclear; and what a user should know about it."""
-    isym, assumed = header.isym, f"the totally symmetric irrep (label {base}) is the default."
+    isym = header.isym
+    assumed = f"the totally symmetric irrep (label {base}) is the default."
     if not header.orbsym:
         return 0, "no symmetry labels are used, so a state is the lowest of its spin in any irrep."
     if base == 0:
