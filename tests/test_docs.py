@@ -1,4 +1,4 @@
-"""The examples in the manual: configs are checked and run for some steps, code is run, and commands are parsed."""
+"""The manual: its configs are run for some steps, its code is run, its commands are parsed, and its links followed."""
 
 import ast
 import inspect
@@ -12,6 +12,7 @@ import tomllib
 import pytest
 
 import hpcguga
+from hpcguga.analysis import average, correction, estimate
 from hpcguga.api import default_stages
 from hpcguga.commands.arguments import parse_arguments
 from hpcguga.pipeline.config import make_config
@@ -97,3 +98,38 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def sources(*folders):
+    return [path for folder in folders for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".toml")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_the_named_source_files_exist(page):
+    """A path starts at the repository or at the package."""
+    named = re.findall(r"`((?:\w+/)+[\w.]+\.(?:py|toml))`", PAGES[page])
+    named += [
+        f"{name.replace('.', '/')}.py" for name in re.findall(r"python -m ((?:tools|tests)\.[\w.]+)", PAGES[page])
+    ]
+    assert [name for name in named if not (ROOT / name).exists() and not (ROOT / "hpcguga" / name).exists()] == []
+
+
+def test_the_pages_that_the_code_names_exist():
+    texts = [path.read_text(encoding="utf-8") for path in sources("hpcguga", "stages", "tools", "configs", "tests")]
+    named = {ROOT / name for text in texts for name in re.findall(r"\bdocs/\w+\.md", text)}
+    assert len(named) > 5 and named <= PAGES.keys()
+
+
+def test_the_readme_leads_to_every_page():
+    linked = {ROOT / name for name in re.findall(r"\]\((docs/\w+\.md)", PAGES[ROOT / "README.md"])}
+    assert linked == PAGES.keys() - {ROOT / "README.md"}
+
+
+def test_every_reason_for_unreliable_has_its_remedy():
+    modules = (average, correction, estimate)
+    phrases = {
+        value for module in modules for name, value in vars(module).items() if name.isupper() and type(value) is str
+    }
+    reasons = phrases - {correction.EXACT}
+    assert len(reasons) > 10
+    assert [reason for reason in reasons if reason not in PAGES[ROOT / "docs/unreliable.md"]] == []

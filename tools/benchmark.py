@@ -1,6 +1,6 @@
 """hpcguga against NECI, side by side on one core: cost, efficiency, bias and set-up time.
 
-    tools/env python -m tools.benchmark path/to/neci [--fe2s2 FCIDUMP] [--only cost]
+    tools/env python -m tools.benchmark path/to/neci [--fe2s2 FCIDUMP] [--only cost] [--write]
 
 Cost is nanoseconds for each walker and step, with annihilation and estimators, at the same time step, spawn cut-off
 and initiator threshold. Efficiency is 1 / (error² × seconds of sampling). The machine should be idle.
@@ -15,25 +15,25 @@ from pathlib import Path
 import numpy as np
 
 from hpcguga.analysis.estimate import estimate_ratio
-from hpcguga.pipeline.display import table
 from tools import neci, runs
+from tools.validation import add_write_flag, markdown, publish, scientific, spread
 
 WALKERS = 20_000
 N2, EXACT = runs.CONFIGS / "n2_vdz_r2.118.fcidump", -109.278339
 ACCURACY = 3e-4
-# The file, a reference, which also keeps our walk in the file's orbitals, and a time step that both codes hold.
+# A title, the file, a reference (which keeps our walk in the file's orbitals), and a time step that both codes hold.
 SYSTEMS = [
-    (N2, "22222", 0.01),
-    (runs.CONFIGS / "n2_vtz_r2.118.fcidump.gz", "22222", 0.003),
-    (runs.CONFIGS / "h12_local_r3.6.fcidump", "udududududud", 0.05),
+    ("N2, cc-pVDZ, 26 orbitals", N2, "22222", 0.01),
+    ("N2, cc-pVTZ, 58 orbitals", runs.CONFIGS / "n2_vtz_r2.118.fcidump.gz", "22222", 0.003),
+    ("H12 chain, local orbitals", runs.CONFIGS / "h12_local_r3.6.fcidump", "udududududud", 0.05),
 ]
 FE2S2 = ("22uuuuu222222ddddd22", 0.01)
 SETTLING, TIMED = 300, 100  # steps
 
 
-def compare_cost(executable: Path, systems: list[tuple[Path, str, float]], repeats: int) -> None:
-    rows: list[tuple[object, ...]] = [("System", "time step", "hpcguga (ns)", "NECI (ns)", "ratio (range)", "CSFs")]
-    for fcidump, reference, tau in systems:
+def compare_cost(executable: Path, systems: list[tuple[str, Path, str, float]], repeats: int) -> str:
+    rows = []
+    for title, fcidump, reference, tau in systems:
         ours, theirs = [], []
         with tempfile.TemporaryDirectory() as folder:
             settings = {"tau": {"method": "fixed", "value": tau}, "state": [{"reference": reference}]}
@@ -45,28 +45,21 @@ def compare_cost(executable: Path, systems: list[tuple[Path, str, float]], repea
                 ours.append(runs.cost(result, before))
                 theirs.append(peer.cost(after=SETTLING))
         ratios = [their / our for our, their in zip(ours, theirs, strict=True)]
-        costs = (f"{statistics.median(values):.0f}" for values in (ours, theirs))
-        spread = f"{result['states'][0]['occupied_csfs']:.0f} and {peer.columns['UniqueDets'][-1]:.0f}"
-        rows.append(
-            (
-                fcidump.name,
-                tau,
-                *costs,
-                f"{statistics.median(ratios):.1f} ({min(ratios):.1f}-{max(ratios):.1f})",
-                spread,
-            )
-        )
-    print(table(rows), end="\n\n", flush=True)
+        costs = (f"{statistics.median(values):,.0f}" for values in (ours, theirs))
+        rows.append((title, tau, *costs, spread(ratios, 1)))
+        occupied = f"{result['states'][0]['occupied_csfs']:.0f} and {peer.columns['UniqueDets'][-1]:.0f}"
+        print(f"{title}: the two codes occupy {occupied} CSFs", flush=True)
+    return markdown(("System", "Time step", "hpcguga", "NECI", "Ratio (range)"), rows)
 
 
-def correction_cost(repeats: int) -> None:
+def correction_cost(repeats: int) -> str:
     """Of a step of two replicas, with the correction for the initiator bias over without it."""
 
     def cost(**options: int) -> float:
         return runs.cost(runs.run(runs.fixed_length(N2, WALKERS, 1000, run={"replicas": 2}, correction=options)))
 
     ratios = [cost() / cost(every=0) for _ in range(repeats)]
-    print(f"The correction: {statistics.median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})\n", flush=True)
+    return f"With two replicas, the bias correction makes a step of N2 {spread(ratios, 2)} times as costly."
 
 
 def our_scatter(walkers: int, steps: int, seeds: int) -> tuple[np.ndarray, dict[str, float]]:
@@ -88,19 +81,23 @@ def neci_at_its_best(executable: Path, steps: int) -> tuple[float, float, float,
     return (estimate.value or math.nan) - EXACT, estimate.error or math.nan, sampling, run.wall_seconds - sampling
 
 
-def compare_efficiency(executable: Path, seeds: int, neci_steps: int) -> None:
+def compare_efficiency(executable: Path, seeds: int, neci_steps: int) -> str:
     misses, times = our_scatter(WALKERS, 1200, seeds)
     error = float(misses.std(ddof=1))
-    ours = 1 / (error**2 * times["sampling"])
-    rows = [("Code", "efficiency", "ours / this", "bias (mEh)", "set-up (s)", f"core-seconds to {ACCURACY * 1e3} mEh")]
-    reached = f"{times['whole']:.1f} (for a root-mean-square miss of {np.sqrt(np.mean(misses**2)) * 1e3:.2f} mEh)"
-    bias = f"{misses.mean() * 1e3:.2f} +- {error / seeds**0.5 * 1e3:.2f}"
-    rows.append(("hpcguga", f"{ours:.1e}", "1", bias, f"{times['setup']:.1f}", reached))
+    efficiency = 1 / (error**2 * times["sampling"])
+    bias = f"{misses.mean() * 1e3:.2f} ± {error / seeds**0.5 * 1e3:.2f}"
+    reached = f"{times['whole']:.1f}, for a root-mean-square miss of {np.sqrt(np.mean(misses**2)) * 1e3:.2f} mEh"
+    rows = [("hpcguga", scientific(efficiency, 1), bias, f"{times['setup']:.1f}", reached)]
+
     miss, error, sampling, before = neci_at_its_best(executable, neci_steps)
-    theirs = 1 / (error**2 * sampling)
-    figures = f"{theirs:.1e}", f"{ours / theirs:.0f}", f"{miss * 1e3:.2f} +- {error * 1e3:.2f}", f"{before:.0f}"
-    rows.append(("NECI", *figures, f"{before + 1 / (theirs * ACCURACY**2):.0f} if it has no bias"))
-    print(table(rows), f"\nHistogram time step at 99.99 %: {times['tau_histogram']:.2e}", sep="\n")
+    efficiency = 1 / (error**2 * sampling)
+    bias = f"{miss * 1e3:.2f} ± {error * 1e3:.2f}"
+    reached = f"{before + 1 / (efficiency * ACCURACY**2):.0f}, if it has no bias"
+    rows.append(("NECI", scientific(efficiency, 1), bias, f"{before:.0f}", reached))
+
+    to_accuracy = f"Core-seconds, with set-up, to a miss of {ACCURACY * 1e3:g} mEh"
+    table = markdown(("Code", "Efficiency (Eh⁻² s⁻¹)", "Bias (mEh)", "Set-up (s)", to_accuracy), rows)
+    return f"{table}\n\nOur histogram time step is {scientific(times['tau_histogram'], 2)} in these runs."
 
 
 def main() -> None:
@@ -111,12 +108,16 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="pairs of runs for each cost")
     parser.add_argument("--seeds", type=int, default=24)
     parser.add_argument("--neci-steps", type=int, default=2700, help="of NECI's run for its efficiency")
+    add_write_flag(parser)
     options = parser.parse_args()
     if options.only != "efficiency":
-        compare_cost(options.neci, SYSTEMS + [(options.fe2s2, *FE2S2)] * bool(options.fe2s2), options.repeats)
-        correction_cost(options.repeats)
+        if options.write and not options.fe2s2:
+            parser.error("--write replaces the whole table of costs, so it needs --fe2s2")
+        systems = SYSTEMS + [("Fe2S2 (30e, 20o)", options.fe2s2, *FE2S2)] * bool(options.fe2s2)
+        publish("cost", compare_cost(options.neci, systems, options.repeats), options.write)
+        publish("correction-cost", correction_cost(options.repeats), options.write)
     if options.only != "cost":
-        compare_efficiency(options.neci, options.seeds, options.neci_steps)
+        publish("efficiency", compare_efficiency(options.neci, options.seeds, options.neci_steps), options.write)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Measure the FCIDUMP reader's speed and memory on generated files: tools/env python tools/benchmark_reader.py"""
+"""Measure the FCIDUMP reader's speed and memory on generated files: tools/env python -m tools.benchmark_reader"""
 
 import argparse
 import gzip
@@ -13,6 +13,7 @@ import numpy as np
 from hpcguga.integrals.fcidump import read_fcidump, write_fcidump
 from hpcguga.integrals.integrals import Integrals, integral_keys
 from hpcguga.integrals.system import System
+from tools import validation
 
 
 def random_system(orbitals: int) -> System:
@@ -25,8 +26,8 @@ def random_system(orbitals: int) -> System:
     return System(Integrals(1.0, np.eye(orbitals), keys, values, np.zeros(orbitals, np.uint8)), "random", 2, 0, 0)
 
 
-def report(label: str, path: Path, text_bytes: int, system: System) -> None:
-    """Print the best of three reads, in processor time, and the peak of the memory that a fourth allocates."""
+def row(label: str, path: Path, text_bytes: int, system: System) -> list[str]:
+    """The best of three reads, in processor time, and the peak of the memory that a fourth allocates."""
     seconds = []
     for _ in range(3):
         start = time.process_time()
@@ -38,33 +39,38 @@ def report(label: str, path: Path, text_bytes: int, system: System) -> None:
     tracemalloc.stop()
     if found.integrals.digest() != system.integrals.digest():
         raise SystemExit(f"{label}: the integrals were misread")
-    records, best = len(system.integrals.keys), min(seconds)
-    print(f"{label:10}{records:12,}{text_bytes / 1e6:10.2f}{1e3 * best:10.1f}", end="")
-    print(f"{text_bytes / 1e6 / best:8.0f}{peak / 1e6:10.1f}")
+    best = min(seconds)
+    size = f"{text_bytes / 1e6:.0f} MB" if text_bytes >= 1e6 else f"{text_bytes / 1e3:.0f} kB"
+    taken = f"{best:.2f} s" if best >= 0.1 else f"{1e3 * best:.1f} ms"
+    rate = f"{text_bytes / 1e6 / best:.0f} MB/s" if text_bytes >= 1e6 else ""  # a small file is all overhead
+    return [label, f"{len(system.integrals.keys):,}", size, taken, rate, f"{peak / 1e6:.0f} MB"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--orbitals", type=int, default=64, help="of the large file (default: 64, which is 89 MB)")
-    large, small = random_system(parser.parse_args().orbitals), random_system(6)
+    validation.add_write_flag(parser)
+    options = parser.parse_args()
+    large, small = random_system(options.orbitals), random_system(6)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "FCIDUMP"
         write_fcidump(path, small)
         start = time.process_time()
         read_fcidump(str(path))
         print(f"First call, which compiles or loads the scanner: {time.process_time() - start:.2f} s")
-        print(f"{'file':10}{'records':>12}{'text MB':>10}{'ms':>10}{'MB/s':>8}{'peak MB':>10}")
-        report("small", path, path.stat().st_size, small)
+        rows = [row("6 orbitals", path, path.stat().st_size, small)]
         write_fcidump(path, large)
         text = path.read_bytes()
-        report("in order", path, len(text), large)
+        rows.append(row(f"{options.orbitals} orbitals, in order", path, len(text), large))
         path.write_bytes(gzip.compress(text, 1))
-        report("gzip", path, len(text), large)
+        rows.append(row("the same, gzipped", path, len(text), large))
         header, terminator, body = text.partition(b"/\n")
         lines = body.splitlines(keepends=True)
         random.Random(0).shuffle(lines)
         path.write_bytes(header + terminator + b"".join(lines))
-        report("shuffled", path, len(text), large)
+        rows.append(row("the same, shuffled", path, len(text), large))
+    table = validation.markdown(("File", "Records", "Text", "Time", "Rate", "Peak allocation"), rows)
+    validation.publish("reader", table, options.write)
 
 
 if __name__ == "__main__":

@@ -14,12 +14,15 @@ from hpcguga.integrals.lattice import LatticeOptions
 from tools.lattice_reference import lowest_energy
 from tools.runs import CONFIGS
 
-# By multiplicity. docs/bias.md says where each comes from.
-N2_VDZ = {1: -108.96695}
+# The true energies, by multiplicity. Those of the small lattices, water and the H12 sheet are computed below.
+N2_VDZ = {1: -108.96695}  # at 4.2 bohr: published full CI
+# N2 at 4.2 bohr, and the H12 chain at 3.6 bohr: block2 or PySCF.
 N2_631G = {1: -108.8467667, 3: -108.8418747, 5: -108.831592022, 7: -108.811546234}
 H12 = {1: -5.78285012, 3: -5.77361031}
+# The singlet is the DMRG energy that Li and Chan give with the file. The other spins are block2's at bond dimension
+# 200, and may be up to 1 mEh high.
 FE2S2 = {1: -116.6056091, 3: -116.6024071, 5: -116.5991386, 7: -116.5951139, 9: -116.5886930, 11: -116.5775337}
-CHAIN_40 = {1: -17.5414733, 3: -17.4456249}
+CHAIN_40 = {1: -17.5414733, 3: -17.4456249}  # block2 at bond dimension 100
 
 WATER = "O 0 0 0; H 0 3.0305 2.0998; H 0 -3.0305 2.0998"  # in bohr: both bonds at twice their length
 SHEET = "; ".join(f"H {3.2 * x:g} {3.2 * y:g} 0" for x in range(4) for y in range(3))

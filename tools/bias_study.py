@@ -1,6 +1,6 @@
 """The true error on strongly correlated systems, before and after the correction, as a Markdown table.
 
-    tools/env python -m tools.bias_study [CASE ...] [--fe2s2 FCIDUMP] [--neci path/to/neci]
+    tools/env python -m tools.bias_study [CASE ...] [--fe2s2 FCIDUMP] [--neci path/to/neci] [--write]
 
 Each case runs once on one core, and is kept in the output directory. The exit status is 1 if a result that is marked
 reliable misses by more than three corrected errors. With --neci, NECI's adaptive shift gets the same core time.
@@ -11,19 +11,26 @@ import json
 import math
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from hpcguga.analysis.combination import heisenberg_fit
-from hpcguga.analysis.estimate import estimate_mean, estimate_ratio
-from tools import neci, runs
+from hpcguga.analysis.correction import TOO_BIASED
+from hpcguga.analysis.estimate import DRIFTING, REPLICAS_DISAGREE, TOO_SHORT, estimate_mean, estimate_ratio
+from tools import neci, runs, validation
 from tools.bias_cases import Case, cases
 
 # A reference, a time step that it holds, walkers that leave it some thousand steps, and the offset of the adaptive
 # shift: none, or half way from the lowest CSF to the true energy where the full shift overshoots by far.
 FOR_NECI = {"n2_vdz": ("22222", 0.01, 15_000, None), "fe2s2": ("22uuuuu222222ddddd22", 0.01, 30_000, -116.44)}
 _KNOWN_TO = 1e-7  # the references
+_BRIEFLY = {
+    TOO_SHORT: "too short",
+    DRIFTING: "drifting",
+    REPLICAS_DISAGREE: "replicas disagree",
+    TOO_BIASED: "too large to correct",
+}
 
 
 def measured(name: str, case: Case, output: Path) -> dict[str, Any]:
@@ -59,6 +66,34 @@ def _miss(value: float | None, error: float | None, true: float) -> str:
     return f"{1e3 * (value - true):+.{digits}f}" + (f" ± {1e3 * error:.{digits}f}" if error else ", exact")
 
 
+def _problems(problems: Iterable[str]) -> str:
+    return "; ".join(_BRIEFLY.get(problem, problem) for problem in problems)
+
+
+def is_honest(result: dict[str, Any]) -> bool:
+    """Whether every figure that is marked reliable lies within three corrected errors of the true one."""
+    for _, key, entry, true in comparisons(result):
+        value, error = entry[f"corrected_{key}"], entry["corrected_error"]
+        if entry["reliable"] and (value is None or abs(value - true) > 3 * error + _KNOWN_TO):
+            return False
+    return True
+
+
+def our_rows(name: str, case: Case, result: dict[str, Any]) -> Iterator[list[str]]:
+    heading = [name, f"{case.walkers:,.0f}" if case.steps > 1 else "", f"{result['cpu_seconds'] / 60:.1f}"]
+    for what, key, entry, true in comparisons(result):
+        plain = _miss(entry[key], entry["error"], true)
+        corrected = _miss(entry[f"corrected_{key}"], entry["corrected_error"], true)
+        problems = _problems(entry.get("problems", ())) or "yes" * (not entry["reliable"])
+        yield [*heading, what, f"{true:.6f}", plain, corrected, problems]
+        heading = [""] * 3
+
+
+def table(rows: list[list[str]]) -> str:
+    misses = ("Plain miss (mEh)", "Corrected miss (mEh)")
+    return validation.markdown(("Case", "Walkers", "Core-minutes", "Of", "True (Eh)", *misses, "Unreliable"), rows)
+
+
 def neci_row(executable: Path, name: str, case: Case, result: dict[str, Any], output: Path) -> list[str]:
     """The second half of a run with the auto-adaptive shift, projected on the reference."""
     (reference, tau, walkers, offset), kept = FOR_NECI[name], output / f"{name}_neci.pickle"
@@ -76,7 +111,7 @@ def neci_row(executable: Path, name: str, case: Case, result: dict[str, Any], ou
         origin = later["Tot-Proj.E.ThisCyc"][-1] - later["Proj.E.ThisCyc"][-1]
         what, estimate = "singlet, its shift", estimate_mean(origin + later["Shift"], start=0)
     cells = [f"{name}, NECI", f"{later['TotWalkers'].mean():,.0f}", f"{run.wall_seconds / 60:.1f}", what]
-    return [*cells, f"{true:.6f}", "", _miss(estimate.value, estimate.error, true), "; ".join(estimate.problems)]
+    return [*cells, f"{true:.6f}", "", _miss(estimate.value, estimate.error, true), _problems(estimate.problems)]
 
 
 def main() -> None:
@@ -85,29 +120,24 @@ def main() -> None:
     parser.add_argument("--fe2s2", type=Path, help="Li and Chan's Fe2S2 (30e, 20o) FCIDUMP, which is not shipped")
     parser.add_argument("--neci", type=Path, help="the NECI executable")
     parser.add_argument("--output", type=Path, default=Path("bias.run"), metavar="DIR", help="default: bias.run")
-    options, honest = parser.parse_args(), True
+    validation.add_write_flag(parser)
+    options = parser.parse_args()
+    if options.write and (options.cases or not (options.fe2s2 and options.neci)):
+        parser.error("--write replaces the whole table, so it needs all cases, --fe2s2 and --neci")
     (output := options.output.resolve()).mkdir(parents=True, exist_ok=True)
     known = cases(options.fe2s2, output)
     if unknown := set(options.cases) - known.keys():
         parser.error(f"there is no case '{min(unknown)}'; known: {', '.join(known)}")
-
-    def show(*cells: str) -> None:
-        print("|", " | ".join(cells), "|", flush=True)
-
-    show("Case", "Walkers", "Core-minutes", "Of", "True (Eh)", "Plain miss (mEh)", "Corrected miss (mEh)", "Unreliable")
-    show(*["---"] * 8)
+    rows: list[list[str]] = []
+    honest = True
     for name in options.cases or known:
+        print(f"Running {name}", file=sys.stderr)
         result = measured(name, case := known[name], output)
-        heading = [name, f"{case.walkers:,.0f}" if case.steps > 1 else "", f"{result['cpu_seconds'] / 60:.1f}"]
-        for what, key, entry, true in comparisons(result):
-            value, error = entry[f"corrected_{key}"], entry["corrected_error"]
-            honest &= not entry["reliable"] or (value is not None and abs(value - true) <= 3 * error + _KNOWN_TO)
-            problems = "; ".join(entry.get("problems", ())) or "yes" * (not entry["reliable"])
-            misses = _miss(entry[key], entry["error"], true), _miss(value, error, true)
-            show(*heading, what, f"{true:.6f}", *misses, problems)
-            heading = [""] * 3
+        honest &= is_honest(result)
+        rows += our_rows(name, case, result)
         if options.neci and name in FOR_NECI:
-            show(*neci_row(options.neci, name, case, result, output))
+            rows.append(neci_row(options.neci, name, case, result, output))
+    validation.publish("bias", table(rows), options.write)
     sys.exit(not honest)
 
 

@@ -1,6 +1,6 @@
 """Are the error bars honest? Many seeds on small systems with known answers, each stopped on its target error.
 
-    tools/env mpiexec -n 2 python -m tools.error_study [--seeds 200] [SYSTEM ...]
+    tools/env mpiexec -n 2 python -m tools.error_study [--seeds 200] [SYSTEM ...] [--write]
 
 The ranks share out the seeds. The walks are plain FCIQMC with trial functions of a few CSFs, and PySCF's full CI gives
 the answers. It fails unless the root mean square of miss over error bar lies between 0.8 and 1.25, for energies and
@@ -23,8 +23,14 @@ import hpcguga
 from hpcguga.integrals.fcidump import read_fcidump, write_fcidump
 from hpcguga.integrals.integrals import Integrals
 from hpcguga.integrals.system import System
-from hpcguga.pipeline.display import table
+from tools import validation
 from tools.runs import CONFIGS
+
+TITLES = {
+    "h4": "H4 chain at 1.8 bohr",
+    "n2_cas66": "N2 (6e, 6o) at 4.2 bohr",
+    "h6_stretched": "H6 chain at 4.2 bohr, whose spin excitations decay slowly",
+}
 
 
 def hydrogen_chain(atoms: int, spacing: float) -> Integrals:
@@ -83,26 +89,45 @@ def cases() -> dict[str, Case]:
     }
 
 
+def report(studies: dict[str, list[tuple[Any, ...]]], seeds: int) -> tuple[str, bool]:
+    """The block for the `misses` of each system, and whether the error bars are honest."""
+    rows, honest = [], True
+    results = trusted = far_off = 0
+    for name, found in studies.items():
+        energies, gaps = (np.array([entry[1:] for entry in found if entry[0] == kind]).T for kind in ("energy", "gap"))
+        cells = []
+        for misses, reliable, _ in (energies, gaps):
+            rms = np.sqrt(np.mean(misses**2))
+            far = np.count_nonzero(reliable * abs(misses) > 4)
+            honest &= bool(0.8 <= rms <= 1.25 and 200 * far <= reliable.sum())
+            cells.append(f"{rms:.2f}")
+            results += len(misses)
+            trusted += int(reliable.sum())
+            far_off += int(far)
+        largest = max(abs(entry[1]) for entry in found)
+        rows.append((TITLES[name], *cells, f"{largest:.1f}", f"{int(np.median(energies[2])):,}"))
+    ratios = (f"Root mean square of miss over error bar, {2 * seeds} energies", f"The same, {seeds} gaps")
+    table = validation.markdown(("System", *ratios, "Largest", "Median steps of an energy"), rows)
+    counts = f"Of {results:,} results, {trusted:,} were marked reliable"
+    return f"{table}\n\n{counts}, and {far_off} of those missed by four error bars.", honest
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("systems", nargs="*", help="default: all")
     parser.add_argument("--seeds", type=int, default=200)
-    options, comm, known, honest = parser.parse_args(), MPI.COMM_WORLD, cases(), True
+    validation.add_write_flag(parser)
+    options, comm, known = parser.parse_args(), MPI.COMM_WORLD, cases()
     if unknown := set(options.systems) - known.keys():
         parser.error(f"there is no system '{min(unknown)}'; known: {', '.join(known)}")
-    rows: list[tuple[object, ...]] = [
-        ("System", "of", "results", "reliable", "rms", "mean", "largest", "over 4", "steps")
-    ]
-    for name in options.systems or known:
-        found = comm.allreduce(known[name].misses(range(1 + comm.rank, 1 + options.seeds, comm.size)))
-        for kind in ("energy", "gap"):
-            misses, reliable, steps = np.array([entry[1:] for entry in found if entry[0] == kind]).T
-            rms, far = np.sqrt(np.mean(misses**2)), np.count_nonzero(reliable * abs(misses) > 4)
-            honest &= bool(0.8 <= rms <= 1.25 and 200 * far <= reliable.sum())
-            figures = (f"{x:.2f}" for x in (rms, misses.mean(), abs(misses).max()))
-            rows.append((name, kind, len(misses), int(reliable.sum()), *figures, far, int(np.median(steps))))
+    if options.write and options.systems:
+        parser.error("--write replaces the whole table, so it needs all systems")
+    seeds = range(1 + comm.rank, 1 + options.seeds, comm.size)
+    studies = {name: comm.allreduce(known[name].misses(seeds)) for name in options.systems or known}
+    text, honest = report(studies, options.seeds)
     if comm.rank == 0:
-        print(table(rows), "Honest." if honest else "NOT honest.", sep="\n")
+        validation.publish("error-bars", text, options.write)
+        print("Honest." if honest else "NOT honest.")
     sys.exit(not honest)
 
 

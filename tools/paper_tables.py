@@ -1,5 +1,7 @@
 """Run the cases in configs/paper/, and print our figures beside the paper's as Markdown.
 
+    tools/env python -m tools.paper_tables [CASE ...] [--ranks 2] [--write]
+
 Each case runs from a copy of its config in the output directory, and goes on from its checkpoint. The cost is ranks ×
 (the last set-up + all propagation), so it holds for a case that was always run on the same number of ranks.
 """
@@ -8,6 +10,7 @@ import argparse
 import json
 import math
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -29,11 +32,13 @@ from hpcguga.errors import InputError
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.options import suggestion
 from hpcguga.pipeline.display import with_error
+from tools import validation
+from tools.validation import markdown
 
 PAPER = Path(__file__).parents[1] / "configs" / "paper"
 NOT_RUN = "not run"
 STOPPED = 75
-COST_EXPONENT = 1.35  # of the orbitals, in the cost of a step over the time step: see docs/performance.md
+COST_EXPONENT = 1.35  # of the orbitals, in the cost of a step over the time step: see docs/validation.md
 
 Runs = dict[str, Run]
 Figure = tuple[float, float]  # a value and its error
@@ -67,11 +72,6 @@ def run_case(config: Path, output: Path, ranks: int, max_steps: int | None) -> i
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     code = subprocess.run([*launcher, sys.executable, "-m", "hpcguga", str(copy)], stdout=sys.stderr).returncode
     return STOPPED if code and status() == "stopped" else code  # launchers mangle exit statuses
-
-
-def markdown(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    lines = [header, ["---"] * len(header), *([*row, *[""] * (len(header) - len(row))] for row in rows)]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def shown(figure: Figure) -> str:
@@ -237,23 +237,39 @@ def predicted_costs(runs: Runs) -> str:
     return markdown(("Not run", "Orbitals", "Walkers in all", "Predicted from", "Core-hours"), rows)
 
 
-def report(output: Path) -> str:
-    """All tables. The figures go into `output`."""
+def blocks(output: Path) -> dict[str, str]:
+    """All tables, by their names in docs/validation.md. The figures go into `output`."""
     folders = {case: output / f"{case}.run" for case in configs()}
     runs = {case: open_run(folder) for case, folder in folders.items() if (folder / "result.json").exists()}
-    parts = ["## Energy differences", energies(runs), "## The spin gaps of N2", *spin_gaps(runs, output)]
-    parts += ["## Time steps of N2, in 1/Eh", *time_steps(runs, output), "## The states of Co", *configurations(runs)]
-    parts += ["## The cases for a cluster", predicted_costs(runs)]
-    return "\n\n".join(parts)
+    return {
+        "paper-energies": energies(runs),
+        "paper-spin-gaps": "\n\n".join(spin_gaps(runs, output)),
+        "paper-time-steps": "\n\n".join(time_steps(runs, output)),
+        "paper-cobalt": "\n\n".join(configurations(runs)),
+        "paper-cluster": predicted_costs(runs),
+    }
+
+
+def report(output: Path, write: bool) -> None:
+    if write:
+        for case, path in configs().items():
+            if path.parent == PAPER and not (output / f"{case}.run" / "result.json").exists():
+                raise InputError(f"--write replaces all tables, but {case} has not been run in {output}.")
+    for name, text in blocks(output).items():
+        validation.publish(name, text, write)
+    if write:
+        for figure in output.glob("n2_*.png"):
+            shutil.copy(figure, validation.PAGE.parent)
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", help="names of configs; default: all but those for a cluster")
     parser.add_argument("--output", type=Path, default=Path("paper.run"), metavar="DIR", help="default: paper.run")
     parser.add_argument("--ranks", type=int, default=1, help="above 1, the cases run under mpiexec")
     parser.add_argument("--max-steps", type=int, help="end each state here, for a trial")
     parser.add_argument("--report", action="store_true", help="run nothing; only print")
+    validation.add_write_flag(parser)
     options, known, worst = parser.parse_args(words), configs(), 0
     try:
         cases = [Path(case).name.removesuffix(".toml") for case in options.cases]
@@ -268,7 +284,7 @@ def main(words: Sequence[str] | None = None) -> int:
                 worst = STOPPED if code == STOPPED else 1
             if code == STOPPED:
                 break
-        print(report(options.output))
+        report(options.output, options.write and not worst)
     except (InputError, OSError) as error:
         print(f"paper_tables: {error}", file=sys.stderr)
         return 2

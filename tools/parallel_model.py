@@ -1,9 +1,10 @@
 """The work and the messages of each rank, for real walkers under the real ownership rule, and a model of the network.
 
-    tools/env python -m tools.parallel_model RUN_DIRECTORY FCIDUMP [--nanoseconds 150]
+    tools/env python -m tools.parallel_model RUN_DIRECTORY FCIDUMP [--nanoseconds 150] [--write]
 
-It takes the first replica of the first state of a run, and makes one real spawning step. docs/performance.md has the
-assumptions of the model.
+It takes the first replica of the first state of a run, and makes one real spawning step. The efficiencies assume the
+constants below, no overlap of work and messages, no contention, and an imbalance that falls with the square root of
+the population.
 """
 
 import argparse
@@ -25,10 +26,10 @@ from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.matrix import exact_row
 from hpcguga.integrals.fcidump import read_fcidump
-from hpcguga.pipeline.display import table
 from hpcguga.walkers.buffer import SpawnBuffer, owners
 from hpcguga.walkers.store import ONE, from_words, store_of
 from hpcguga.world import World
+from tools import validation
 
 RANKS = (100, 1000, 10_000, 100_000)
 ROW_ENTRY, ARRIVAL = 0.3, 0.15  # the work of an entry of a whole row, and of receiving a spawn, in draws
@@ -63,11 +64,16 @@ def network_seconds(spawns: float, spawn_bytes: int, ranks: int) -> float:
     return counts + LATENCY + peers(spawns, ranks) * PER_MESSAGE + spawns * spawn_bytes * PER_BYTE + sums
 
 
+def _figure(ratio: float) -> str:
+    return f"{ratio:,.{2 if ratio < 2 else 1 if ratio < 10 else 0}f}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("run", type=Path)
     parser.add_argument("fcidump")
     parser.add_argument("--nanoseconds", type=float, default=150, help="the cost of a walker and step")
+    validation.add_write_flag(parser)
     options = parser.parse_args()
     state = json.loads((options.run / "result.json").read_text())["states"][0]
     with h5py.File(options.run / "checkpoint.h5") as file:
@@ -82,8 +88,7 @@ def main() -> None:
         f"{sizes.sum():.2e} walkers on {len(walkers):.2e} CSFs send {len(spawns):.2e} spawns. The heaviest CSF has "
         f"{sizes.max():.0f} walkers; none has more work than {work.max():.0f} draws.\n"
     )
-    header = ("Ranks", "walkers", "busiest / mean", "without rows", "spawns in (most)", "peers", "efficiency")
-    rows: list[tuple[object, ...]] = [(*header, f"with {GROWN:.0e} a rank")]
+    rows = []
     for ranks in RANKS:
         arriving, share = by_rank(spawns, ranks), sizes.sum() / ranks
         load, plain = (by_rank(walkers, ranks, cost) + ARRIVAL * arriving for cost in (work, sizes))
@@ -92,10 +97,12 @@ def main() -> None:
             seconds, imbalance = growth * share * options.nanoseconds * 1e-9, (load.max() / load.mean() - 1)
             network = network_seconds(growth * arriving.mean(), spawns.itemsize, ranks)
             efficiencies.append(f"{seconds / (seconds * (1 + imbalance / growth**0.5) + network):.2f}")
-        figures = (f"{x.max() / x.mean():.2f}" for x in (load, plain))
-        traffic = f"{arriving.mean():.0f} ({arriving.max()})", f"{peers(arriving.mean(), ranks):.0f}"
-        rows.append((ranks, f"{share:.0f}", *figures, *traffic, *efficiencies))
-    print(table(rows))
+        figures = (_figure(x.max() / x.mean()) for x in (load, plain))
+        traffic = f"{arriving.mean():,.0f} ({arriving.max():,})", f"{peers(arriving.mean(), ranks):,.0f}"
+        rows.append((f"{ranks:,}", *figures, *traffic, *efficiencies))
+    header = ("Ranks", "Busiest / mean", "The same without exact spawning", "Spawns received, mean (most)", "Peers")
+    table = validation.markdown((*header, "Efficiency", f"With {validation.scientific(GROWN, 0)} walkers a rank"), rows)
+    validation.publish("parallel-model", table, options.write)
 
 
 if __name__ == "__main__":

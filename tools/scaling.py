@@ -1,6 +1,6 @@
 """How the cost grows with the walkers, the ranks and the basis; the memory; the time to start; density matrices.
 
-    tools/env python -m tools.scaling [walkers] [ranks] [start] [basis] [rdm] [--output DIR]
+    tools/env python -m tools.scaling [walkers] [ranks] [start] [basis] [rdm] [--output DIR] [--write]
 
 The machine should be idle. With --output, the checkpoint of 1e7 walkers stays there for tools.parallel_model.
 """
@@ -15,8 +15,8 @@ from typing import Any
 
 import pandas
 
-from hpcguga.pipeline.display import table
 from tools import runs
+from tools.validation import add_write_flag, markdown, publish, scientific, spread
 
 N2 = runs.CONFIGS / "n2_vdz_r2.118.fcidump"
 SETTLING = 120  # steps, after which the walkers have spread
@@ -36,8 +36,8 @@ def steps_to_hold(folder: Path, target: float) -> int:
     return int(rows.step[abs(rows.walkers / target - 1) > 0.05].max())
 
 
-def walkers(output: Path) -> None:
-    rows: list[tuple[object, ...]] = [("Walkers", "occupied CSFs", "ns", "peak MB", "bytes per added", "steps to hold")]
+def walkers(output: Path) -> str:
+    rows = []
     first = 0.0
     for size, steps in ((1e5, 500), (1e6, 60), (1e7, 12)):
         config, folder = runs.fixed_length(N2, size, SETTLING), output / f"walkers_{size:.0e}"
@@ -45,12 +45,12 @@ def walkers(output: Path) -> None:
         cost, result = timed(config, folder, steps)
         first, peak = first or result["peak_bytes"], result["peak_bytes"]
         added = f"{(peak - first) / (size - 1e5):.0f}" if size > 1e5 else ""
-        occupied = f"{result['states'][0]['occupied_csfs']:.2e}"
-        rows.append((f"{size:.0e}", occupied, f"{cost:.0f}", f"{peak / 1e6:.0f}", added, steps_to_hold(folder, size)))
-    print(table(rows), end="\n\n", flush=True)
+        rows.append((scientific(size, 0), f"{cost:.0f}", f"{peak / 1e6:,.0f}", added, steps_to_hold(folder, size)))
+    memory = ("Peak memory (MB)", "Bytes for each walker added")
+    return markdown(("Walkers of N2, cc-pVDZ", "Cost (ns)", *memory, "Steps to within 5 % of the target"), rows)
 
 
-def ranks(output: Path) -> None:
+def ranks(output: Path) -> str:
     """Two copies on one rank each, side by side, show what the machine's second core is worth."""
     config, folder, copy = runs.fixed_length(N2, 1e6, SETTLING), output / "ranks", output / "copy"
     runs.run(config, folder, ranks=2)
@@ -61,21 +61,23 @@ def ranks(output: Path) -> None:
         with ThreadPoolExecutor() as pool:
             beside = max(pool.map(lambda own: timed(config, own, 60)[0], (folder, copy)))
         gains.append((2 * one / two, 2 * one / beside))
-    for what, found in zip(("Two ranks", "Two separate runs"), zip(*gains, strict=True), strict=True):
-        print(f"{what} against one, 1e6 walkers: {statistics.median(found):.2f} ({min(found):.2f} to {max(found):.2f})")
-    print(flush=True)
+    together, apart = (spread(found, 2) for found in zip(*gains, strict=True))
+    return f"At 1e6 walkers, two ranks are {together} times as fast as one, and two separate runs {apart} times."
 
 
-def start(output: Path) -> None:
+def start(output: Path) -> str:
     config = runs.fixed_length(runs.CONFIGS / "n_atom_vdz.fcidump", 20_000, 1)
     with tempfile.TemporaryDirectory() as cache:
         cold, *warm = (runs.run(config, env={"NUMBA_CACHE_DIR": cache})["wall_seconds"] for _ in range(6))
-    print(f"A whole run of one step: {cold:.0f} s with nothing compiled, then {statistics.median(warm):.1f} s\n")
+    return (
+        f"A run of one step on the N atom takes {cold:.0f} s with compiling, and then {statistics.median(warm):.1f} s."
+    )
 
 
-def basis(output: Path) -> None:
-    rows: list[tuple[object, ...]] = [("Basis", "ns", "time step", "histogram", "worst case", "trial CSFs", "peak MB")]
-    for name in ("cc-pvdz", "cc-pvtz", "cc-pvqz"):
+def basis(output: Path) -> str:
+    rows = []
+    for title, orbitals in (("cc-pVDZ", 26), ("cc-pVTZ", 58), ("cc-pVQZ", 108)):
+        name = title.lower()
         molecule = {"atoms": "N 0 0 0; N 0 0 4.2", "unit": "bohr", "basis": name}
         molecule_table = {**molecule, "occupations": {"Ag": 6, "B1u": 4, "B2u": 2, "B3u": 2}}
         system = {"frozen_core": 2, "molecule": molecule_table, "orbital_order": "file"}
@@ -83,19 +85,22 @@ def basis(output: Path) -> None:
         peak = runs.run(config, output / name)["peak_bytes"]
         cost, result = timed(config, output / name, 150)
         state = result["states"][0]
-        steps = (f"{state[key]:.2e}" for key in ("tau", "tau_histogram", "tau_worst_case"))
-        rows.append((name, f"{cost:.0f}", *steps, state["trial_size"], f"{peak / 1e6:.0f}"))
-    print(table(rows), end="\n\n", flush=True)
+        steps = (scientific(state[key], 2) for key in ("tau", "tau_histogram", "tau_worst_case"))
+        rows.append((title, orbitals, f"{cost:.0f}", *steps, f"{state['trial_size']:,}", f"{peak / 1e6:,.0f}"))
+    header = ("N2 at 4.2 bohr in its RHF orbitals, 1e5 walkers", "Orbitals", "Cost (ns)", "Time step used", "Histogram")
+    return markdown((*header, "Worst case", "CSFs in the trial function", "Peak memory (MB)"), rows)
 
 
-def rdm(output: Path) -> None:
+def rdm(output: Path) -> str:
+    ratios = []
     for name in ("n2_vdz_r2.118", "h12_local_r3.6"):
         plain = runs.fixed_length(runs.CONFIGS / f"{name}.fcidump", 20_000, 2 * SETTLING, run={"replicas": 2})
         configs = {output / f"{name}_{on}": plain | {"rdm": {"enabled": on}} for on in (False, True)}
         for folder, config in configs.items():
             runs.run(config, folder)
         costs = [[timed(config, folder, 256)[0] for folder, config in configs.items()] for _ in range(3)]
-        print(f"{name}: a step with density matrices costs", *(f"{on / off:.2f}" for off, on in costs), "times as much")
+        ratios.append(spread([on / off for off, on in costs], 1))
+    return f"Density matrices make a step {ratios[0]} times as costly for N2, and {ratios[1]} times for H12."
 
 
 def main() -> None:
@@ -103,12 +108,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--output", type=Path, help="a new folder")
+    add_write_flag(parser)
     options = parser.parse_args()
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"there is no part '{min(unknown)}'")
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.parts or parts:
-            parts[name](options.output or Path(scratch))
+            publish(f"scaling-{name}", parts[name](options.output or Path(scratch)), options.write)
 
 
 if __name__ == "__main__":

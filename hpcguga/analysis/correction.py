@@ -22,7 +22,7 @@ from hpcguga.analysis.estimate import BLOCKS, DENOMINATOR_LOST, estimate_ratio
 PARTS = ("variational_energy", "variational_error", "second_order", "second_order_error")
 FIELDS = ("corrected_energy", "corrected_error", "correction")
 EXACT = "none needed"
-# These are calibrated on the systems of docs/bias.md: after a change, measure the honesty again.
+# These are calibrated on the systems of docs/validation.md: after a change, measure the honesty again.
 SLOPE, SLOPE_ERROR = 1.5, 1.0  # γ before a ladder has measured it
 _CURVATURE = 0.2  # how far a rung may lie off the line, as a fraction of its E_2
 _LARGEST = 5e-4  # of τ E_2, in which 1 / τ stands for the scale of H; beyond that, γ may be anything

@@ -1,4 +1,4 @@
-"""The names and encodings that writer and reader share; docs/output.md describes them."""
+"""The names and encodings that writer and reader share; the package's docstring describes them."""
 
 import json
 import zlib

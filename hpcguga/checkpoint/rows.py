@@ -21,7 +21,7 @@ class Rows:
             raise TypeError(f"Rows needs a 2-D int64 array, not {self.array.dtype} of shape {self.array.shape}.")
 
     def checksum(self) -> int:
-        """The sum of the rows' hashes modulo 2^64; docs/output.md defines the hash."""
+        """The sum of the rows' hashes modulo 2^64; the package's docstring defines the hash."""
         total = 0
         for start in range(0, len(self.array), _BLOCK):
             block = self.array[start : start + _BLOCK].view(np.uint64)

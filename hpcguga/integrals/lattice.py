@@ -33,7 +33,7 @@ class LatticeOptions:
         None, list_of(list_of(integer(1))), "In place of `shape`: pairs of sites, counted from 1."
     )
     u: float | None = option(None, _COUPLING, "The repulsion of the Hubbard model.")
-    j: float | None = option(None, _COUPLING, "Of the other two; positive is antiferromagnetic.")
+    j: float | None = option(None, _COUPLING, "J of the Heisenberg or t-J model; positive is antiferromagnetic.")
     electrons: int | None = option(None, integer(0), "Default: one for each site.")
 
     def __post_init__(self) -> None:

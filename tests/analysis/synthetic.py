@@ -1,14 +1,16 @@
 """Series with a known answer, and runs that stop on them as a user's would.
 
-`python -m tests.analysis.synthetic` prints the table in docs/statistics.md.
+`python -m tests.analysis.synthetic` prints a table of docs/validation.md, and with --write puts it there.
 """
 
+import argparse
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcguga.analysis.estimate import estimate_ratio
 from hpcguga.analysis.stopping import CHECKS, LEAST_STEPS, StoppingRule
+from tools import validation
 
 ENERGY = -54.5
 
@@ -85,9 +87,17 @@ def honesty(model, replicas, needed_steps, seeds, least_steps=LEAST_STEPS):
     return np.sqrt(np.mean(misses**2)), int(np.sum(abs(misses) > 4)), steps.mean()
 
 
-if __name__ == "__main__":
-    print("400 seeds; rms of miss / error, misses beyond four error bars, mean steps; for 1, 2 and 4 replicas")
-    for name, model in MODELS.items():
+def table(models, seeds):
+    rows = []
+    for name, model in models.items():
         for needed in (2_000, 30_000):
-            cells = ("{:.2f}, {}, {:,.0f}".format(*honesty(model, replicas, needed, 400)) for replicas in (1, 2, 4))
-            print(f"| {name} | {needed:,} |", " | ".join(cells), "|", flush=True)
+            cells = ("{:.2f}, {}, {:,.0f}".format(*honesty(model, replicas, needed, seeds)) for replicas in (1, 2, 4))
+            rows.append((name, f"{needed:,}", *cells))
+    return validation.markdown(("Series", "Needed", "1 replica", "2 replicas", "4 replicas"), rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    validation.add_write_flag(parser)
+    options = parser.parse_args()
+    validation.publish("synthetic-series", table(MODELS, 400), options.write)
