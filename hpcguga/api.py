@@ -1,5 +1,6 @@
 """`hpcguga.run`, and the default pipeline: the one place that names stages."""
 
+import importlib
 import os
 import time
 from collections.abc import Mapping
@@ -18,6 +19,24 @@ if TYPE_CHECKING:
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
+_STAGES = {  # by their modules, which start Numba
+    "system": "IntegralLoading",
+    "orbitals": "OrbitalChoice",
+    "drt": "DrtBuild",
+    "trial": "TrialFunctions",
+    "excitations": "ExcitationTables",
+    "population": "FirstWalkers",
+    "tau": "TimeStepControl",
+    "spawning": "InitiatorSpawning",
+    "correction": "BiasCorrection",  # sees the spawns before the initiator rule does
+    "orthogonality": "Orthogonality",  # adds to them
+    "annihilation": "Annihilation",
+    "energy": "EnergyEstimators",
+    "rdm": "DensityMatrices",
+    "stopping": "Stopping",
+    "gaps": "ReplicaSpinGaps",
+}
+
 
 def load_mpi(start: bool) -> None:
     """Load the MPI library, which the stages import. A process that does not `start` it now can never run a walk."""
@@ -33,35 +52,8 @@ def load_mpi(start: bool) -> None:
 
 
 def default_stages() -> "list[type[Stage]]":
-    from hpcguga.stages import (
-        annihilation,
-        correction,
-        drt,
-        energy,
-        gaps,
-        orbitals,
-        orthogonality,
-        rdm,
-        spawning,
-        stopping,
-        system,
-        tau,
-    )
-
-    return [
-        system.IntegralLoading,
-        orbitals.OrbitalChoice,
-        drt.DrtBuild,
-        tau.TimeStepControl,
-        spawning.InitiatorSpawning,
-        correction.BiasCorrection,
-        orthogonality.Orthogonality,
-        annihilation.Annihilation,
-        energy.EnergyEstimators,
-        rdm.DensityMatrices,
-        stopping.Stopping,
-        gaps.ReplicaSpinGaps,
-    ]
+    """Each needs only the products of those before it, and a step runs through them in this order."""
+    return [getattr(importlib.import_module(f"hpcguga.stages.{name}"), stage) for name, stage in _STAGES.items()]
 
 
 def load_config(world: "World", source: Source) -> "Config":

@@ -1,4 +1,4 @@
-"""Measure the initiator bias, from the spawns that the rule is about to refuse. The walk is left as it is."""
+"""Measure the initiator bias, from the spawns that the rule is about to reject. The walk is left as it is."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hpcguga.analysis.average import Verdict
 from hpcguga.analysis.correction import (
@@ -22,7 +21,7 @@ from hpcguga.analysis.correction import (
 )
 from hpcguga.analysis.series import Series
 from hpcguga.checkpoint.rows import Rows
-from hpcguga.fciqmc.rejected import RejectionMeter, RejectionSums, window
+from hpcguga.fciqmc import ONE
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.options import integer, option
 from hpcguga.pipeline.epochs import ByEpoch
@@ -30,11 +29,13 @@ from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
+from hpcguga.population.population import Population
+from hpcguga.population.rejected import RejectionMeter, RejectionSums, window
 from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
 from hpcguga.walkers.buffer import send_home
 from hpcguga.walkers.overlap import product_unit
-from hpcguga.walkers.store import ONE, Store, as_words, from_words, store_of
+from hpcguga.walkers.store import as_words, from_words, store_of
 from hpcguga.world import World
 
 _LEAST_HEIGHT = 1e-3  # over τ: of a CSF above the shift, should the reference be exact
@@ -56,7 +57,7 @@ class _Record:
 
 
 class BiasCorrection(Stage):
-    """Provides `outcome(state)`: the energies of the current epoch so far, plain and corrected, as result fields."""
+    """Provides `outcome(state, verdict)`: the plain and the corrected energy of the current epoch, as result fields."""
 
     name = "correction"
     Options = CorrectionOptions
@@ -68,8 +69,9 @@ class BiasCorrection(Stage):
         run: RunOptions,
         states: dict[str, State],
         hamiltonians: dict[str, Hamiltonian],
-        arrivals: dict[str, list[NDArray[Any]]],
-        unruled: set[str],
+        trials: dict[str, Trial],
+        population: Population,
+        without_initiator_rule: set[str],
         sign_free: set[str],
         time_steps: dict[str, float],
         world: World,
@@ -78,23 +80,15 @@ class BiasCorrection(Stage):
         saved: dict[str, Any],
     ) -> None:
         self._every, self._pairs = options.every, run.replicas // 2 if options.every else 0
-        self._states, self._arrivals, self._time_steps, self._schedule = states, arrivals, time_steps, schedule
-        self._hamiltonians, self._unruled, self._sign_free = hamiltonians, unruled, sign_free
+        self._states, self._hamiltonians, self._trials = states, hamiltonians, trials
+        self._population, self._time_steps, self._schedule = population, time_steps, schedule
+        self._without_initiator_rule, self._sign_free = without_initiator_rule, sign_free
+        self._trial_stores = ByEpoch(schedule, lambda name: store_of(trials[name].vector))
         self._world, self._replicas = world, run.replicas
         self._sums = {name: sums.reserve(self._pairs, len(RejectionSums._fields)) for name in states}
         self._records = ByEpoch(schedule, self._new_record)
         self._records.restore(saved, lambda name: self._restored_record(name, saved[name]))
         self._sampled: dict[str, list[Callable[[RejectionSums], Sample]]] = {}  # in this step, by pair
-
-    def connect(
-        self,
-        walkers: dict[str, list[Store]],
-        trials: dict[str, Trial],
-        controls: dict[str, Any],
-        verdict: Callable[[str], Verdict],
-    ) -> None:
-        self._walkers, self._trials, self._controls, self._verdict = walkers, trials, controls, verdict
-        self._trial_stores = ByEpoch(self._schedule, lambda name: store_of(trials[name].vector))
 
     def _new_record(self, name: str) -> _Record:
         meters = [RejectionMeter(self._hamiltonians[name].tables, self._states[name].width) for _ in range(self._pairs)]
@@ -110,11 +104,11 @@ class BiasCorrection(Stage):
         self._sampled.clear()
         for name in self._schedule.active if self._pairs else ():
             sampled = self._schedule.clocks[name].sampled
-            if sampled and sampled % self._every == 0 and name not in self._unruled:
+            if sampled and sampled % self._every == 0 and name not in self._without_initiator_rule:
                 self._sample(name)
 
     def _sample(self, name: str) -> None:
-        record, control, trial = self._records[name], self._controls[name], self._trial_stores[name]
+        record, control, trial = self._records[name], self._population.controls[name], self._trial_stores[name]
         pooled = 1 + record.series.steps % window(self._schedule.clocks[name].walkers)
         tau, self._sampled[name] = self._time_steps[name], []
         for n, meter in enumerate(record.meters):
@@ -123,7 +117,7 @@ class BiasCorrection(Stage):
             if pooled == 1:
                 meter.pool.clear()
             heights = shift, max(abs(self._trials[name].reference_energy - shift), _LEAST_HEIGHT / tau)
-            stores, spawns = self._walkers[name][pair], self._arrivals[name][pair]
+            stores, spawns = self._population.stores[name][pair], self._population.arrivals[name][pair]
             self._sums[name].local[n] = meter.measure(stores, spawns, trial, *heights, unit)
             self._sampled[name].append(partial(_sample_of, tau=tau, unit=unit, pooled=pooled))
 
@@ -132,9 +126,9 @@ class BiasCorrection(Stage):
             totals = (RejectionSums(*row) for row in self._sums[name].total.tolist())
             self._records[name].series.append([convert(total) for convert, total in zip(pairs, totals, strict=True)])
 
-    def outcome(self, state: str) -> dict[str, Any]:
-        verdict, sampled, found = self._verdict(state), self._schedule.clocks[state].sampled, {}
-        if state in self._unruled:
+    def outcome(self, state: str, verdict: Verdict) -> dict[str, Any]:
+        sampled, found = self._schedule.clocks[state].sampled, {}
+        if state in self._without_initiator_rule:
             fields = verdict.fields() | dict.fromkeys(PARTS)
             time = self._time_steps[state] * verdict.sampled_steps * self._replicas
             return fields | without_initiators(fields, time, state in self._sign_free)

@@ -16,9 +16,9 @@ from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
+from hpcguga.population.population import Population
 from hpcguga.states.state import State
 from hpcguga.walkers.overlap import GAIN, product_unit, remove
-from hpcguga.walkers.store import Store
 
 
 class Orthogonality(Stage):
@@ -27,9 +27,16 @@ class Orthogonality(Stage):
     name = "orthogonality"
 
     def __init__(
-        self, run: RunOptions, states: dict[str, State], schedule: Schedule, sums: Sums, saved: dict[str, Any]
+        self,
+        run: RunOptions,
+        states: dict[str, State],
+        population: Population,
+        schedule: Schedule,
+        sums: Sums,
+        saved: dict[str, Any],
     ) -> None:
         self._seed, self._schedule = run.seed, schedule
+        self._walkers, self._controls = population.stores, population.controls
         self._below = {name: state.below for name, state in states.items() if state.below}
         self._sums = {name: sums.reserve(run.replicas, len(below), 2) for name, below in self._below.items()}
         self._factors = {name: np.zeros((run.replicas, len(below))) for name, below in self._below.items()}
@@ -37,9 +44,6 @@ class Orthogonality(Stage):
         for name, factors in self._factors.items():
             if name in saved and name not in schedule.changed and saved[name]["below"] == list(self._below[name]):
                 factors[:] = saved[name]["factors"]
-
-    def connect(self, walkers: dict[str, list[Store]], controls: dict[str, Any]) -> None:
-        self._walkers, self._controls = walkers, controls
 
     def _active(self) -> list[str]:
         return [name for name in self._schedule.active if name in self._below]

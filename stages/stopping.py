@@ -1,4 +1,4 @@
-"""Decide when each state has its answer, and climb the ladder of walkers."""
+"""The controller, which alone writes the schedule: it observes all states, asks `fciqmc.policy`, and acts."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from hpcguga.analysis.combination import converged
 from hpcguga.analysis.correction import FIELDS, PARTS, corrected
 from hpcguga.analysis.ladder import Ladder
 from hpcguga.analysis.stopping import CHECKS, StoppingRule
+from hpcguga.fciqmc.policy import Action, Progress, decide
 from hpcguga.options import integer, option
 from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
@@ -17,11 +18,14 @@ from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
+from hpcguga.population.population import Population
 from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
+from hpcguga.walkers.store import Store
 
 _RELAXATIONS = 20  # an average spans this many decay times of the next state ...
 _SHORTEST, _LONGEST = 1000, 30_000  # ... but within these steps
+_PATIENCE = 1000  # sampled steps before a trial function is given up
 _RUNG_FIELDS = ("energy", "error", "reliable", *FIELDS, *PARTS)
 
 
@@ -38,7 +42,7 @@ class StoppingOptions:
 
 
 class Stopping(Stage):
-    """Ends each state at the target error. Provides `answer(state)`, with its energies and its ladder."""
+    """Provides `answer(state)`, with its energies and its ladder."""
 
     name = "stopping"
     Options = StoppingOptions
@@ -50,16 +54,21 @@ class Stopping(Stage):
         run: RunOptions,
         states: dict[str, State],
         trials: dict[str, Trial],
+        losses: dict[str, dict[str, int]],
+        remake_trial: Callable[[str, Store], None],
+        population: Population,
         time_steps: dict[str, float],
         verdict: Callable[[str], Verdict],
-        outcome: Callable[[str], dict[str, Any]],
+        outcome: Callable[[str, Verdict], dict[str, Any]],
         schedule: Schedule,
         saved: dict[str, Any],
         log: Log,
     ) -> None:
         self._min_steps, self._target = options.min_steps, run.target_error
         self._rung_steps = options.rung_steps or math.inf
-        self._trials, self._time_steps, self._verdict, self._outcome = trials, time_steps, verdict, outcome
+        self._states, self._population, self._time_steps = states, population, time_steps
+        self._trials, self._losses, self._remake_trial = trials, losses, remake_trial
+        self._verdict, self._outcome = verdict, outcome
         self._schedule, self._log = schedule, log
         self._ladders: dict[str, Ladder] = {}
         self._rules = ByEpoch(schedule, lambda name: StoppingRule())
@@ -71,6 +80,7 @@ class Stopping(Stage):
             self._climb(name, afresh=name in schedule.changed)
             if trials[name].exact and (self._target or run.max_steps is None):  # else the steps are what is wanted
                 schedule.end(name, "target_error")
+        self._control(tuple(states))  # the limits may have changed since the checkpoint
 
     def _climb(self, name: str, afresh: bool = False) -> None:
         """A ladder that begins `afresh` does so at the bottom, so that it ends with the top's walkers and matrices."""
@@ -86,26 +96,51 @@ class Stopping(Stage):
             self._log.info(f"{name}: equilibrating again for a new average, with walkers: {clock.walkers} -> {rung}")
             clock.begin_epoch(rung)
 
-    def connect(self) -> None:
-        for name in self._ladders:  # the limits may have changed since the checkpoint
-            self._check(name)
-
     def update(self) -> None:
-        for name in self._schedule.active:
-            self._check(name)
+        self._control(self._schedule.active)
 
-    def _check(self, name: str) -> None:
-        clock = self._schedule.clocks[name]
-        if (clock.sampled not in CHECKS and clock.sampled < self._rung_steps) or name in self._schedule.ended:
-            return
+    def _control(self, names: tuple[str, ...]) -> None:
+        for name, action in decide({name: self._observe(name) for name in names}).items():
+            clock = self._schedule.clocks[name]
+            if action is Action.BEGIN_SAMPLING:
+                clock.begin_sampling()
+            elif action is Action.NEW_TRIAL:
+                self._remake_trial(name, self._population.stores[name][0])
+                clock.begin_epoch()
+            elif action is Action.GIVE_UP:
+                self._log.warn(f"{name}: no trial function stays with the walkers. Use more, or the initiator rule.")
+                self._schedule.end(name, "failed")
+            else:
+                self._finish_rung(name, cut=action is Action.CUT_RUNG)
+
+    def _observe(self, name: str) -> Progress:
+        """The energy is analysed only at the checks, and what a check finds is recorded."""
+        clock, losses = self._schedule.clocks[name], self._losses[name]
+        rung = str(clock.walkers)
+        excess = max(abs(math.log(size / clock.walkers)) for size in self._population.controls[name].populations)
+        progress = Progress(
+            clock.age, clock.sampling_start is not None, excess, self._states[name].below, losses.get(rung, 0)
+        )
+        if clock.sampled not in CHECKS and clock.sampled < self._rung_steps:
+            return progress
         verdict = self._verdict(name)
+        if verdict.trial_lost and clock.sampled >= _PATIENCE and clock.sampled in CHECKS:
+            losses[rung] = progress.losses + 1
+            return progress._replace(losses=losses[rung], trial_lost=True)
+        if name in self._schedule.ended:
+            return progress
         estimate = verdict.estimate and replace(verdict.estimate, reliable=not verdict.problems)
-        met = bool(estimate and self._rule(name).met(clock.sampled, estimate, self._target))
-        if met or (clock.sampled >= self._rung_steps and verdict.error is not None):
-            ending = {"limits": [self._target, self._min_steps or 0], "cut": None if met else clock.sampled}
-            self._ladders[name].finished[str(clock.walkers)] = {"fields": self._outcome(name), **ending}
-            self._log.info(f"{name}: {clock.walkers} walkers give {with_error(verdict.energy, verdict.error)}")
-            self._climb(name)
+        return progress._replace(
+            target_met=bool(estimate and self._rule(name).met(clock.sampled, estimate, self._target)),
+            out_of_steps=clock.sampled >= self._rung_steps and verdict.error is not None,
+        )
+
+    def _finish_rung(self, name: str, cut: bool) -> None:
+        clock, verdict = self._schedule.clocks[name], self._verdict(name)
+        ending = {"limits": [self._target, self._min_steps or 0], "cut": clock.sampled if cut else None}
+        self._ladders[name].finished[str(clock.walkers)] = {"fields": self._outcome(name, verdict), **ending}
+        self._log.info(f"{name}: {clock.walkers} walkers give {with_error(verdict.energy, verdict.error)}")
+        self._climb(name)
 
     def _rule(self, name: str) -> StoppingRule:
         """That of the current epoch, with the least steps at the current time step."""
@@ -121,7 +156,7 @@ class Stopping(Stage):
         clock, verdict, ladder = self._schedule.clocks[state], self._verdict(state), self._ladders[state]
         expected = verdict.estimate and self._rule(state).expected_steps(clock.sampled, verdict.estimate, self._target)
         report: dict[str, Any] = {"expected_steps": expected and clock.steps - clock.sampled + expected}
-        report |= (current := self._outcome(state))
+        report |= (current := self._outcome(state, verdict))
         if not ladder.listed:
             return report
         results = dict.fromkeys(ladder.rungs, current) if self._trials[state].exact else ladder.results()

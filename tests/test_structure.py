@@ -13,9 +13,8 @@ import hpcguga
 PACKAGE = Path(__file__).parents[1] / "hpcguga"
 LAYERS = [
     *("_version", "errors", "results", "memory", "options", "compiler", "guga", "control", "world", "checkpoint"),
-    "text",
-    *("analysis", "integrals", "hamiltonian", "excitation", "states", "walkers", "pipeline", "density", "selected_ci"),
-    *("orbitals", "trial", "fciqmc", "stages"),
+    *("text", "analysis", "fciqmc", "integrals", "hamiltonian", "excitation", "states", "walkers", "pipeline"),
+    *("density", "selected_ci", "orbitals", "trial", "population", "stages"),
     *("api", "contract", "plugin", "pyscf", "commands", "cli", "__init__", "__main__", "configs"),
 ]
 PUBLIC = {
@@ -58,3 +57,8 @@ def test_the_manual_lists_the_public_names():
     for name in ("Result", "StateResult", "Gap", "Difference"):
         (row,) = re.findall(rf"^\| `{name}` \|(.*)", page, re.MULTILINE)
         assert re.findall(r"`(\w+)`", row) == [field.name for field in dataclasses.fields(getattr(hpcguga, name))]
+
+
+def test_the_scalar_core_has_no_vector_types_and_no_global_scratch():
+    core = [*(PACKAGE / "guga").glob("*.py"), *(PACKAGE / "fciqmc").glob("*.py"), PACKAGE / "excitation/scalar.py"]
+    assert not [source.name for source in core if re.search(r"compiler\.vectors|workspace", source.read_text("utf-8"))]

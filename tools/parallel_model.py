@@ -20,14 +20,16 @@ from numpy.typing import NDArray
 
 from hpcguga.compiler.random import stream
 from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc import time_step as ratios
-from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, HEAVY, Rule, Spawner
+from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, HEAVY, SpawnRule
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.matrix import exact_row
 from hpcguga.integrals.fcidump import read_fcidump
+from hpcguga.population.spawner import Spawner
 from hpcguga.walkers.buffer import SpawnBuffer, owners
-from hpcguga.walkers.store import ONE, from_words, store_of
+from hpcguga.walkers.store import from_words, store_of
 from hpcguga.world import World
 from tools import validation
 
@@ -80,10 +82,10 @@ def main() -> None:
         words = file["states"][state["name"]]["stages/annihilation/walkers/0"][...]
     walkers, integrals = from_words(words, words.shape[1] // 2), read_fcidump(options.fcidump).integrals
     tables = tables_of(integrals)
-    store, rule = store_of(walkers), Rule(state["tau"], 2.0 * round(0.2 * ONE), 3 * ONE, HEAVY * ONE)
-    mail, counts = SpawnBuffer(World(MPI.COMM_SELF), store.width), np.zeros(ratios.BINS, np.int64)
-    Spawner(tables, make_heat_bath(tables, state["electrons"]), store).spawn(rule, stream("model"), mail, counts)
-    spawns, work, sizes = mail.buffer[: mail.filled], work_of(tables, walkers), np.abs(walkers["amplitude"]) / ONE
+    store, rule = store_of(walkers), SpawnRule(state["tau"], 2.0 * round(0.2 * ONE), 3 * ONE, HEAVY * ONE)
+    buffer, counts = SpawnBuffer(World(MPI.COMM_SELF), store.width), np.zeros(ratios.BINS, np.int64)
+    Spawner(tables, make_heat_bath(tables, state["electrons"]), store).spawn(rule, stream("model"), buffer, counts)
+    spawns, work, sizes = buffer.spawns[: buffer.filled], work_of(tables, walkers), np.abs(walkers["amplitude"]) / ONE
     print(
         f"{sizes.sum():.2e} walkers on {len(walkers):.2e} CSFs send {len(spawns):.2e} spawns. The heaviest CSF has "
         f"{sizes.max():.0f} walkers; none has more work than {work.max():.0f} draws.\n"

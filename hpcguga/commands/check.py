@@ -13,7 +13,6 @@ from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
 from hpcguga.commands.systems import states_of
 from hpcguga.errors import InputError
-from hpcguga.fciqmc.budget import bytes_needed
 from hpcguga.guga.csf import bare, to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables
@@ -21,6 +20,7 @@ from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.matrix import diagonals, exact_row
 from hpcguga.integrals.integrals import Integrals, key_indices
 from hpcguga.pipeline.display import large_count, table
+from hpcguga.population.budget import bytes_needed
 from hpcguga.selected_ci.seeds import lowest_csfs, some_csfs
 from hpcguga.states.loading import families
 from hpcguga.states.state import State

@@ -11,12 +11,13 @@ from hpcguga.compiler.native import Bits, signed
 from hpcguga.density.tally import Tally, add, has_room
 from hpcguga.density.unique import element_number
 from hpcguga.guga.chain import Sites, follow, place_of
-from hpcguga.guga.csf import hi_of, lo_of, occupation, phase_parity, spin_below
+from hpcguga.guga.csf import hi_of, lo_of, occupation
 from hpcguga.guga.elements import electrons_moved, orbitals_moved
 from hpcguga.guga.exchange import CARRY, FINISH, SCALAR_PRODUCT, START
 from hpcguga.guga.links import Links
 from hpcguga.guga.moves import double_chain, single_chain
 from hpcguga.guga.segments import LEVEL, Segments, shelf
+from hpcguga.guga.space import phase_parity, spin_below
 from hpcguga.guga.tables import DOUBLE, SINGLE, padded
 
 

@@ -25,7 +25,7 @@ _FEWEST_FOR_A_ROW, _ENTRIES_PER_DRAW = 32, 4
 
 class DummyIntegrals(NamedTuple):
     tables: Tables
-    weights: HeatBath
+    heat_bath: HeatBath
 
 
 class Partners(NamedTuple):
@@ -63,9 +63,9 @@ def partners(dummy: DummyIntegrals, csfs: NDArray[Any], draws: NDArray[np.int64]
     ends = np.cumsum(draws)
     for group in np.split(np.arange(len(csfs)), np.flatnonzero(np.diff(ends // _ROUND)) + 1):
         parents = np.repeat(group, draws[group])
-        drawn = sample(dummy.tables, dummy.weights, csfs.take(parents), key)
+        drawn = sample(dummy.tables, dummy.heat_bath, csfs.take(parents), key)
         met = np.flatnonzero(drawn["value"])
-        yield Partners(drawn.take(met), parents[met], 1 / (drawn["chance"][met] * draws[parents[met]]))
+        yield Partners(drawn.take(met), parents[met], 1 / (drawn["p_gen"][met] * draws[parents[met]]))
 
 
 @kernel

@@ -16,10 +16,11 @@ from hpcguga.density.coupling import add_pairs, make_units
 from hpcguga.density.partners import DummyIntegrals, Partners, partners
 from hpcguga.density.tally import make_tally, take
 from hpcguga.density.unique import count_elements
+from hpcguga.fciqmc import ONE
 from hpcguga.guga.csf import bare, hashes
 from hpcguga.hamiltonian.matrix import workspace
 from hpcguga.walkers.route import Route, amplitudes_anywhere
-from hpcguga.walkers.store import ONE, Store
+from hpcguga.walkers.store import Store
 
 if TYPE_CHECKING:
     from hpcguga.world import World

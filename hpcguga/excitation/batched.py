@@ -1,8 +1,8 @@
-"""Random excitations, each with its element and its exact probability.
+"""The generator of `scalar`, as fast as a CPU can run it. It makes the same choices from the same random numbers.
 
-A draw picks a class of move, the orbitals to empty, those to fill, and the spin coupling. Each CSF is reached by one
-route only. Draws go through in batches, one short pass for each choice: a pass asks for the memory that the next one
-reads, and sorts the draws into lists instead of jumping on what the processor cannot predict.
+Attempts go through in batches, one short pass for each choice: a pass asks for the memory that the next one reads, and
+sorts the attempts into lists instead of jumping on what the processor cannot predict. A short double takes its spin
+coupling from the memo, in proportion to |H|, and so differs from `scalar` in that last choice.
 """
 
 import numpy as np
@@ -12,69 +12,71 @@ from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import index, signed
 from hpcguga.compiler.random import random_bits, uniform
 from hpcguga.compiler.vectors import load16, masked, running_sum, store
-from hpcguga.excitation.batch import COUPLING, FIRST_CHOICE, SECOND_CHOICE, Batch
+from hpcguga.excitation.batch import Batch
 from hpcguga.excitation.branching import branch_group, join
 from hpcguga.excitation.doubles import choose_couplings, choose_first_pairs, choose_second_pairs, move_of
 from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.excitation.lottery import LANES, Sums, enter, winner
+from hpcguga.excitation.scalar import COUPLING, FIRST_CHOICE, SECOND_CHOICE, choose_exchange
 from hpcguga.guga.chain import GROUP, Chain
-from hpcguga.guga.csf import Record, electrons_or_holes, hi_of, lo_of, phase_parity, without_room
-from hpcguga.guga.exchange import exchange_chain, weigh_exchanges
+from hpcguga.guga.csf import Record, hi_of, lo_of
+from hpcguga.guga.exchange import exchange_chain
 from hpcguga.guga.moves import double_chain, single_active, single_chain
-from hpcguga.guga.rows import directed
 from hpcguga.guga.scratch import Scratch
-from hpcguga.guga.tables import Spins, Tables
+from hpcguga.guga.space import CsfSpace, directed, particles, phase_parity, without_room
+from hpcguga.guga.tables import Tables
 
 
 @inline
-def generate_batch(tables: Tables, weights: HeatBath, work: Scratch, batch: Batch, size: int) -> None:
-    """Make the first `size` draws of the batch."""
-    doubles = singles = flips = 0
+def generate_batch(tables: Tables, heat_bath: HeatBath, scratch: Scratch, batch: Batch, size: int) -> None:
+    """Make the first `size` attempts of the batch."""
+    doubles = singles = exchanges = 0
     for n in range(size):
-        drawn = batch.draws[n]
-        not_flips = np.float64(drawn.doubles) + drawn.singles
-        total = not_flips + drawn.flips
-        u = uniform(drawn.key) * total
-        drawn.value, drawn.chance, drawn.parity = 0.0, 1.0 / total, phase_parity(lo_of(drawn), hi_of(drawn))
-        batch.doubles[index(doubles)] = batch.singles[index(singles)] = batch.flips[index(flips)] = n
-        doubles += u < drawn.doubles
-        singles += (u >= drawn.doubles) & (u < not_flips)
-        flips += (u >= not_flips) & (u < total)
+        attempt = batch.attempts[n]
+        moves = np.float64(attempt.doubles) + attempt.singles
+        total = moves + attempt.exchanges
+        u = uniform(attempt.key) * total
+        attempt.value, attempt.p_gen = 0.0, 1.0 / total
+        attempt.parity = phase_parity(lo_of(attempt), hi_of(attempt))
+        batch.doubles[index(doubles)] = batch.singles[index(singles)] = batch.exchanges[index(exchanges)] = n
+        doubles += u < attempt.doubles
+        singles += (u >= attempt.doubles) & (u < moves)
+        exchanges += (u >= moves) & (u < total)
 
-    choose_first_pairs(weights, batch, doubles)
-    doubles = choose_second_pairs(tables, weights, batch, doubles)
-    long_doubles = choose_couplings(tables, weights.even_branches, work, batch, doubles)
-    singles = _choose_single_orbitals(weights, tables.exclusive, batch.sums, batch, singles)
+    choose_first_pairs(tables.space, heat_bath, batch, doubles)
+    doubles = choose_second_pairs(tables, heat_bath, batch, doubles)
+    long_doubles = choose_couplings(tables, heat_bath.even_branches, scratch, batch, doubles)
+    singles = _choose_single_orbitals(tables.space, heat_bath, batch.sums, batch, singles)
     _sort_singles(tables, batch.sums, batch, singles)
-    _draw_chains(tables, weights.even_branches, work, batch, singles, flips, long_doubles)
+    _branch_chains(tables, heat_bath.even_branches, scratch, batch, singles, exchanges, long_doubles)
     for n in range(size):
-        drawn = batch.draws[n]
-        drawn.value *= 1 - 2 * (drawn.parity ^ phase_parity(lo_of(drawn), hi_of(drawn)))
+        attempt = batch.attempts[n]
+        attempt.value *= 1 - 2 * (attempt.parity ^ phase_parity(lo_of(attempt), hi_of(attempt)))
 
 
 @routine
-def _choose_single_orbitals(weights: HeatBath, exclusive: bool, sums: Sums, batch: Batch, size: int) -> int:
-    """Choose the orbital to empty, then one of those with room; keeps the draws that find one."""
-    orbitals, row = len(weights.flips), weights.targets.shape[1]
+def _choose_single_orbitals(space: CsfSpace, heat_bath: HeatBath, sums: Sums, batch: Batch, size: int) -> int:
+    """Choose the orbital to empty, then one of those with room; keeps the attempts that find one."""
+    row = heat_bath.targets.shape[1]
     for n in range(size):
-        drawn, total = batch.draws[batch.singles[n]], 0
-        first, second, _ = electrons_or_holes(lo_of(drawn), hi_of(drawn), orbitals)
+        attempt, total = batch.attempts[batch.singles[n]], 0
+        taken, full, _ = particles(space, lo_of(attempt), hi_of(attempt))
         for k in range(0, row, LANES):
-            block = masked(load16(weights.sources, k), window(first | second, k))
-            total = enter(sums, k, block + masked(load16(weights.sources, row + k), window(first & second, k)), total)
-        drawn.p, weight = winner(sums, row, total, random_bits(drawn.key, FIRST_CHOICE))
-        drawn.chance *= drawn.singles * (weight / total)
+            block = masked(load16(heat_bath.sources, k), window(taken, k))
+            total = enter(sums, k, block + masked(load16(heat_bath.sources, row + k), window(full, k)), total)
+        attempt.p, weight = winner(sums, row, total, random_bits(attempt.key, FIRST_CHOICE))
+        attempt.p_gen *= attempt.singles * (weight / total)
     kept = 0
     for n in range(size):
         number = batch.singles[index(kept)] = batch.singles[n]
-        drawn, total = batch.draws[number], 0
-        first, second, _ = electrons_or_holes(lo_of(drawn), hi_of(drawn), orbitals)
-        room = ~without_room(first, second, exclusive)
+        attempt, total = batch.attempts[number], 0
+        taken, full, _ = particles(space, lo_of(attempt), hi_of(attempt))
+        room = ~without_room(space, taken, full)
         for k in range(0, row, LANES):
-            total = enter(sums, k, masked(load16(weights.targets, drawn.p * row + k), window(room, k)), total)
+            total = enter(sums, k, masked(load16(heat_bath.targets, attempt.p * row + k), window(room, k)), total)
         if total:
-            drawn.q, weight = winner(sums, row, total, random_bits(drawn.key, SECOND_CHOICE))
-            drawn.chance *= weight / total
+            attempt.q, weight = winner(sums, row, total, random_bits(attempt.key, SECOND_CHOICE))
+            attempt.p_gen *= weight / total
             kept += 1
     return kept
 
@@ -85,65 +87,50 @@ def _sort_singles(tables: Tables, starts: Sums, batch: Batch, size: int) -> None
     for k in range(LANES, 2 * LANES + 1):
         starts[k] = 0
     for n in range(size):
-        drawn = batch.draws[batch.singles[n]]
-        lo, hi, single = lo_of(drawn), hi_of(drawn), tables.singles[drawn.p, drawn.q]
-        drawn.place = LANES + min(count(single_active(single, lo, hi, bit(lo, drawn.p) | bit(lo, drawn.q))), LANES - 1)
-        starts[drawn.place + index(1)] += 1
+        attempt = batch.attempts[batch.singles[n]]
+        lo, hi, single = lo_of(attempt), hi_of(attempt), tables.singles[attempt.p, attempt.q]
+        attempt.length = min(count(single_active(single, lo, hi, bit(lo, attempt.p) | bit(lo, attempt.q))), LANES - 1)
+        starts[index(LANES + 1 + attempt.length)] += 1
     store(starts, LANES, running_sum(load16(starts, LANES)))
     for n in range(size):
-        place = batch.draws[batch.singles[n]].place
+        place = index(LANES + batch.attempts[batch.singles[n]].length)
         batch.pending[index(starts[place])] = batch.singles[n]
         starts[place] += 1
 
 
 @routine
-def _draw_chains(
-    tables: Tables, even: bool, work: Scratch, batch: Batch, singles: int, flips: int, doubles: int
+def _branch_chains(
+    tables: Tables, even: bool, scratch: Scratch, batch: Batch, singles: int, exchanges: int, doubles: int
 ) -> None:
-    """Lay out the chains of singles, spin flips and long doubles, and draw from them a group at a time."""
+    """Lay out the chains of singles, exchanges and long doubles, and choose their branches a group at a time."""
     members = 0
-    for n in range(singles + flips + doubles):
+    for n in range(singles + exchanges + doubles):
         if n < singles:
             number = batch.pending[n]
-            chain = _single_chain(tables, work, members, batch.draws[number])
-        elif n < singles + flips:
-            number = batch.flips[index(n - singles)]
-            chain = _exchange_chain(tables.spins, work.shells, work.sites, members, even, batch.draws[number])
+            chain = _single_chain(tables, scratch, members, batch.attempts[number])
+        elif n < singles + exchanges:
+            number = batch.exchanges[index(n - singles)]
+            attempt = batch.attempts[number]
+            lo, hi = lo_of(attempt), hi_of(attempt)
+            first, weight, total = choose_exchange(tables.spins, scratch.shells, even, lo, hi, attempt.key)
+            attempt.p_gen *= attempt.exchanges * weight / total
+            chain = exchange_chain(tables.spins, scratch.shells, scratch.sites, members, lo, hi, first)
         else:
-            number = batch.long_doubles[index(n - singles - flips)]
-            drawn = batch.draws[number]
-            double, (i, j, a, b) = tables.doubles[drawn.place], move_of(tables, drawn)
-            chain = double_chain(work.sites, members, double, lo_of(drawn), hi_of(drawn), i, j, a, b)
+            number = batch.long_doubles[index(n - singles - exchanges)]
+            attempt = batch.attempts[number]
+            double, (i, j, a, b) = tables.doubles[attempt.double], move_of(tables, attempt)
+            chain = double_chain(scratch.sites, members, double, lo_of(attempt), hi_of(attempt), i, j, a, b)
         if chain.length:
-            join(batch.group, members, chain, batch.draws, number, random_bits(batch.draws[number].key, COUPLING))
+            join(batch.group, members, chain, batch.attempts, number, random_bits(batch.attempts[number].key, COUPLING))
             members += 1
-        if members == GROUP or (members and n == singles + flips + doubles - 1):
-            branch_group(tables.links, work.sites, batch.group, members, even, batch.draws)
+        if members == GROUP or (members and n == singles + exchanges + doubles - 1):
+            branch_group(tables.links, scratch.sites, batch.group, members, even, batch.attempts)
             members = 0
 
 
 @inline
-def _single_chain(tables: Tables, work: Scratch, member: int, drawn: Record) -> Chain:
-    lo, hi, p, r = lo_of(drawn), hi_of(drawn), signed(drawn.p), signed(drawn.q)
-    i, _, a, _ = directed(electrons_or_holes(lo, hi, len(tables.singles))[2], p, p, r, r)
-    single = tables.singles[drawn.p, drawn.q]
-    return single_chain(work.sites, member, single, tables.single_fields, tables.single_spins, lo, hi, i, a)
-
-
-@routine
-def _exchange_chain(
-    spins: Spins, shells: np.ndarray, sites: np.ndarray, member: int, even: bool, drawn: Record
-) -> Chain:
-    """Choose the first flipped shell. The chain is empty if there is none."""
-    lo, hi, total = lo_of(drawn), hi_of(drawn), 0.0
-    n = weigh_exchanges(spins, shells, lo, hi)
-    for p in range(n):
-        if even:
-            shells[p].exchange_weight = shells[p].exchange_weight > 0.0
-        total += shells[p].exchange_weight
-    u, reached, first = uniform(random_bits(drawn.key, FIRST_CHOICE)) * total, 0.0, 0
-    for p in range(n - 1):
-        reached += shells[p].exchange_weight
-        first += reached <= u
-    drawn.chance *= drawn.flips * shells[first].exchange_weight / total
-    return exchange_chain(spins, shells, sites, member, lo, hi, first)
+def _single_chain(tables: Tables, scratch: Scratch, member: int, attempt: Record) -> Chain:
+    lo, hi, p, r = lo_of(attempt), hi_of(attempt), signed(attempt.p), signed(attempt.q)
+    i, _, a, _ = directed(particles(tables.space, lo, hi)[2], p, p, r, r)
+    single = tables.singles[attempt.p, attempt.q]
+    return single_chain(scratch.sites, member, single, tables.single_fields, tables.single_spins, lo, hi, i, a)

@@ -1,8 +1,6 @@
-"""Drawing a bra from each chain of a group, with its element and its probability from the same forward pass.
+"""`scalar.choose_branches` for a group of chains at once.
 
-Each step is chosen by the amplitudes so far times the bound on the rest of the chain. So no branch is a dead end
-unless terms cancel: these are the paper's branch weights, to all orders in 1/b. A step must wait for the one before,
-so the members of a group take their steps together, padded to one length.
+A step must wait for the one before, so the members of a group take their steps together, padded to one length.
 """
 
 from typing import Any, NamedTuple
@@ -10,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.arrays import aligned_zeros
 from hpcguga.compiler.bits import deposit
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import blend, index, signed
 from hpcguga.compiler.random import next_bits
 from hpcguga.compiler.vectors import (
-    aligned_zeros,
     as_floats,
     as_uniform,
     at_most,
@@ -23,17 +21,20 @@ from hpcguga.compiler.vectors import (
     lanes_below,
     load2,
     load4,
+    load8,
     load16,
     masked,
     shuffler,
     store,
 )
-from hpcguga.guga.chain import GROUP, Chain, Sites, bound_below, bound_end, place_of
+from hpcguga.guga.chain import END_BOUNDS, GROUP, LARGEST_BOUND, Chain, Sites, place_of
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, record_dtype
 from hpcguga.guga.links import IDENTITY, Links
 
 _TWICE, _ONLY_A, _SWAPPED = shuffler(0, 1, 0, 1), shuffler(0, 0, 0, 0), shuffler(1, 0, 3, 2)
-_STRIDE = 32  # steps that are written into the draws together
+_BELOW, _ABOVE = shuffler(6, 7, 0, 1, 2, 3, 4, 5), shuffler(2, 3, 4, 5, 6, 7, 0, 1)
+_ONLY_B = shuffler(1, 1, 3, 3, 5, 5, 7, 7)
+_STRIDE = 32  # steps that are written into the attempts together
 
 
 class Group(NamedTuple):
@@ -46,20 +47,33 @@ class Group(NamedTuple):
 
 
 def make_group(width: int) -> Group:
-    """A member's `lo` has the orbitals whose steps are not yet written into its draw."""
-    fields = (("amplitudes", "f8", (4,)), ("lane", "i8"), ("length", "u4"), ("draw", "u2"), ("counts_a", "u2"))
+    """A member's `lo` has the orbitals whose steps are not yet written into its attempt."""
+    fields = (("amplitudes", "f8", (4,)), ("lane", "i8"), ("length", "u4"), ("attempt", "u2"), ("counts_a", "u2"))
     members = aligned_zeros(GROUP, record_dtype(width, *fields))
     return Group(members, aligned_zeros(2 * GROUP, "f8"), aligned_zeros(GROUP, "u8"), aligned_zeros(GROUP, "i8"))
 
 
 @inline
-def join(group: Group, member: int, chain: Chain, draws: NDArray[Any], draw: int, bits: np.uint64) -> None:
-    """Enter the chain, with at least one site, that was laid out for this member and for draws[draw]."""
-    own, group.bits[index(member)] = group.members[index(member)], bits
+def join(group: Group, member: int, chain: Chain, attempts: NDArray[Any], attempt: int, bits: np.uint64) -> None:
+    """Enter the chain, with at least one site, that was laid out for this member and for attempts[attempt]."""
+    own = group.members[index(member)]
+    group.bits[index(member)] = bits
     own.amplitudes[0], own.amplitudes[1], own.lane = chain.a, chain.b, chain.lane
-    own.length, own.draw, own.counts_a = chain.length, draw, chain.counts_a
+    own.length, own.attempt, own.counts_a = chain.length, attempt, chain.counts_a
     put_csf(own, chain.active, chain.active)
-    put_csf(draws[draw], chain.lo, chain.hi)
+    put_csf(attempts[attempt], chain.lo, chain.hi)
+
+
+@inline
+def _bound_below(links: Links, site: Record, lower: Record) -> None:
+    """One step of `bound_chain`, for both channels and all lanes at once."""
+    factors, level = links[site.link].backward, load8(site.bounds, 0)
+    below, above = _BELOW(level), _ABOVE(level)
+    kept = load8(factors, 0) * below + load8(factors, 8) * level + load8(factors, 16) * above
+    placed = (
+        load8(factors, 24) * _ONLY_B(below) + load8(factors, 32) * _ONLY_B(level) + load8(factors, 40) * _ONLY_B(above)
+    )
+    store(lower.bounds, 0, at_most(kept + placed * abs(site.coupling), LARGEST_BOUND))
 
 
 @inline
@@ -71,23 +85,24 @@ def _weigh_branches(links: Links, sites: Sites, members: NDArray[Any], size: int
     for member in range(size):
         j = signed(members[member].length)
         while j < length:
-            sites[place_of(j, member)].link, j = IDENTITY, j + 1
-        bound_end(sites[place_of(length - 1, member)], members[member].counts_a)
+            sites[place_of(j, member)].link = IDENTITY
+            j += 1
+        store(sites[place_of(length - 1, member)].bounds, 0, load8(END_BOUNDS, 8 * members[member].counts_a))
     for j in range(length - 1, 0, -1):
         for member in range(size):
-            bound_below(links, sites[place_of(j, member)], sites[place_of(j - 1, member)])
+            _bound_below(links, sites[place_of(j, member)], sites[place_of(j - 1, member)])
     return length
 
 
 @routine
-def branch_group(links: Links, sites: Sites, group: Group, size: int, even: bool, draws: NDArray[Any]) -> None:
-    """Give each member's draw its bra and `value`, and multiply its `chance` by the probability.
+def branch_group(links: Links, sites: Sites, group: Group, size: int, even: bool, attempts: NDArray[Any]) -> None:
+    """Give each member's attempt its bra and `value`, and multiply its `p_gen` by the probability.
 
     With `even`, the steps that can go on are equally likely. Every step has a random number of its own.
     """
     length = _weigh_branches(links, sites, group.members, size)
     bits, downs = load16(group.bits, 0), 0
-    chances, paths = masked(load16(group.weights, 0), 0) + 1.0, masked(load16(group.paths, 0), 0)
+    probabilities, paths = masked(load16(group.weights, 0), 0) + 1.0, masked(load16(group.paths, 0), 0)
     for j in range(length):
         for member in range(size):
             own, site, down = group.members[member], sites[place_of(j, member)], downs >> member & 1
@@ -103,23 +118,24 @@ def branch_group(links: Links, sites: Sites, group: Group, size: int, even: bool
             up_weights, down_weights = at_most(up_weights * 1e300, 1.0), at_most(down_weights * 1e300, 1.0)
         bits, totals = next_bits(bits), up_weights + down_weights
         downs = lanes_below(as_uniform(bits) * totals, down_weights)
-        chances = chances * ((masked(down_weights, downs) + masked(up_weights, ~downs)) / totals)
+        probabilities = probabilities * ((masked(down_weights, downs) + masked(up_weights, ~downs)) / totals)
         paths = paths + masked(masked(paths, 0) + (1 << j % _STRIDE), downs)
         if j % _STRIDE == _STRIDE - 1 or j == length - 1:
             store(group.paths, 0, paths)
             paths = masked(paths, 0)
             for member in range(size):
-                _write_steps(group.members[member], group.paths[member], draws[group.members[member].draw])
-    store(group.weights, 0, chances)
+                _write_steps(group.members[member], group.paths[member], attempts[group.members[member].attempt])
+    store(group.weights, 0, probabilities)
     for member in range(size):
         own, down = group.members[member], 2 * (downs >> member & 1)
-        drawn, value = draws[own.draw], own.amplitudes[index(down)] * own.counts_a + own.amplitudes[index(down + 1)]
-        drawn.chance *= group.weights[member]
-        drawn.value = blend(drawn.chance > 0.0, value, 0.0)  # a dead end has 0 / 0
+        attempt = attempts[own.attempt]
+        value = own.amplitudes[index(down)] * own.counts_a + own.amplitudes[index(down + 1)]
+        attempt.p_gen *= group.weights[member]
+        attempt.value = blend(attempt.p_gen > 0.0, value, 0.0)  # a dead end has 0 / 0
 
 
 @inline
-def _write_steps(own: Record, path: int, drawn: Record) -> None:
+def _write_steps(own: Record, path: int, attempt: Record) -> None:
     lowered, left = deposit(path, lo_of(own)), lo_of(own) ^ deposit((1 << _STRIDE) - 1, lo_of(own))
-    put_csf(drawn, lo_of(drawn) ^ lowered, hi_of(drawn) ^ lowered)
+    put_csf(attempt, lo_of(attempt) ^ lowered, hi_of(attempt) ^ lowered)
     put_csf(own, left, left)

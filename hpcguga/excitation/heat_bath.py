@@ -1,7 +1,7 @@
-"""The tables by which a draw chooses its orbitals. They decide the noise and the time step, never the mean.
+"""The tables by which an attempt chooses its orbitals. They decide the noise and the time step, never the mean.
 
 A move should be as likely as the sum of |element| over its spin couplings is large. The integrals give most of that.
-The rest is estimated from mean-field occupations, with factors that were fitted to draws from real walkers.
+The rest is estimated from mean-field occupations, with factors that were fitted to attempts from real walkers.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,8 @@ from hpcguga.compiler.bits import count, has, lowest, up_to, without_lowest
 from hpcguga.compiler.jit import allocating_kernel, inline
 from hpcguga.compiler.native import Bits, index, signed
 from hpcguga.excitation.lottery import LANES
-from hpcguga.guga.csf import Record, electrons_or_holes
+from hpcguga.guga.csf import Record
+from hpcguga.guga.space import CsfSpace, particles
 from hpcguga.guga.tables import Tables, padded, reach_of
 
 GENERATORS = ("heat-bath", "cauchy-schwarz", "vanilla")
@@ -21,7 +22,7 @@ GENERATORS = ("heat-bath", "cauchy-schwarz", "vanilla")
 # Walker's alias method: keep this entry if 32 random bits are below `threshold`, or else entry `other` of the list.
 ALIAS = np.dtype([("threshold", "u4"), ("other", "u4"), ("own_probability", "f4"), ("other_probability", "f4")])
 # Of one CSF: the sums of the weights of each class of moves, and the largest weight of a pair.
-TOTALS = (("doubles", "f4"), ("singles", "f4"), ("flips", "f4"), ("heaviest_pair", "f4"))
+TOTALS = (("doubles", "f4"), ("singles", "f4"), ("exchanges", "f4"), ("heaviest_pair", "f4"))
 
 _FULL_SHELL = 1.58  # emptying a full orbital against emptying an open one
 _USUALLY_FULL = 0.9  # filling an orbital that is full in the mean field, and so at best open, against an empty one
@@ -30,27 +31,27 @@ _TRIPLET, _PAIRED = 1.05, 1.17  # the triplet channel, and a pair that moves tog
 _SINGLET_POWER, _TRIPLET_POWER = 0.37, 1.2  # of that gain, between the middle two orbitals; the second for pairs too
 _SINGLES, _EXCHANGES = 1.12, 0.5  # against doubles
 _SINGLES_PER_SHELL = 0.09
-_FLOOR = 1e-4  # no move is less likely than this fraction of the mean, so 32 bits resolve every chance
+_FLOOR = 1e-4  # no move is less likely than this fraction of the mean, so 32 bits resolve every probability
 
 
 class HeatBath(NamedTuple):
-    """Carriers are electrons or holes, whichever are fewer."""
+    """Weights of moves of particles, which are electrons or holes as in `guga.space`."""
 
     pairs: NDArray[np.float32]  # of ordered pairs to empty in a double, by `weight_index`
     aliases: NDArray[Any]  # beside `Tables.doubles`
-    sources: NDArray[np.int32]  # of the orbital to empty in a single: for its first carrier, and for its second
+    sources: NDArray[np.int32]  # of the orbital to empty in a single: for its first particle, and for its second
     targets: NDArray[np.int32]  # of the orbital to fill, by the one emptied
     source_unit: NDArray[np.float64]  # what `sources` count in, by the number of open shells
-    flips: NDArray[np.float32]  # of pairs of open shells
-    reach: NDArray[np.uint32]  # of `pairs` and `flips` together
+    exchanges: NDArray[np.float32]  # of pairs of open shells
+    reach: NDArray[np.uint32]  # of `pairs` and `exchanges` together
     even_branches: bool  # choose the spin coupling uniformly
 
 
 def make_heat_bath(tables: Tables, electrons: int, generator: str = "heat-bath") -> HeatBath:
-    """HeatBath for states with about this many electrons, for one of the GENERATORS."""
+    """The tables for states with about this many electrons, for one of the GENERATORS."""
     orbitals, rows = len(tables.singles), tables.singles["row"]
     occupied = mean_field_occupations(tables, electrons)
-    # Beyond the mean field, a few carriers leave their places for the others.
+    # Beyond the mean field, a few particles leave their places for the others.
     moved = 2 * occupied / max(occupied.sum(), 1) + 2 * (2 - occupied) / max((2 - occupied).sum(), 1)
     is_open = np.minimum(1, moved + occupied * (2 - occupied))
     room = 1 - (1 - _USUALLY_FULL) * np.maximum(0, occupied - 1 if electrons <= orbitals else 1 - occupied)
@@ -59,7 +60,7 @@ def make_heat_bath(tables: Tables, electrons: int, generator: str = "heat-bath")
     high, low = np.tril_indices(orbitals)
     aliases, list_totals = np.zeros(len(tables.doubles), ALIAS), np.zeros(len(high))
     _fill_aliases(tables, GENERATORS.index(generator), room, passed, aliases, list_totals)
-    pair, flips = np.zeros((orbitals, orbitals)), _EXCHANGES * np.abs(tables.spins.exchange)
+    pair, exchanges = np.zeros((orbitals, orbitals)), _EXCHANGES * np.abs(tables.spins.exchange)
     pair[high, low] = pair[low, high] = list_totals
     singles = np.append(_SINGLES * _typical_singles(tables, occupied, moved, is_open) + 1e-30, 0.0)[rows] * room
     singles *= np.sqrt(np.maximum.outer(passed, passed) / np.minimum.outer(passed, passed))
@@ -67,7 +68,7 @@ def make_heat_bath(tables: Tables, electrons: int, generator: str = "heat-bath")
     if generator != "heat-bath":  # the paper picks electrons uniformly
         pair, sources, full = _levelled(pair), _levelled(sources), 2.0
     if generator == "vanilla":
-        singles, flips = _levelled(singles), _levelled(flips)
+        singles, exchanges = _levelled(singles), _levelled(exchanges)
 
     pairs = np.kron(_floored(pair), np.outer([1, full], [1, full])) / 2  # each unordered pair comes in two orders
     same = np.arange(0, 2 * orbitals, 2)
@@ -77,7 +78,7 @@ def make_heat_bath(tables: Tables, electrons: int, generator: str = "heat-bath")
         padded(_counts(np.array([sources, sources]), np.array([[0.5], [(full - 1) / 2]])), LANES),
         padded(_counts(singles), LANES),
     )
-    spins = _floored(flips).astype("f4"), reach_of(pair + flips)
+    spins = _floored(exchanges).astype("f4"), reach_of(pair + exchanges)
     return HeatBath(pairs.astype("f4"), aliases, *whole, unit, *spins, generator == "vanilla")
 
 
@@ -192,24 +193,28 @@ def _vose(weights: NDArray, stack: NDArray, aliases: NDArray) -> None:
 
 @inline
 def weight_index(full: Bits, orbital: int) -> int:
-    """The index of an orbital in `HeatBath.pairs`, given the orbitals with two carriers."""
+    """The index of an orbital in `HeatBath.pairs`, given the orbitals with two particles."""
     return index(2 * orbital + has(full, orbital))
 
 
 @inline
-def sum_weights(weights: HeatBath, lo: Bits, hi: Bits, totals: Record) -> None:
-    """Fill in the TOTALS of a CSF, which every draw from it needs."""
-    first, second, _ = electrons_or_holes(lo, hi, len(weights.flips))
-    doubles, singles, flips, heaviest, left = 0.0, 0, 0.0, np.float32(0.0), first | second
+def sum_weights(space: CsfSpace, heat_bath: HeatBath, lo: Bits, hi: Bits, totals: Record) -> None:
+    """Fill in the TOTALS of a CSF, which every attempt from it needs."""
+    left, full, _ = particles(space, lo, hi)
+    doubles, singles, exchanges = 0.0, 0, 0.0
+    heaviest = np.float32(0.0)
     while left:
         p, left = lowest(left), without_lowest(left)
-        row, later = weight_index(first & second, p), left & up_to(lo, weights.reach[index(p)])
-        singles += weights.sources[0, index(p)] + has(first & second, p) * weights.sources[1, index(p)]
-        doubles, heaviest = doubles + weights.pairs[row, row], max(heaviest, weights.pairs[row, row])
+        row = weight_index(full, p)
+        later = left & up_to(lo, heat_bath.reach[index(p)])
+        singles += heat_bath.sources[0, index(p)] + has(full, p) * heat_bath.sources[1, index(p)]
+        doubles += heat_bath.pairs[row, row]
+        heaviest = max(heaviest, heat_bath.pairs[row, row])
         while later:
             q, later = lowest(later), without_lowest(later)
-            weight = weights.pairs[row, weight_index(first & second, q)]
-            doubles, heaviest = doubles + 2.0 * weight, max(heaviest, weight)
-            flips += (has(lo ^ hi, p) & has(lo ^ hi, q)) * weights.flips[index(p), index(q)]
-    totals.doubles, totals.singles = doubles, singles * weights.source_unit[count(lo ^ hi)]
-    totals.flips, totals.heaviest_pair = flips if hi & ~lo else 0.0, heaviest
+            weight = heat_bath.pairs[row, weight_index(full, q)]
+            doubles += 2.0 * weight
+            heaviest = max(heaviest, weight)
+            exchanges += (has(lo ^ hi, p) & has(lo ^ hi, q)) * heat_bath.exchanges[index(p), index(q)]
+    totals.doubles, totals.singles = doubles, singles * heat_bath.source_unit[count(lo ^ hi)]
+    totals.exchanges, totals.heaviest_pair = exchanges if hi & ~lo else 0.0, heaviest

@@ -1,16 +1,17 @@
 """A choice among items with integer weights, 16 at a time and without a jump on the outcome.
 
-The weights must add up to less than 2³¹. Integers make the chance of an item exactly its weight over the total.
+The weights must add up to less than 2³¹. Integers make the probability of an item exactly its weight over the total.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.arrays import aligned_zeros
 from hpcguga.compiler.bits import count
 from hpcguga.compiler.jit import inline
 from hpcguga.compiler.native import index
 from hpcguga.compiler.random import choose
-from hpcguga.compiler.vectors import Vector, aligned_zeros, lane, lanes_up_to, load16, running_sum, store
+from hpcguga.compiler.vectors import Vector, lane, lanes_up_to, load16, running_sum, store
 
 LANES = 16
 Sums = NDArray[np.int32]

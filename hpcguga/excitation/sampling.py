@@ -1,4 +1,4 @@
-"""Draws for Python callers: the plain way in to `draws`, for density matrices and tests."""
+"""Excitations for Python callers, such as the density matrices."""
 
 from typing import Any
 
@@ -18,30 +18,30 @@ from hpcguga.hamiltonian.matrix import workspace
 
 @kernel
 def _sample(
-    tables: Tables, weights: HeatBath, work: Scratch, batch: Batch, kets: NDArray, key: np.uint64, found: NDArray
+    tables: Tables, heat_bath: HeatBath, scratch: Scratch, batch: Batch, kets: NDArray, key: np.uint64, found: NDArray
 ) -> None:
     repeat = 0
     for start in range(0, len(kets), BATCH):
         size = min(BATCH, len(kets) - start)
         for n in range(size):
             lo, hi = lo_of(kets[start + n]), hi_of(kets[start + n])
-            put_csf(batch.draws[n], lo, hi)
-            sum_weights(weights, lo, hi, batch.draws[n])
+            put_csf(batch.attempts[n], lo, hi)
+            sum_weights(tables.space, heat_bath, lo, hi, batch.attempts[n])
             repeat = repeat + 1 if start + n and holds(kets[start + n - 1], lo, hi) else 0
-            batch.draws[n].key = random_bits(csf_hash(lo, hi) ^ key, repeat)
-        generate_batch(tables, weights, work, batch, size)
+            batch.attempts[n].key = random_bits(csf_hash(lo, hi) ^ key, repeat)
+        generate_batch(tables, heat_bath, scratch, batch, size)
         for n in range(size):
-            drawn = batch.draws[n]
-            put_csf(found[start + n], lo_of(drawn), hi_of(drawn))
-            found[start + n].value, found[start + n].chance = drawn.value, drawn.chance
+            attempt = batch.attempts[n]
+            put_csf(found[start + n], lo_of(attempt), hi_of(attempt))
+            found[start + n].value, found[start + n].p_gen = attempt.value, attempt.p_gen
 
 
-def sample(tables: Tables, weights: HeatBath, kets: NDArray[Any], key: np.uint64) -> NDArray[Any]:
-    """One draw from each ket: the bra with its `value` and `chance`. A draw that failed has the value 0.
+def sample(tables: Tables, heat_bath: HeatBath, kets: NDArray[Any], key: np.uint64) -> NDArray[Any]:
+    """One attempt from each ket: the bra with its `value` and `p_gen`. An attempt that failed has the value 0.
 
-    A draw depends on the key, the ket, and how many copies of that come directly before it.
+    An attempt depends on the key, the ket, and how many copies of that come directly before it.
     """
     width = width_of(kets)
-    found = np.empty(len(kets), record_dtype(width, ("value", "f8"), ("chance", "f8")))
-    _sample(tables, weights, workspace(width), make_batch(width), bare(kets), key, found)
+    found = np.empty(len(kets), record_dtype(width, ("value", "f8"), ("p_gen", "f8")))
+    _sample(tables, heat_bath, workspace(width), make_batch(width), bare(kets), key, found)
     return found

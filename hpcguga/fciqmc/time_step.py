@@ -1,8 +1,15 @@
-"""The histogram of |H|/p over draws, from which the time step is chosen.
+"""The time step τ, from the histogram of |H|/p_gen over the attempts.
 
-Bin 0 counts the draws that failed. The others follow the bits of the ratio, 32 bins to a factor of two, so edges are
+    τ = min(max_spawn / r, 0.6 / ⟨Σ_j |H_ji|⟩)
+
+r is the ratio that the fraction `coverage` of the successful attempts stays below, so those spawn at most `max_spawn`
+walkers from one. The second limit bounds what the off-diagonal part of H can do in one step.
+
+Bin 0 counts the attempts that failed. The others follow the bits of the ratio, 32 bins to a factor of two, so edges are
 exact and no logarithm is taken. The first and the last of them also take what lies beyond.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +17,23 @@ from numpy.typing import NDArray
 from hpcguga.compiler.jit import inline
 from hpcguga.compiler.native import float_bits
 
+_STABLE = 0.6
+_LONGEST = 10.0  # for a state with next to no off-diagonal elements
 _SHIFT = 52 - 5
 _LOWEST, _OCTAVES = -10, 32
 _FIRST = (1023 + _LOWEST) << 5
 BINS = 1 + 32 * _OCTAVES
 UPPER_EDGES = np.append(0.0, ((_FIRST + np.arange(1, BINS, dtype=np.int64)) << _SHIFT).view(np.float64))
+
+
+@dataclass(frozen=True)
+class TimeStepRule:
+    coverage: float
+    max_spawn: float
+
+    def choose(self, counts: NDArray[np.int64], column_sum: float) -> float:
+        covered = quantile(counts, self.coverage) or 0.0
+        return 1 / max(covered / self.max_spawn, column_sum / _STABLE, 1 / _LONGEST)
 
 
 @inline
@@ -23,7 +42,7 @@ def bin_of(ratio: float) -> np.uint64:
 
 
 def quantile(counts: NDArray[np.int64], coverage: float) -> float | None:
-    """The ratio that this fraction of the successful draws stays below, interpolated in its bin; None without draws."""
+    """The ratio that this fraction of the successes stays below, interpolated in its bin; None without any."""
     reached = np.cumsum(counts) - counts[0]
     if not reached[-1]:
         return None
@@ -32,5 +51,5 @@ def quantile(counts: NDArray[np.int64], coverage: float) -> float | None:
 
 
 def mean(counts: NDArray[np.int64]) -> float:
-    """The mean over all draws, which is that of Σ_j |H_ji| over the walkers."""
+    """The mean over all attempts, which is that of Σ_j |H_ji| over the walkers."""
     return float((counts * UPPER_EDGES).sum() / max(1, counts.sum()))

@@ -5,8 +5,8 @@ At each site the bra steps up or down, and the amplitudes become
     A ← A T_aa,    B ← A c T_ab + B T_bb,
 
 with the segment values T of the site's link and its coupling c. The matrix element is B after the last site, plus A
-in a double. A chain can be followed to a given bra, drawn from (`branching`), or searched for all its bras.
-`excitations` and `spin_flips` lay out the sites.
+in a double. A chain can be followed to a given bra, searched for all its bras, or sampled (`hpcguga.excitation`).
+`moves` and `exchange` lay out the sites.
 """
 
 from typing import Any, NamedTuple
@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.arrays import aligned_zeros
 from hpcguga.compiler.bits import bit, has, only_if
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, index
-from hpcguga.compiler.vectors import aligned_zeros, at_most, load8, shuffler, store
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, record_dtype
 from hpcguga.guga.links import LEVEL_LANE, Links
 
@@ -26,10 +26,8 @@ GROUP = 16  # chains that lie side by side; one that is followed or searched is 
 
 # `bounds` has (A, B) by lane: what the sites above can still contribute, without signs. Lanes 0, 4 and 5 stay zero.
 _SITE = np.dtype([("link", "u4"), ("orbital", "u4"), ("coupling", "f8"), ("bounds", "f4", (12,))])
-_ENDS = np.array([[0, 0] * LEVEL_LANE + [counts_a, 1] + [0, 0] for counts_a in (0, 1)], np.float32)
-_HUGE = 1e30  # bounds grow exponentially with the open shells; they only steer, so a cap does no harm
-_BELOW, _ABOVE = shuffler(6, 7, 0, 1, 2, 3, 4, 5), shuffler(2, 3, 4, 5, 6, 7, 0, 1)
-_ONLY_B = shuffler(1, 1, 3, 3, 5, 5, 7, 7)
+END_BOUNDS = np.array([[0, 0] * LEVEL_LANE + [counts_a, 1] + [0, 0] for counts_a in (0, 1)], np.float32)
+LARGEST_BOUND = 1e30  # bounds grow exponentially with the open shells; they only steer, so a cap does no harm
 
 
 class Chain(NamedTuple):
@@ -61,39 +59,40 @@ def place_of(j: int, member: int) -> int:
 
 
 @inline
-def _branch(links: Links, site: Record, at: int, down: int, a: float, b: float) -> tuple[float, float, float]:
+def branch(links: Links, site: Record, at: int, down: int, a: float, b: float) -> tuple[float, float, float]:
     """A above the site, and the two terms of B."""
     values, row, step = links[site.link].forward, index(at), index(2 * down)
     return a * values[row, step], a * site.coupling * values[row, step + index(5)], b * values[row, step + index(1)]
 
 
-@inline
-def bound_end(site: Record, counts_a: bool) -> None:
-    """Start the backward pass at a chain's last site."""
-    store(site.bounds, 0, load8(_ENDS, 8 * counts_a))
-
-
-@inline
-def bound_below(links: Links, site: Record, lower: Record) -> None:
-    """One step of the backward pass, for both channels and all lanes at once."""
-    factors, level = links[site.link].backward, load8(site.bounds, 0)
-    below, above = _BELOW(level), _ABOVE(level)
-    kept = load8(factors, 0) * below + load8(factors, 8) * level + load8(factors, 16) * above
-    placed = (
-        load8(factors, 24) * _ONLY_B(below) + load8(factors, 32) * _ONLY_B(level) + load8(factors, 40) * _ONLY_B(above)
-    )
-    store(lower.bounds, 0, at_most(kept + placed * abs(site.coupling), _HUGE))
+@routine
+def bound_chain(links: Links, sites: Sites, chain: Chain) -> None:
+    """The backward pass: give each site its `bounds`, by the same product without signs, from the top down."""
+    last = sites[place_of(max(0, chain.length - 1), 0)].bounds
+    for k in range(8):
+        last[k] = END_BOUNDS[int(chain.counts_a), k]
+    for j in range(chain.length - 1, 0, -1):
+        site, lower = sites[place_of(j, 0)], sites[place_of(j - 1, 0)].bounds
+        factors, coupling = links[site.link].backward, np.float32(abs(site.coupling))
+        for k in range(2, 8):  # A and B of lanes 1 to 3
+            kept = placed = np.float32(0.0)
+            for change in range(3):  # to the lane below, the same one, and the one above
+                kept += factors[change, k] * site.bounds[k + 2 * change - 2]
+                placed += factors[3 + change, k] * site.bounds[(k | 1) + 2 * change - 2]
+            lower[k] = min(kept + placed * coupling, np.float32(LARGEST_BOUND))
 
 
 @routine
 def follow(links: Links, sites: Sites, chain: Chain, bra_lo: Bits, bra_hi: Bits) -> float:
     """The element for a given bra, which is zero if the chain does not lead to it."""
-    at, a, b, downs = chain.lane, chain.a, chain.b, bra_lo ^ bra_lo
+    at, a, b = chain.lane, chain.a, chain.b
+    downs = bra_lo ^ bra_lo
     for j in range(chain.length):
         site = sites[place_of(j, 0)]
         down = has(bra_hi & ~bra_lo, site.orbital)
-        a, placed, carried = _branch(links, site, at, down, a, b)
-        b, at = placed + carried, at + links[site.link].rise + down
+        a, placed, carried = branch(links, site, at, down, a, b)
+        b = placed + carried
+        at += links[site.link].rise + down
         downs |= only_if(bit(downs, site.orbital), down)
         if not 1 <= at <= 3:
             return 0.0
@@ -109,9 +108,7 @@ def without_residue(x: float, y: float) -> float:
 @routine
 def start_search(links: Links, sites: Sites, stack: NDArray[Any], chain: Chain) -> None:
     """Prepare for `next_bra`."""
-    bound_end(sites[place_of(max(0, chain.length - 1), 0)], chain.counts_a)
-    for j in range(chain.length - 1, 0, -1):
-        bound_below(links, sites[place_of(j, 0)], sites[place_of(j - 1, 0)])
+    bound_chain(links, sites, chain)
     stack[0].a, stack[0].b, stack[0].lane, stack[0].tried = chain.a, chain.b, chain.lane, 0
     put_csf(stack[0], chain.lo, chain.hi)
 
@@ -130,8 +127,9 @@ def next_bra(links: Links, sites: Sites, stack: NDArray[Any], length: int) -> bo
             j -= 1
             continue
         here.tried += 1
-        a, placed, carried = _branch(links, site, here.lane, down, here.a, here.b)
-        b, at = without_residue(placed, carried), here.lane + links[site.link].rise + down
+        a, placed, carried = branch(links, site, here.lane, down, here.a, here.b)
+        b = without_residue(placed, carried)
+        at = here.lane + links[site.link].rise + down
         if abs(a) * site.bounds[index(2 * at)] + abs(b) * site.bounds[index(2 * at + 1)] > 0.0:
             lowered = only_if(bit(lo_of(here), site.orbital), down)
             put_csf(above, lo_of(here) ^ lowered, hi_of(here) ^ lowered)

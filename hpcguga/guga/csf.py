@@ -13,7 +13,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from hpcguga.compiler.bits import below, count, has, only_if, running_parity, up_to, word, words
+from hpcguga.compiler.bits import has, word, words
 from hpcguga.compiler.jit import inline, kernel
 from hpcguga.compiler.native import BITS, Bits, BitsType, high_product, native
 from hpcguga.compiler.random import mix
@@ -143,33 +143,3 @@ def _hash_all(csfs: NDArray[Any], found: NDArray[np.uint64]) -> None:
 @inline
 def occupation(lo: Bits, hi: Bits, orbital: int) -> int:
     return has(lo, orbital) + has(hi, orbital)
-
-
-@inline
-def spin_below(lo: Bits, hi: Bits, orbital: int) -> int:
-    """Shavitt's b: twice the spin of the orbitals below `orbital`."""
-    lower = below(lo, orbital)
-    return count(lo & lower) - count(hi & lower)
-
-
-@inline
-def phase_parity(lo: Bits, hi: Bits) -> int:
-    """The parity of Σ b_p over orbitals with d = 2 or 3. Its sign turns Clebsch–Gordan phases into Shavitt's."""
-    return count(hi & running_parity(lo ^ hi)) & 1
-
-
-@inline
-def without_room(first: Bits, second: Bits, exclusive: bool) -> Bits:
-    """Of the planes of the carriers: the orbitals that cannot take another."""
-    return first & second | only_if(first | second, exclusive)
-
-
-@inline
-def electrons_or_holes(lo: Bits, hi: Bits, orbitals: int) -> tuple[Bits, Bits, bool]:
-    """The planes of the electrons or, above half filling, of the holes, and whether they are holes.
-
-    Loops and choices over whichever is scarcer are shorter, and meet fewer blocked orbitals.
-    """
-    holes = count(lo) + count(hi) > orbitals
-    flip = only_if(up_to(lo, orbitals - 1), holes)
-    return lo ^ flip, hi ^ flip, holes

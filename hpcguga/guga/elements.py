@@ -1,27 +1,29 @@
 """Diagonal elements, and the element between two given CSFs. Phases are Shavitt's."""
 
+from hpcguga.compiler.arrays import sum_over_sets
 from hpcguga.compiler.bits import below, count, lowest, without_lowest
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, index, signed
 from hpcguga.guga.chain import Sites, follow
-from hpcguga.guga.csf import electrons_or_holes, occupation, phase_parity
+from hpcguga.guga.csf import occupation
 from hpcguga.guga.exchange import Shells, exchange_chain, spin_energy
-from hpcguga.guga.moves import double_chain, single_chain, weighted_by_occupation
+from hpcguga.guga.moves import double_chain, single_chain
+from hpcguga.guga.space import particles, phase_parity
 from hpcguga.guga.tables import Tables, pair_index
 
 
 @routine
 def diagonal(tables: Tables, shells: Shells, lo: Bits, hi: Bits) -> float:
     """⟨m|H|m⟩ = core + Σ n_p h_pp + Σ_{n_p=2} (pp|pp) + Σ_{p<q} n_p n_q [(pp|qq) − ½ (pq|qp)] + the spin energy."""
-    orbitals = len(tables.singles)
-    first, second, holes = electrons_or_holes(lo, hi, orbitals)
-    energy, left = spin_energy(tables.spins, shells, lo, hi), first | second
+    taken, full, holes = particles(tables.space, lo, hi)
+    energy = spin_energy(tables.spins, shells, lo, hi)
+    left = taken
     while left:
         p, left = lowest(left), without_lowest(left)
         # The sum takes in p itself, so ½ n_p² (pp|pp) is put right to (pp|pp) for a full shell and 0 for an open one.
-        field = weighted_by_occupation(tables.repulsion, p, first, second) - tables.repulsion[index(p), index(p)]
-        energy += occupation(first, second, p) * (tables.orbital_energy[index(holes), index(p)] + field / 2)
-    return energy + tables.orbital_energy[index(holes), orbitals]
+        field = sum_over_sets(tables.repulsion, p, taken, full) - tables.repulsion[index(p), index(p)]
+        energy += occupation(taken, full, p) * (tables.orbital_energy[index(holes), index(p)] + field / 2)
+    return energy + tables.orbital_energy[index(holes), tables.space.orbitals]
 
 
 @inline

@@ -1,7 +1,7 @@
 """The part of H that moves no electron: −2 Σ_{p<q} (pq|qp) S_p·S_q over the open shells.
 
 A sweep up the open shells keeps, for each higher shell q, the amplitude that awaits the measurement of S_q. If the
-bra follows the ket throughout, that gives the diagonal element. Otherwise there is a first flipped shell, and above
+bra follows the ket throughout, that gives the diagonal element. Otherwise there is a first recoupled shell, and above
 it an ordinary chain in which B has measured the second spin and A has not.
 """
 
@@ -25,7 +25,7 @@ SCALAR_PRODUCT = 2 * sqrt(3)  # −2 S_p·S_q in terms of the two spins coupled 
 
 
 def make_shells(orbitals: int) -> Shells:
-    """Room for a list of open shells. `exchange_weight` is about the sum of |element| if this shell flips first."""
+    """Room for a list of open shells. `exchange_weight` is about Σ |element| if this shell is recoupled first."""
     fields = [
         ("orbital", "u4"),
         ("shelf", "u4"),
@@ -97,7 +97,7 @@ def weigh_exchanges(spins: Spins, shells: Shells, lo: Bits, hi: Bits) -> int:
 
 @routine
 def exchange_chain(spins: Spins, shells: Shells, sites: Sites, member: int, lo: Bits, hi: Bits, first: int) -> Chain:
-    """The chain of the bras whose first flipped shell is number `first` among the open ones."""
+    """The chain of the bras whose first recoupled shell is number `first` among the open ones."""
     n = list_shells(shells, lo, hi)
     for p in range(first + 1):
         _sweep_past(spins, shells, n, p, int(p == first))

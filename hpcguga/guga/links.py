@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.arrays import aligned_zeros
 from hpcguga.compiler.jit import inline
-from hpcguga.compiler.vectors import aligned_zeros
 from hpcguga.guga.segments import CLOSE, OPEN, PASS, SPIN, STATES, block_values
 
 LEVEL_LANE = 2  # equal spins

@@ -30,7 +30,7 @@ class Memo(NamedTuple):
 
     slots: NDArray[Any]
     bras: NDArray[Any]  # `downs` has a bit for each active orbital
-    rough: NDArray[np.int32]  # each bra's two amplitudes in 16 bits each: a draw reads one cache line, not six
+    rough: NDArray[np.int32]  # each bra's two amplitudes in 16 bits each: an attempt reads one cache line, not six
     used: NDArray[np.int64]  # _PATTERNS, _BRAS and _SLOTS; a table no larger than it must be stays in the cache
 
 

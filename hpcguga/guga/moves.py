@@ -2,16 +2,16 @@
 
 from math import sqrt
 
-import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.compiler.bits import below, bit, count, from_lowest, has, lowest, up_to, window, without_lowest
+from hpcguga.compiler.arrays import sum_over_sets
+from hpcguga.compiler.bits import below, bit, count, from_lowest, has, lowest, up_to, without_lowest
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, blend, index, signed
-from hpcguga.compiler.vectors import lane_sum, load8, masked
 from hpcguga.guga.chain import Chain, Sites, place_of
-from hpcguga.guga.csf import Record, spin_below
+from hpcguga.guga.csf import Record
 from hpcguga.guga.links import FOUR_ENDS, LEVEL_LANE, SINGLE, TWO_ENDS, link_index
+from hpcguga.guga.space import spin_below
 
 _SQRT2, _SQRT3, _SQRT6 = sqrt(2), sqrt(3), sqrt(6)
 
@@ -21,10 +21,8 @@ def _lay_site(site: Record, stretch: int, lo: Bits, hi: Bits, ends: Bits, orbita
     """An active orbital is an end, which opens or closes, or else an open shell that is passed."""
     stretch += count(ends & below(lo, orbital))
     operator = has(ends, orbital) + has(ends & (lo ^ hi), orbital)
-    site.link, site.orbital = (
-        link_index(stretch, operator, spin_below(lo, hi, orbital), has(hi & ~lo, orbital)),
-        orbital,
-    )
+    site.link = link_index(stretch, operator, spin_below(lo, hi, orbital), has(hi & ~lo, orbital))
+    site.orbital = orbital
 
 
 @inline
@@ -36,17 +34,6 @@ def _closed_shell_sign(lo: Bits, hi: Bits, ends: Bits) -> float:
 def moved(lo: Bits, hi: Bits, lost: Bits, made: Bits, bra_open: Bits) -> tuple[Bits, Bits]:
     """The bra's planes after a move, with the shells `bra_open` stepping up."""
     return (lo | made) & ~lost | bra_open, (hi | made) & ~lost & ~bra_open
-
-
-@inline
-def weighted_by_occupation(terms: NDArray[np.float64], row: int, lo: Bits, hi: Bits) -> float:
-    """Σ_k n_k terms[row, k], for rows that are padded to a multiple of 8."""
-    length = terms.shape[1]
-    total = masked(load8(terms, 0), 0)
-    for first in range(0, length, 8):
-        part = load8(terms, row * length + first)
-        total = total + (masked(part, window(lo, first)) + masked(part, window(hi, first)))
-    return lane_sum(total)
 
 
 @inline
@@ -63,11 +50,13 @@ def single_chain(
 
     `single` is the pair's entry in the table of singles, and `fields` and `spins` that table's terms by k.
     """
-    row, ends = signed(single.row), bit(lo, i) | bit(lo, a)
-    fock = single.one_body - fields[index(row), index(i)] + weighted_by_occupation(fields, row, lo, hi)
+    row = signed(single.row)
+    ends = bit(lo, i) | bit(lo, a)
+    fock = single.one_body - fields[index(row), index(i)] + sum_over_sets(fields, row, lo, hi)
     active = left = single_active(single, lo, hi, ends)
     sign = -_closed_shell_sign(lo, hi, ends)
-    spin, length = blend(a < i, _SQRT6, -_SQRT6) * sign, count(active)
+    spin = blend(a < i, _SQRT6, -_SQRT6) * sign
+    length = count(active)
     for j in range(length):
         orbital, left = lowest(left), without_lowest(left)
         _lay_site(sites[place_of(j, member)], SINGLE, lo, hi, ends, orbital)
@@ -96,17 +85,20 @@ def double_weights(lo: Bits, hi: Bits, ends: Bits, i: int, j: int, a: int, b: in
     singlet = blend(apart, -x, 2 * x) - y
     triplet = blend(apart, y - x, blend(nested, -y, y)) * _SQRT3
     paired = x * blend(a == b, blend(i == j, 1.0, -_SQRT2), _SQRT2)
-    four, sign = (i != j) & (a != b), _closed_shell_sign(lo, hi, ends)
+    four = (i != j) & (a != b)
+    sign = _closed_shell_sign(lo, hi, ends)
     return sign * blend(four, singlet, paired), sign * blend(four, triplet, 0.0)
 
 
 @routine
 def lay_out_double(sites: Sites, member: int, lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
     """Lay out the sites for what `double_ends` found; returns their number."""
-    stretch, length = FOUR_ENDS if count(ends) == 4 else TWO_ENDS, count(active)
+    stretch = FOUR_ENDS if count(ends) == 4 else TWO_ENDS
+    length = count(active)
     for j in range(length):
         _lay_site(sites[place_of(j, member)], stretch, lo, hi, ends, lowest(active))
-        sites[place_of(j, member)].coupling, active = 0.0, without_lowest(active)
+        sites[place_of(j, member)].coupling = 0.0
+        active = without_lowest(active)
     return length
 
 

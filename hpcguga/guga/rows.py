@@ -10,19 +10,12 @@ from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, index, signed
 from hpcguga.guga import memo
 from hpcguga.guga.chain import Chain, Sites, next_bra, start_search, without_residue
-from hpcguga.guga.csf import (
-    electrons_or_holes,
-    hi_of,
-    lo_of,
-    phase_parity,
-    put_csf,
-    record_dtype,
-    without_room,
-)
+from hpcguga.guga.csf import hi_of, lo_of, put_csf, record_dtype
 from hpcguga.guga.exchange import exchange_chain
 from hpcguga.guga.links import Links
 from hpcguga.guga.moves import double_chain, double_ends, double_weights, moved, single_chain
 from hpcguga.guga.scratch import Scratch
+from hpcguga.guga.space import directed, has_room, particles, phase_parity, without_room
 from hpcguga.guga.tables import Tables, pair_index
 
 Row = NDArray[Any]
@@ -30,18 +23,6 @@ Row = NDArray[Any]
 
 def row_dtype(width: int) -> np.dtype[Any]:
     return record_dtype(width, ("value", "f8"))
-
-
-@inline
-def has_room(taken: Bits, full: Bits, r: int, s: int) -> bool:
-    """Whether orbitals r and s can take a carrier each, given the orbitals with at least one and those with two."""
-    return (has(full, r) | has(full, s) | (r == s) & has(taken, r)) == 0
-
-
-@inline
-def directed(holes: bool, p: int, q: int, r: int, s: int) -> tuple[int, int, int, int]:
-    """The electrons' move i, j → a, b, if carriers go from p, q to r, s."""
-    return (r, s, p, q) if holes else (p, q, r, s)
 
 
 @routine
@@ -56,29 +37,29 @@ def _add_chain(links: Links, sites: Sites, stack: NDArray[Any], chain: Chain, ro
 
 
 @inline
-def _add_doubles(tables: Tables, work: Scratch, lo: Bits, hi: Bits, p: int, q: int, row: Row, n: int) -> int:
-    """Add the doubles that move carriers out of p ≥ q."""
-    first, second, holes = electrons_or_holes(lo, hi, len(tables.singles))
+def _add_doubles(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, p: int, q: int, row: Row, n: int) -> int:
+    """Add the doubles that move particles out of p ≥ q."""
+    taken, full, holes = particles(tables.space, lo, hi)
     for place in range(tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]):
         double = tables.doubles[place]
-        if not has_room(first | second, first & second, double.r, double.s):
+        if not has_room(taken, full, double.r, double.s):
             continue
         i, j, a, b = directed(holes, p, q, signed(double.r), signed(double.s))
         ends, active = double_ends(lo, hi, i, j, a, b)
         if count(active) > memo.LONGEST:
-            chain = double_chain(work.sites, 0, double, lo, hi, i, j, a, b)
-            n = _add_chain(tables.links, work.sites, work.stack, chain, row, n)
+            chain = double_chain(scratch.sites, 0, double, lo, hi, i, j, a, b)
+            n = _add_chain(tables.links, scratch.sites, scratch.stack, chain, row, n)
             continue
-        memo.make_room(work.memo, 1)
-        slot = memo.find_slot(work.memo, memo.pattern_of(lo, hi, ends, active))
-        if work.memo.slots[slot].pattern == 0:
-            memo.remember(work.memo, slot, tables.links, work.sites, work.stack, lo, hi, ends, active)
+        memo.make_room(scratch.memo, 1)
+        slot = memo.find_slot(scratch.memo, memo.pattern_of(lo, hi, ends, active))
+        if scratch.memo.slots[slot].pattern == 0:
+            memo.remember(scratch.memo, slot, tables.links, scratch.sites, scratch.stack, lo, hi, ends, active)
         singlet, triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
         bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b), active & (lo ^ hi ^ ends))
-        for k in range(work.memo.slots[slot].count):
+        for k in range(scratch.memo.slots[slot].count):
             if n == len(row):
                 return n
-            bra = work.memo.bras[index(work.memo.slots[slot].start + k)]
+            bra = scratch.memo.bras[index(scratch.memo.slots[slot].start + k)]
             put_csf(row[index(n)], *memo.recoupled(bra_lo, bra_hi, active, bra.downs))
             row[index(n)].value = without_residue(singlet * bra.a, triplet * bra.b)
             n += row[index(n)].value != 0.0
@@ -86,26 +67,26 @@ def _add_doubles(tables: Tables, work: Scratch, lo: Bits, hi: Bits, p: int, q: i
 
 
 @routine
-def fill_row(tables: Tables, work: Scratch, lo: Bits, hi: Bits, row: Row) -> int:
+def fill_row(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, row: Row) -> int:
     """Write the off-diagonal elements; returns their number. If that is len(row), the row is cut short and useless."""
     n = 0
-    for flipped in range(count(lo ^ hi) - 1):
-        chain = exchange_chain(tables.spins, work.shells, work.sites, 0, lo, hi, flipped)
-        n = _add_chain(tables.links, work.sites, work.stack, chain, row, n)
-    first, second, holes = electrons_or_holes(lo, hi, len(tables.singles))
-    left = first | second
+    for first in range(count(lo ^ hi) - 1):
+        chain = exchange_chain(tables.spins, scratch.shells, scratch.sites, 0, lo, hi, first)
+        n = _add_chain(tables.links, scratch.sites, scratch.stack, chain, row, n)
+    taken, full, holes = particles(tables.space, lo, hi)
+    left = taken
     while left and n < len(row):
         p, left = lowest(left), without_lowest(left)
-        for r in range(len(tables.singles)):
-            if tables.singles[p, r].row >= 0 and not has(without_room(first, second, tables.exclusive), r):
+        for r in range(tables.space.orbitals):
+            if tables.singles[p, r].row >= 0 and not has(without_room(tables.space, taken, full), r):
                 i, _, a, _ = directed(holes, p, p, r, r)
                 terms = tables.single_fields, tables.single_spins
-                chain = single_chain(work.sites, 0, tables.singles[p, r], *terms, lo, hi, i, a)
-                n = _add_chain(tables.links, work.sites, work.stack, chain, row, n)
-        lower = (first | second) & up_to(lo, p) & ~(bit(lo, p) & (first ^ second))
+                chain = single_chain(scratch.sites, 0, tables.singles[p, r], *terms, lo, hi, i, a)
+                n = _add_chain(tables.links, scratch.sites, scratch.stack, chain, row, n)
+        lower = taken & up_to(lo, p) & ~(bit(lo, p) & ~full)
         while lower:
             q, lower = lowest(lower), without_lowest(lower)
-            n = _add_doubles(tables, work, lo, hi, p, q, row, n)
+            n = _add_doubles(tables, scratch, lo, hi, p, q, row, n)
     parity = phase_parity(lo, hi)
     for k in range(n):
         row[k].value *= 1 - 2 * (parity ^ phase_parity(lo_of(row[k]), hi_of(row[k])))

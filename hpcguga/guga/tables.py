@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.arrays import aligned_zeros
 from hpcguga.compiler.jit import inline, kernel
 from hpcguga.compiler.native import signed
-from hpcguga.compiler.vectors import aligned_zeros
 from hpcguga.guga.links import Links, make_links
 from hpcguga.guga.segments import segment_table
+from hpcguga.guga.space import CsfSpace
 
 # For the pair (i, a): its `row` in the tables by third orbital, or −1 if nothing couples it; and the `first` and `last`
 # orbital whose spin matters.
@@ -20,7 +21,7 @@ BYTES_PER_INTEGRAL = 112  # at the peak: two entries each of the table of double
 
 
 class Spins(NamedTuple):
-    """All that the spin flips need."""
+    """All that exchange excitations need."""
 
     segments: NDArray[np.float64]
     exchange: NDArray[np.float64]  # (pq|qp), and zero on the diagonal
@@ -33,6 +34,7 @@ class Tables(NamedTuple):
     The rows of `repulsion` and `single_fields` are padded with zeros to a multiple of 8.
     """
 
+    space: CsfSpace
     spins: Spins
     links: Links
     orbital_energy: NDArray[np.float64]  # [0] for electrons and [1] for holes; the last column is the constant
@@ -42,7 +44,6 @@ class Tables(NamedTuple):
     single_spins: NDArray[np.float64]  # (ak|ki), with a minus sign if k lies between, and zero for k = i and k = a
     double_start: NDArray[np.uint64]  # by `pair_index`
     doubles: NDArray[Any]  # each list in the order of (r, s)
-    exclusive: bool = False  # no hop may fill an orbital; the doubles of such a Hamiltonian must not do so anyway
 
 
 @inline
@@ -75,7 +76,9 @@ def make_tables(core: float, one_body: NDArray, indices: NDArray[np.uint16], val
     single_part = _single_tables(one_body, coulomb, exchange)
     spins = Spins(segment_table(orbitals), swaps, reach_of(swaps))
     double_part = _double_tables(orbitals, indices, values)
-    return Tables(spins, make_links(spins.segments), energies, repulsion, *single_part, *double_part)
+    return Tables(
+        CsfSpace(orbitals), spins, make_links(spins.segments), energies, repulsion, *single_part, *double_part
+    )
 
 
 Terms = tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]  # a, i, k and the integral

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga import memory
+from hpcguga.guga.space import CsfSpace
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables, make_tables
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.hamiltonian.sectors import sector_labels
@@ -25,7 +26,7 @@ class Hamiltonian:
 
 def tables_of(integrals: Integrals) -> Tables:
     tables = make_tables(integrals.core, integrals.one_body, key_indices(integrals.keys), integrals.values)
-    return tables._replace(exclusive=integrals.largest_occupation == 1)
+    return tables._replace(space=CsfSpace(integrals.orbitals, integrals.largest_occupation))
 
 
 def arranged(integrals: Integrals, basis: OrbitalBasis) -> Hamiltonian:

@@ -13,7 +13,7 @@ from hpcguga.errors import InputError
 from hpcguga.options import suggestion
 from hpcguga.pipeline.output import KEYS
 from hpcguga.pipeline.settings import PipelineOptions
-from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.stage import Stage, home_of
 
 _FROM_FILE = "_stage_"  # starts the name of a module that was loaded by its path
 
@@ -107,13 +107,13 @@ def assemble(
     """Make and connect the stages, and add their products to the run's. `own(name)` has a stage's private ones."""
     stages = []
     for stage_class in classes:
-        stages.append(_call(stage_class, {**products, **own(stage_class.name)}, stage_class.name))
+        stages.append(_call(stage_class, {**products, **own(home_of(stage_class))}, stage_class.name))
         for name in stage_class.provides:
             if name in products:
                 raise InputError(f"Stage '{stage_class.name}' provides '{name}', which exists. Replace its provider.")
             products[name] = getattr(stages[-1], name)
     for stage in stages:
-        _call(stage.connect, {**products, **own(stage.name)}, stage.name)
+        _call(stage.connect, {**products, **own(home_of(stage))}, stage.name)
     return stages
 
 

@@ -10,7 +10,7 @@ from hpcguga.errors import InputError
 from hpcguga.options import REQUIRED, as_table, parse, plain_value, suggestion
 from hpcguga.pipeline.assembly import origin_of, short_address, stage_classes
 from hpcguga.pipeline.settings import CheckpointOptions, DifferenceOptions, OutputOptions, PipelineOptions, RunOptions
-from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.stage import Stage, home_of
 from hpcguga.pipeline.toml_files import toml_text
 from hpcguga.states.requests import StateOptions
 
@@ -108,10 +108,10 @@ def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Se
     folder = os.getcwd() if path is None else os.path.dirname(os.path.abspath(path))
     pipeline = parse(PipelineOptions, tables.get("pipeline", {}), f"{name}: [pipeline]", folder)
     stages, added, pipeline = stage_classes(default_stages, pipeline, folder, name, reserved={*TABLES, *LISTS})
-    kinds = {stage.name: stage.Options for stage in stages} | TABLES
+    kinds = {stage.name: stage.Options for stage in stages if home_of(stage) == stage.name} | TABLES
     for key in tables:
         if key not in kinds and key not in LISTS:
-            remedy = _home_of(key, kinds) or suggestion(str(key), [*filter(lambda x: _keys(kinds[x]), kinds), *LISTS])
+            remedy = _placement(key, kinds) or suggestion(str(key), [*filter(lambda x: _keys(kinds[x]), kinds), *LISTS])
             raise InputError(f"{name}: unknown table or key '{key}'. {remedy}")
 
     def checked(kind: type, table: Any, title: str) -> Any:
@@ -154,7 +154,7 @@ def _keys(kind: type) -> set[str]:
     return {field.name for field in dataclasses.fields(kind)}
 
 
-def _home_of(key: str, kinds: dict[str, type]) -> str:
+def _placement(key: str, kinds: dict[str, type]) -> str:
     homes = [f"[{name}]" for name, kind in kinds.items() if key in _keys(kind)]
     homes += [f"[[{name}]]" for name, kind in LISTS.items() if key in _keys(kind)]
     if homes:
@@ -164,7 +164,7 @@ def _home_of(key: str, kinds: dict[str, type]) -> str:
 
 def _check_placement(table: Any, kind: type, where: str, kinds: dict[str, type]) -> None:
     for key in table if isinstance(table, Mapping) else ():
-        if key not in _keys(kind) and (home := _home_of(key, kinds)):
+        if key not in _keys(kind) and (home := _placement(key, kinds)):
             raise InputError(f"{where}: unknown key '{key}'. {home}")
     for field in dataclasses.fields(kind) if isinstance(table, Mapping) else ():
         if nested := field.metadata.get("table"):

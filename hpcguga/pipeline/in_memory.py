@@ -17,7 +17,7 @@ from hpcguga.pipeline.config import make_config
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import build
 from hpcguga.pipeline.runner import walk
-from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.stage import Stage, saved_by
 from hpcguga.world import World
 
 
@@ -74,4 +74,4 @@ def solve(
         rdm2 = np.array([found.matrices.slab(p)[0] for p in range(system.integrals.orbitals)])
         solved[name] = Solved(report, found.value("rdm1"), rdm2, found.value("spin_density"))
     keepers = [stage for stage in pipeline.stages if {"walkers", "hamiltonians"} & set(stage.provides)]
-    return solved, {"states": {name: {"stages": {k.name: k.save(name) for k in keepers}} for name in solved}}
+    return solved, {"states": {name: {"stages": saved_by(keepers, name)} for name in solved}}

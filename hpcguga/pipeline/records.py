@@ -14,6 +14,7 @@ from hpcguga.errors import InputError, RunError
 from hpcguga.pipeline.fields import field_taken, plain
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline
+from hpcguga.pipeline.stage import saved_by
 from hpcguga.results import RESOLVED, RESULT, RESULT_FORMAT, StateResult
 from hpcguga.world import World
 
@@ -60,7 +61,7 @@ class Records:
         start = time.monotonic()
         pipeline = self._pipeline
         states = {
-            name: {"clock": vars(clock), "stages": {stage.name: stage.save(name) for stage in pipeline.stages}}
+            name: {"clock": vars(clock), "stages": saved_by(pipeline.stages, name)}
             for name, clock in pipeline.schedule.clocks.items()
         }
         tree = {

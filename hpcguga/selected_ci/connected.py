@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.compiler.jit import kernel
+from hpcguga.fciqmc import ONE
+from hpcguga.fciqmc.initiator import FROM_INITIATOR
 from hpcguga.guga.csf import hi_of, lo_of, recast, sort_order, width_of
 from hpcguga.guga.elements import diagonal
 from hpcguga.guga.exchange import Shells
@@ -20,7 +22,7 @@ from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.matrix import diagonals, workspace
 from hpcguga.walkers.buffer import SpawnBuffer, send_home
 from hpcguga.walkers.largest import largest
-from hpcguga.walkers.store import ONE, Store, spawn_dtype
+from hpcguga.walkers.store import Store, spawn_dtype
 
 if TYPE_CHECKING:
     from hpcguga.world import World
@@ -71,23 +73,23 @@ class Connected:
 def connect(world: "World", tables: Tables, vector: NDArray[Any], budget: float) -> Connected | None:
     """Apply H to the entries `vector`; None if their rows have more than `budget` terms. Collective."""
     width = width_of(vector)
-    own, store, mail = vector[world.rank :: world.size].copy(), Store(width, growth=2.0), SpawnBuffer(world, width)
+    own, store, buffer = vector[world.rank :: world.size].copy(), Store(width, growth=2.0), SpawnBuffer(world, width)
     origin = float(diagonals(tables, vector[:1])[0])
     store.put(send_home(world, own, width))
     done, terms, room = 0, 0, _ROUND
     while True:
-        mail.make_room(room)
-        buffer, before = mail.buffer[:room], done
-        done, mail.filled = _post_rows(
-            tables, workspace(width), own, done, origin, buffer, buffer.view(row_dtype(width))
+        buffer.make_room(room)
+        spawns, before = buffer.spawns[:room], done
+        done, buffer.filled = _post_rows(
+            tables, workspace(width), own, done, origin, spawns, spawns.view(row_dtype(width))
         )
         stuck = done == before < len(own)  # on a row that is longer than the room
-        more, busy, too_long = world.sum([mail.filled, done < len(own), stuck and room > budget + 1])
+        more, busy, too_long = world.sum([buffer.filled, done < len(own), stuck and room > budget + 1])
         room, terms = 4 * room if stuck else room, terms + int(more)
         if terms > budget or too_long:
             return None
-        mail.seal()
-        store.add(mail.deliver()[0])
+        buffer.seal()
+        store.add(buffer.deliver()[0])
         if not busy:
             break
     inside = store.slots[store.slots["amplitude"] != 0]
@@ -111,7 +113,7 @@ def _post_rows(
         out_as_row[end].value = diagonal(tables, work.shells, lo, hi) - origin
         factor = vector[n].amplitude * (HARTREE / ONE / 2)
         for k in range(filled, end + 1):
-            out[k].amplitude = 2 * int(np.rint(factor * out_as_row[k].value)) + 1
+            out[k].amplitude = 2 * int(np.rint(factor * out_as_row[k].value)) + FROM_INITIATOR
         filled = end + 1
     return len(vector), filled
 

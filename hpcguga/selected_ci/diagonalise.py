@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import lobpcg
 
+from hpcguga.fciqmc import ONE
 from hpcguga.guga.csf import recast, width_of
 from hpcguga.guga.rows import row_dtype
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.matrix import ELEMENT, diagonals, exact_row, fill_rows, triangle, workspace
-from hpcguga.walkers.store import ONE, spawn_dtype, store_of
+from hpcguga.walkers.store import spawn_dtype, store_of
 
 if TYPE_CHECKING:
     from hpcguga.world import World

@@ -175,7 +175,7 @@ def _neighbours(tables: Tables, shells: Shells, pool: NDArray[Any], place: int, 
     two_s = count(lo) - count(hi)
     for i in range(orbitals):
         for a in range(orbitals):
-            if i == a or occupation(lo, hi, i) == 0 or occupation(lo, hi, a) == 2 - tables.exclusive:
+            if i == a or occupation(lo, hi, i) == 0 or occupation(lo, hi, a) == tables.space.largest_occupation:
                 continue
             now_open = lo ^ hi ^ bit(lo, i) ^ bit(lo, a)
             new_lo, new_hi = moved(lo, hi, bit(lo, i), bit(lo, a), now_open)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.compiler.jit import inline, kernel
+from hpcguga.fciqmc import ONE
 from hpcguga.guga.chain import Sites
 from hpcguga.guga.csf import Record, hi_of, holds, lo_of
 from hpcguga.guga.elements import electrons_moved, element
@@ -20,7 +21,7 @@ from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.matrix import workspace
 from hpcguga.selected_ci.connected import HARTREE
 from hpcguga.trial.function import Trial
-from hpcguga.walkers.store import ONE, Store
+from hpcguga.walkers.store import Store
 from hpcguga.walkers.table import BLOCK, Table, announce, approach, arrive
 
 SUMS = ("trial_numerator", "trial_denominator", "reference_numerator", "reference_denominator")
@@ -28,25 +29,20 @@ _COEFFICIENTS = np.dtype([(name, "f4") for name in SUMS])
 
 
 class Projector:
-    """The four SUMS over one store. `origins` are the energies that the two ratios are added to."""
+    """The four SUMS over one store."""
 
     def __init__(self, tables: Tables, store: Store, trial: Trial) -> None:
-        self._tables, self._store, self._column = tables, store, store.column(_COEFFICIENTS)
-        self.aim(trial)
-        self.measure(np.zeros(len(SUMS), np.int64))
+        self._tables, self._store = tables, store
+        self._column = store.column(_COEFFICIENTS)
+        self._trial: Trial | None = None  # that the column belongs to
+        self.measure(trial, np.zeros(len(SUMS), np.int64))
 
-    def aim(self, trial: Trial) -> None:
-        """Project on this trial function from now on."""
-        self._trial, self._stale = trial, True
-        self.origins = trial.energy, trial.reference_energy
-
-    def measure(self, sums: NDArray[np.int64]) -> None:
+    def measure(self, trial: Trial, sums: NDArray[np.int64]) -> None:
         """Write this rank's part of the sums, in units of 1 / ONE. Call it after every step."""
-        slots, work, connected = self._store.slots, workspace(self._store.width), self._trial.connected
-        new, self._stale = np.arange(len(slots), dtype="u4") if self._stale else self._store.born, False
-        _couple_to_reference(
-            self._tables, work.sites, work.shells, self._trial.reference, slots, new, self._column.values
-        )
+        slots, work, connected = self._store.slots, workspace(self._store.width), trial.connected
+        new = self._store.born if trial is self._trial else np.arange(len(slots), dtype="u4")
+        self._trial = trial
+        _couple_to_reference(self._tables, work.sites, work.shells, trial.reference, slots, new, self._column.values)
         if connected is not None:
             _look_up(connected.store.table, connected.energy - connected.origin, slots, new, self._column.values)
         _sum(slots, self._column.values, sums)

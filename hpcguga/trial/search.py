@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
+from hpcguga.fciqmc import ONE
 from hpcguga.guga.csf import irreps_of
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.arrangement import Hamiltonian
@@ -18,7 +19,7 @@ from hpcguga.selected_ci.selection import Candidate, Selection
 from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
 from hpcguga.walkers.largest import largest
-from hpcguga.walkers.store import ONE, Store
+from hpcguga.walkers.store import Store
 
 if TYPE_CHECKING:
     from hpcguga.world import World

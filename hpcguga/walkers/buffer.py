@@ -22,63 +22,63 @@ def owner(csf: Record, ranks: int) -> np.uint64:
 
 
 class SpawnBuffer:
-    """A buffer that is filled with one parcel of spawns after another, and grows as it must."""
+    """Filled with the spawns onto one vector after another. It grows as it must."""
 
     def __init__(self, world: "World", width: int) -> None:
         self._world = world
-        self.buffer = np.empty(4096, spawn_dtype(width))
+        self.spawns = np.empty(4096, spawn_dtype(width))
         self.filled = 0
-        self._spare = self.buffer[:0].copy()
+        self._spare = self.spawns[:0].copy()
         self._ends: list[int] = [0]
 
     def make_room(self, more: int) -> None:
-        """Let `buffer` hold this many spawns after the `filled` ones."""
-        if self.filled + more > len(self.buffer):
-            grown = np.empty(max(self.filled + more, int(1.5 * len(self.buffer))), self.buffer.dtype)
-            as_words(grown)[: self.filled] = as_words(self.buffer)[: self.filled]
-            self.buffer = grown
+        """Let `spawns` hold this many spawns after the `filled` ones."""
+        if self.filled + more > len(self.spawns):
+            grown = np.empty(max(self.filled + more, int(1.5 * len(self.spawns))), self.spawns.dtype)
+            as_words(grown)[: self.filled] = as_words(self.spawns)[: self.filled]
+            self.spawns = grown
 
     def post(self, spawns: NDArray[Any]) -> None:
-        """Add spawns to the parcel being filled."""
+        """Add spawns onto the present vector."""
         self.make_room(len(spawns))
-        as_words(self.buffer)[self.filled : self.filled + len(spawns)] = as_words(spawns)
+        as_words(self.spawns)[self.filled : self.filled + len(spawns)] = as_words(spawns)
         self.filled += len(spawns)
 
     def seal(self) -> None:
-        """End a parcel. All ranks seal the same number of parcels, in the same order."""
+        """Go on to the next vector. All ranks seal the same number of vectors, in the same order."""
         self._ends.append(self.filled)
 
     def deliver(self) -> list[NDArray[Any]]:
-        """What all ranks sent to this one, parcel by parcel; valid until more is posted. Collective."""
+        """What all ranks sent to this one, vector by vector; valid until more is posted. Collective."""
         ends, self._ends, self.filled = self._ends, [0], 0
         if self._world.size == 1:
-            return [self.buffer[start:end] for start, end in pairwise(ends)]
+            return [self.spawns[start:end] for start, end in pairwise(ends)]
         sent, received = np.zeros((2, self._world.size, len(ends) - 1), np.int64)
-        _sort_by_owner(self.buffer, np.array(ends), sent, received, self._spare_for(ends[-1]))
+        _sort_by_owner(self.spawns, np.array(ends), sent, received, self._spare_for(ends[-1]))
         self._world.comm.Alltoall(sent, received)
-        words = self.buffer.itemsize // 8  # counted in words, as older MPIs count in 32 bits
+        words = self.spawns.itemsize // 8  # counted in words, as older MPIs count in 32 bits
         outgoing, incoming = sent.sum(axis=1) * words, received.sum(axis=1) * words
         total = int(incoming.sum()) // words
         self.make_room(total)
-        self._world.comm.Alltoallv([self._spare.view(np.int64), outgoing], [self.buffer.view(np.int64), incoming])
+        self._world.comm.Alltoallv([self._spare.view(np.int64), outgoing], [self.spawns.view(np.int64), incoming])
         if len(ends) == 2:
-            return [self.buffer[:total]]
+            return [self.spawns[:total]]
         starts = np.zeros(len(ends), np.int64)
-        _sort_by_parcel(self.buffer, received, starts, self._spare_for(total))
+        _sort_by_vector(self.spawns, received, starts, self._spare_for(total))
         return [self._spare[start:end] for start, end in pairwise(starts)]
 
     def _spare_for(self, size: int) -> NDArray[Any]:
         if size > len(self._spare):
-            self._spare = np.empty(int(1.25 * size), self.buffer.dtype)
+            self._spare = np.empty(int(1.25 * size), self.spawns.dtype)
         return self._spare
 
 
 def send_home(world: "World", entries: NDArray[Any], width: int) -> NDArray[Any]:
     """The entries that this rank owns, out of those that all ranks pass. Collective."""
-    mail = SpawnBuffer(world, width)
-    mail.post(entries)
-    mail.seal()
-    return mail.deliver()[0]
+    buffer = SpawnBuffer(world, width)
+    buffer.post(entries)
+    buffer.seal()
+    return buffer.deliver()[0]
 
 
 @inline
@@ -89,37 +89,37 @@ def _copy(source: Record, target: Record) -> None:
 
 @kernel
 def _sort_by_owner(spawns: NDArray, ends: NDArray, counts: NDArray, cursors: NDArray, ordered: NDArray) -> None:
-    """A counting sort by rank and then parcel."""
-    ranks, parcels = counts.shape
-    for parcel in range(parcels):
-        for n in range(ends[parcel], ends[parcel + 1]):
-            counts[owner(spawns[index(n)], ranks), parcel] += 1
+    """A counting sort by rank and then vector."""
+    ranks, vectors = counts.shape
+    for vector in range(vectors):
+        for n in range(ends[vector], ends[vector + 1]):
+            counts[owner(spawns[index(n)], ranks), vector] += 1
     total = 0
     for rank in range(ranks):
-        for parcel in range(parcels):
-            cursors[rank, parcel], total = total, total + counts[rank, parcel]
-    for parcel in range(parcels):
-        for n in range(ends[parcel], ends[parcel + 1]):
+        for vector in range(vectors):
+            cursors[rank, vector], total = total, total + counts[rank, vector]
+    for vector in range(vectors):
+        for n in range(ends[vector], ends[vector + 1]):
             home = owner(spawns[index(n)], ranks)
-            _copy(spawns[index(n)], ordered[index(cursors[home, parcel])])
-            cursors[home, parcel] += 1
+            _copy(spawns[index(n)], ordered[index(cursors[home, vector])])
+            cursors[home, vector] += 1
 
 
 @kernel
-def _sort_by_parcel(spawns: NDArray, counts: NDArray, starts: NDArray, ordered: NDArray) -> None:
-    """From the order by sender and then parcel. `starts` gets the bounds of the parcels."""
-    ranks, parcels = counts.shape
-    for parcel in range(parcels - 1):  # at first starts[p + 1] is the cursor of parcel p
-        starts[parcel + 2] = starts[parcel + 1]
+def _sort_by_vector(spawns: NDArray, counts: NDArray, starts: NDArray, ordered: NDArray) -> None:
+    """From the order by sender and then vector. `starts` gets the bounds of the vectors."""
+    ranks, vectors = counts.shape
+    for vector in range(vectors - 1):  # at first starts[p + 1] is the cursor of vector p
+        starts[vector + 2] = starts[vector + 1]
         for rank in range(ranks):
-            starts[parcel + 2] += counts[rank, parcel]
+            starts[vector + 2] += counts[rank, vector]
     read = 0
     for rank in range(ranks):
-        for parcel in range(parcels):
-            for n in range(counts[rank, parcel]):
-                _copy(spawns[index(read + n)], ordered[index(starts[parcel + 1] + n)])
-            read += counts[rank, parcel]
-            starts[parcel + 1] += counts[rank, parcel]
+        for vector in range(vectors):
+            for n in range(counts[rank, vector]):
+                _copy(spawns[index(read + n)], ordered[index(starts[vector + 1] + n)])
+            read += counts[rank, vector]
+            starts[vector + 1] += counts[rank, vector]
 
 
 @kernel

@@ -1,21 +1,17 @@
-"""This rank's part of a vector of amplitudes: an array of slots with a hash index, which grows by itself.
-
-Amplitudes are integers, so their sums do not depend on the order of the terms, and so not on the number of ranks.
-"""
+"""This rank's part of a vector of amplitudes: an array of slots with a hash index, which grows by itself."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from hpcguga.fciqmc.initiator import FROM_INITIATOR
 from hpcguga.guga.csf import recast, record_dtype, width_of
 from hpcguga.walkers.table import BORN, END, FREE, add_spawns, copy_occupied, empty_index, empty_table, find, index_all
 
-ONE = 1 << 24  # the amplitude of one walker
-
 
 def spawn_dtype(width: int) -> np.dtype[Any]:
-    """An amount to add to a CSF. An odd `amplitude` stands for the even one below, and may occupy an empty CSF."""
+    """An amount to add to a CSF. Its `amplitude` is even, plus FROM_INITIATOR if it may occupy an empty one."""
     return record_dtype(width, ("amplitude", "i8"))
 
 
@@ -51,7 +47,7 @@ class Store:
         return self._columns[-1]
 
     def add(self, spawns: NDArray[Any]) -> None:
-        """Add to `incoming`. An even amplitude counts only for a CSF whose `amplitude` is not zero."""
+        """Add to `incoming`. The initiator rule applies."""
         done = self.table.counts[BORN] = 0
         while (done := add_spawns(self.table, spawns, done)) < len(spawns):
             self._grow()
@@ -75,7 +71,7 @@ class Store:
     def put(self, entries: NDArray[Any]) -> None:
         """Set the amplitudes of distinct CSFs, none of which is zero."""
         claims = recast(entries, spawn_dtype(self.width))
-        claims["amplitude"] = 1
+        claims["amplitude"] = FROM_INITIATOR
         self.add(claims)
         self.table.slots["amplitude"][self.find(claims)] = entries["amplitude"]
 

@@ -13,6 +13,7 @@ from hpcguga.compiler.bits import lowest
 from hpcguga.compiler.jit import inline, kernel
 from hpcguga.compiler.native import Bits, index, prefetch, signed
 from hpcguga.compiler.vectors import lanes_equal, load8
+from hpcguga.fciqmc.initiator import accepted, is_from_initiator
 from hpcguga.guga.csf import Record, csf_hash, hi_of, holds, lo_of, put_csf, record_dtype
 
 BLOCK = 128  # look-ups whose memory is asked for together
@@ -147,7 +148,7 @@ def add_spawns(table: Table, spawns: NDArray[Any], done: int) -> int:
             prefetch(table.slots, guess)
             lists[_LIKELY, index(likely)], lists[_GUESSES, index(likely)], lists[_OTHERS, index(others)] = n, guess, n
             likely += guess >= 0
-            others += (guess < 0) & ((not absent) | spawns[index(start + n)].amplitude & 1)
+            others += (guess < 0) & ((not absent) | is_from_initiator(spawns[index(start + n)].amplitude))
         for k in range(likely):
             spawn, target = spawns[index(start + lists[_LIKELY, k])], table.slots[lists[_GUESSES, k]]
             if holds(target, lo_of(spawn), hi_of(spawn)):
@@ -161,8 +162,8 @@ def add_spawns(table: Table, spawns: NDArray[Any], done: int) -> int:
 
 @inline
 def _receive(target: Record, spawn: Record) -> None:
-    may_occupy = spawn.amplitude & 1
-    target.incoming += (spawn.amplitude - may_occupy) * (may_occupy | (target.amplitude != 0))
+    """Annihilation: the spawns that the initiator rule accepts are added up."""
+    target.incoming += accepted(spawn.amplitude, target.amplitude)
 
 
 @inline
@@ -170,7 +171,7 @@ def _add_one(table: Table, spawn: Record, hashed: np.uint64) -> None:
     counts, place = table.counts, _probe(table, lo_of(spawn), hi_of(spawn), hashed)
     if table.places[place]:
         _receive(table.slots[index(_slot(table.places[place]))], spawn)
-    elif spawn.amplitude & 1:
+    elif is_from_initiator(spawn.amplitude):
         if counts[FREE]:
             counts[FREE] -= 1
             slot = signed(table.free[counts[FREE]])
@@ -178,8 +179,9 @@ def _add_one(table: Table, spawn: Record, hashed: np.uint64) -> None:
             slot = counts[END]
             counts[END] += 1
         put_csf(table.slots[slot], lo_of(spawn), hi_of(spawn))
-        table.slots[slot].incoming = spawn.amplitude - 1
-        table.places[place], table.born[counts[BORN]] = hashed << _HALF | index(slot + 1), slot
+        table.slots[slot].incoming = accepted(spawn.amplitude, 0)
+        table.places[place] = hashed << _HALF | index(slot + 1)
+        table.born[counts[BORN]] = slot
         counts[BORN] += 1
 
 

@@ -57,7 +57,7 @@ class Sector:
         kets, drawn = kets[drawn["value"] != 0], drawn[drawn["value"] != 0]
         bras = self.find(drawn)
         assert abs(drawn["value"] - self.off_diagonal[bras, kets]).max(initial=0) < 1e-12
-        return bras, kets, drawn["chance"]
+        return bras, kets, drawn["p_gen"]
 
     def check_draws(self, weights):
         """Draw until every element was met; kets whose column is complete drop out."""

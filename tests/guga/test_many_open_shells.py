@@ -58,7 +58,7 @@ def draws(tables, csf, count):
 def test_draws_agree_with_pairs_at_any_range(name):
     tables = model(reach=ORBITALS)
     drawn = draws(tables, ket(name), 1500)
-    assert len(drawn) > 50 and (drawn["chance"] > 0).all()
+    assert len(drawn) > 50 and (drawn["p_gen"] > 0).all()
     assert np.allclose(pairs(tables, drawn, ket(name)), drawn["value"], rtol=0, atol=1e-12)
 
 
@@ -73,7 +73,7 @@ def test_rows_agree_with_pairs_and_draws_at_short_range(name):
     drawn = draws(tables, ket(name), 40_000)
     expected = [values.get(bytes(steps), 0.0) for steps in to_steps(drawn, ORBITALS)]
     assert len(values) == len(row) and abs(drawn["value"] - expected).max() < 1e-12
-    estimates = np.pad(drawn["value"] ** 2 / drawn["chance"], (0, 40_000 - len(drawn)))
+    estimates = np.pad(drawn["value"] ** 2 / drawn["p_gen"], (0, 40_000 - len(drawn)))
     assert abs(estimates.mean() - (row["value"] ** 2).sum()) < 5 * estimates.std() / 200
 
 
@@ -93,7 +93,7 @@ def test_one_hop_past_all_shells(name, product):
     one_body = np.zeros((ORBITALS,) * 2)
     one_body[2, 101] = one_body[101, 2] = 1.0
     drawn = draws(tables_of(listed_integrals(one_body, {})), ket(name), 40_000)
-    estimates = np.pad(drawn["value"] ** 2 / drawn["chance"], (0, 40_000 - len(drawn)))
+    estimates = np.pad(drawn["value"] ** 2 / drawn["p_gen"], (0, 40_000 - len(drawn)))
     exchange = tables_of(listed_integrals(0 * one_body, {(2, 101, 101, 2): 1.0}))
     assert diagonals(exchange, ket(name))[0] == pytest.approx(-2 * product - 0.5, abs=1e-12)
     if name != "pairs":  # there the mean rests on bras too rare to be met

@@ -12,6 +12,7 @@ from hpcguga.guga.csf import to_steps
 from hpcguga.plugin import Stage, integer, option, text
 from hpcguga.stages.energy import EnergyEstimators
 from hpcguga.stages.orbitals import OrbitalChoice
+from hpcguga.stages.stopping import Stopping
 
 
 class Meddler(Stage):
@@ -61,9 +62,8 @@ class RebuiltAtOnce(EnergyEstimators):
     """The first state acts as if its walkers had left a trial function whose estimate was a hartree lower."""
 
     def connect(self):
-        super().connect()
-        name, trial = next(iter(self.trials.items()))
-        self.trials[name] = replace(trial, is_rebuilt=True, estimate=trial.estimate - 1)
+        name, trial = next(iter(self._trials.items()))
+        self._trials[name] = replace(trial, is_rebuilt=True, estimate=trial.estimate - 1)
 
 
 class RebuiltLate(EnergyEstimators):
@@ -71,18 +71,20 @@ class RebuiltLate(EnergyEstimators):
 
     def update(self):
         super().update()
-        name, *others = self.trials
+        name, *others = self._trials
         if set(others) <= self._schedule.ended.keys():
-            self.trials[name] = replace(self.trials[name], is_rebuilt=True, estimate=0.0)
+            self._trials[name] = replace(self._trials[name], is_rebuilt=True, estimate=0.0)
 
 
-class NeverAtRest(EnergyEstimators):
+class NeverAtRest(Stopping):
     """The first state loses its trial function at every step from the tenth."""
 
-    def update(self):
-        super().update()
-        if self._schedule.clocks[name := next(iter(self.trials))].steps >= 10:
-            self._rebuild(name)
+    def _observe(self, name):
+        progress, clock = super()._observe(name), self._schedule.clocks[name]
+        if name != next(iter(self._trials)) or clock.steps < 10 or not clock.age:
+            return progress
+        self._losses[name][str(clock.walkers)] = progress.losses + 1
+        return progress._replace(losses=progress.losses + 1, trial_lost=True)
 
 
 class OwnOrbitals(OrbitalChoice):

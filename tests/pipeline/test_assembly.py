@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 from hpcguga.errors import InputError
-from hpcguga.walkers.store import ONE
+from hpcguga.fciqmc import ONE
 from tests.pipeline.runs import ROOT, replacing
 
 DOCS = (ROOT / "docs/stages.md").read_text(encoding="utf-8")

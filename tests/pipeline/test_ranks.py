@@ -10,8 +10,8 @@ import pytest
 from mpi4py import MPI
 
 from hpcguga.errors import InputError, RunError
+from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.spawning import HEAVY
-from hpcguga.walkers.store import ONE
 from tests.models import hubbard_chain, turned
 from tests.pipeline.runs import N_ATOM, Job, meddling
 from tools.error_study import hydrogen_chain

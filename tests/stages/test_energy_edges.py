@@ -79,7 +79,7 @@ def test_a_finished_excited_state_is_doubted_when_the_one_below_moves(job, walke
 def test_an_excited_state_fails_with_the_one_below(job):
     job.change(state=[TRIPLET, TRIPLET | {"name": "upper", "excitation": 1}, SINGLET])
     with pytest.raises(RunError, match="No energy could be had for triplet, upper;"):
-        job.run(**replacing("energy", "NeverAtRest"))
+        job.run(**replacing("stopping", "NeverAtRest"))
     assert [state["steps"] for state in job.result["states"]] == [13, 13, 40]
 
 

@@ -5,17 +5,19 @@ from mpi4py import MPI
 
 from hpcguga.compiler.random import stream
 from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc import time_step as ratios
-from hpcguga.fciqmc.rejected import RejectionMeter
-from hpcguga.fciqmc.spawning import Rule, Spawner
+from hpcguga.fciqmc.spawning import SpawnRule
 from hpcguga.guga.csf import from_steps
 from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.population.rejected import RejectionMeter
+from hpcguga.population.spawner import Spawner
 from hpcguga.walkers.buffer import SpawnBuffer
-from hpcguga.walkers.store import ONE, store_of
+from hpcguga.walkers.store import store_of
 from hpcguga.world import World
 from tests import oracle
-from tests.fciqmc.test_step import entries_of
 from tests.models import random_integrals
+from tests.population.test_step import entries_of
 
 
 def test_the_mean_sums_are_those_of_the_refused_part_of_the_matrix():
@@ -38,13 +40,13 @@ def test_the_mean_sums_are_those_of_the_refused_part_of_the_matrix():
 
     *stores, on_trial = (store_of(entries_of(csfs[c != 0], c[c != 0] * ONE)) for c in vectors)
     spawners = [Spawner(tables, make_heat_bath(tables, 4), store) for store in stores]
-    rule, mail = Rule(tau, 2.0 * round(0.2 * ONE), 3 * ONE, 128 * ONE), SpawnBuffer(World(MPI.COMM_SELF), 1)
+    rule, buffer = SpawnRule(tau, 2.0 * round(0.2 * ONE), 3 * ONE, 128 * ONE), SpawnBuffer(World(MPI.COMM_SELF), 1)
     meter, found = RejectionMeter(tables, 1), []
     for repeat in range(2 * repeats):
         for replica, spawner in enumerate(spawners):
-            spawner.spawn(rule, stream(repeat, replica), mail, np.zeros(ratios.BINS, np.int64))
-            mail.seal()
-        found.append(meter.measure(stores, mail.deliver(), on_trial, energy, least, ONE))
+            spawner.spawn(rule, stream(repeat, replica), buffer, np.zeros(ratios.BINS, np.int64))
+            buffer.seal()
+        found.append(meter.measure(stores, buffer.deliver(), on_trial, energy, least, ONE))
         if repeat % 2:
             meter.pool.clear()
     found = np.array(found[1::2]) / ONE  # with two steps in the pool

@@ -9,11 +9,12 @@ from hpcguga.checkpoint.rows import Rows
 from hpcguga.compiler.jit import kernel
 from hpcguga.compiler.random import mix, round_randomly, stream
 from hpcguga.errors import InputError
+from hpcguga.fciqmc import ONE
 from hpcguga.guga.csf import csf_hash, hi_of, irreps_of, lo_of, width_of
 from hpcguga.hamiltonian.sectors import sector_of
 from hpcguga.states.inheritance import ancestor
 from hpcguga.walkers.buffer import send_home
-from hpcguga.walkers.store import ONE, Store, as_words, from_words
+from hpcguga.walkers.store import Store, as_words, from_words
 
 if TYPE_CHECKING:
     from hpcguga.pipeline.output import Log

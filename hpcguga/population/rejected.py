@@ -11,13 +11,15 @@ from numpy.typing import NDArray
 
 from hpcguga.compiler.jit import kernel
 from hpcguga.compiler.native import index
+from hpcguga.fciqmc import ONE
+from hpcguga.fciqmc.initiator import FROM_INITIATOR, is_from_initiator
 from hpcguga.guga.csf import hi_of, lo_of, put_csf, recast
 from hpcguga.guga.elements import diagonal
 from hpcguga.guga.exchange import Shells
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.matrix import workspace
 from hpcguga.walkers.overlap import overlap
-from hpcguga.walkers.store import ONE, Store, spawn_dtype
+from hpcguga.walkers.store import Store, spawn_dtype
 from hpcguga.walkers.table import BLOCK, Table, arrive, look_ahead
 
 _POOLED_WALKERS, _LONGEST_WINDOW = 2_000_000, 64
@@ -36,12 +38,12 @@ class RejectionSums(NamedTuple):
 
 
 def window(walkers: int) -> int:
-    """The samples that a pool holds. Few walkers seldom refuse the same CSF in one step, but often within many."""
+    """The samples that a pool holds. Few walkers seldom reject the same CSF in one step, but often within many."""
     return min(max(1, _POOLED_WALKERS // walkers), _LONGEST_WINDOW)
 
 
 class RejectionMeter:
-    """For one pair of replicas. In `pool`, `incoming` adds up what the first has refused since it was cleared."""
+    """For one pair of replicas. In `pool`, `incoming` adds up what the first has rejected since it was cleared."""
 
     def __init__(self, tables: Tables, width: int) -> None:
         self._tables, self.pool = tables, Store(width, growth=1.5)
@@ -50,38 +52,38 @@ class RejectionMeter:
         self, stores: list[Store], spawns: list[NDArray[Any]], trial: Store, energy: float, least: float, unit: float
     ) -> RejectionSums:
         """This rank's part, before the spawns are added. The overlap counts in this `unit`."""
-        refused = [_refused(store, own) for store, own in zip(stores, spawns, strict=True)]
-        self.pool.add(refused[0])
+        rejected = [_rejected(store, own) for store, own in zip(stores, spawns, strict=True)]
+        self.pool.add(rejected[0])
         shells = workspace(self.pool.width).shells
         sums = [
             overlap(stores[0].slots, stores[1], unit),
-            overlap(refused[0], stores[1], ONE) + overlap(refused[1], stores[0], ONE),
-            _second_order(self._tables, shells, self.pool.table, refused[1], energy, least),
+            overlap(rejected[0], stores[1], ONE) + overlap(rejected[1], stores[0], ONE),
+            _second_order(self._tables, shells, self.pool.table, rejected[1], energy, least),
         ]
-        for store, own in zip(stores, refused, strict=True):
+        for store, own in zip(stores, rejected, strict=True):
             sums += [overlap(own, trial, ONE), overlap(trial.slots, store, ONE)]
         return RejectionSums(*sums)
 
     def pooled(self) -> NDArray[Any]:
         """The pool as spawns, which fill an empty one again."""
         spawns = recast(self.pool.slots, spawn_dtype(self.pool.width))
-        spawns["amplitude"] = self.pool.slots["incoming"] + 1
+        spawns["amplitude"] = self.pool.slots["incoming"] + FROM_INITIATOR
         return spawns
 
 
-def _refused(walkers: Store, spawns: NDArray[Any]) -> NDArray[Any]:
+def _rejected(walkers: Store, spawns: NDArray[Any]) -> NDArray[Any]:
     room = np.empty(len(spawns), spawns.dtype)
     return room[: _select(walkers.table, spawns, room)]
 
 
 @kernel
 def _select(walkers: Table, spawns: NDArray[Any], out: NDArray[Any]) -> int:
-    """The amplitudes are made odd, so that a store takes them in."""
+    """The rejected spawns, marked as an initiator's so that the pool takes them in."""
     candidates = kept = 0
     for n in range(len(spawns)):
         put_csf(out[index(candidates)], lo_of(spawns[n]), hi_of(spawns[n]))
-        out[index(candidates)].amplitude = spawns[n].amplitude | 1
-        candidates += ~spawns[n].amplitude & 1
+        out[index(candidates)].amplitude = spawns[n].amplitude | FROM_INITIATOR
+        candidates += not is_from_initiator(spawns[n].amplitude)
     for start in range(0, candidates, BLOCK):
         for n in range(look_ahead(walkers, out, start, candidates)):
             spawn, place = out[start + n], out[index(kept)]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcguga import memory
-from hpcguga.fciqmc.rejected import window
+from hpcguga.population.rejected import window
 
 if TYPE_CHECKING:
     from hpcguga.guga.drt import DistinctRowTable

@@ -6,13 +6,15 @@ from mpi4py import MPI
 
 from hpcguga.compiler.random import stream
 from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc import time_step as ratios
-from hpcguga.fciqmc.annihilation import Settler
-from hpcguga.fciqmc.spawning import Rule, Spawner
+from hpcguga.fciqmc.spawning import SpawnRule
 from hpcguga.guga.csf import from_steps, recast
 from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.population.annihilator import Annihilator
+from hpcguga.population.spawner import Spawner
 from hpcguga.walkers.buffer import SpawnBuffer, owners
-from hpcguga.walkers.store import ONE, Store, as_words, spawn_dtype, store_of
+from hpcguga.walkers.store import Store, as_words, spawn_dtype, store_of
 from hpcguga.world import World
 from tests import oracle
 from tests.models import listed_integrals, random_integrals
@@ -27,11 +29,11 @@ def entries_of(csfs, amplitudes):
 def test_the_store_follows_a_dict_through_growth_and_deaths():
     random, store, expected = np.random.default_rng(1), Store(1), {}
     csfs = from_steps(random.choice([0, 3], (20_000, 40)), 1)
-    settler = Settler(tables_of(listed_integrals(np.zeros((40, 40)), {})), store)
+    annihilator = Annihilator(tables_of(listed_integrals(np.zeros((40, 40)), {})), store)
     for step in range(12):
         chosen = random.integers(0, 1500 * (step + 1), 8000)
         amounts, may_occupy = random.choice([-1, 1], 8000) * ONE, random.integers(0, 2, 8000)
-        settler.settle(entries_of(csfs[chosen], amounts + may_occupy), 0.1, 0.0, 0.0, stream(step))
+        annihilator.annihilate(entries_of(csfs[chosen], amounts + may_occupy), 0.1, 0.0, 0.0, stream(step))
         before = dict(expected)
         for n, amount, initiator in zip(chosen.tolist(), amounts.tolist(), may_occupy, strict=True):
             expected[n] = expected.get(n, 0) + amount * bool(initiator or before.get(n))
@@ -53,14 +55,14 @@ def test_the_mean_step_is_the_projector_with_the_initiator_rule(threshold, heavy
     expected = start - tau * (accepted @ start + (diagonal - shift) * start) / divisor
     assert divisor.max() > 1.2
 
-    rule, weights = Rule(tau, 2.0 * round(0.2 * ONE), threshold * ONE, heavy * ONE), make_heat_bath(tables, 4)
-    mail, results = SpawnBuffer(World(MPI.COMM_SELF), 1), []
+    rule, weights = SpawnRule(tau, 2.0 * round(0.2 * ONE), threshold * ONE, heavy * ONE), make_heat_bath(tables, 4)
+    buffer, results = SpawnBuffer(World(MPI.COMM_SELF), 1), []
     for repeat in range(repeats):
         store = Store(1)
         store.put(entries_of(csfs[start != 0], start[start != 0] * ONE))
-        Spawner(tables, weights, store).spawn(rule, stream("spawn", repeat), mail, np.zeros(ratios.BINS, np.int64))
-        mail.seal()
-        Settler(tables, store).settle(mail.deliver()[0], tau, shift, energy, stream("settle", repeat))
+        Spawner(tables, weights, store).spawn(rule, stream("spawn", repeat), buffer, np.zeros(ratios.BINS, np.int64))
+        buffer.seal()
+        Annihilator(tables, store).annihilate(buffer.deliver()[0], tau, shift, energy, stream("settle", repeat))
         results.append(store.amplitudes(csfs) / ONE)
     results = np.array(results)
     assert ((abs(results) >= 1) | (results == 0)).all()
@@ -68,31 +70,34 @@ def test_the_mean_step_is_the_projector_with_the_initiator_rule(threshold, heavy
 
 
 @pytest.mark.mpi
-def test_mail_brings_each_parcel_to_the_owners():
+def test_the_buffer_brings_each_vector_to_the_owners():
     world = World()
-    random, mail = np.random.default_rng(world.rank), SpawnBuffer(world, 1)
+    random, buffer = np.random.default_rng(world.rank), SpawnBuffer(world, 1)
     sizes = (3000, 0, 7000 * world.rank)
     parcels = [entries_of(from_steps(random.integers(0, 4, (n, 30)), 1), random.integers(1, 99, n)) for n in sizes]
     for parcel in parcels:
-        mail.post(parcel)
-        mail.seal()
-    for own, received in zip(parcels, mail.deliver(), strict=True):
+        buffer.post(parcel)
+        buffer.seal()
+    for own, received in zip(parcels, buffer.deliver(), strict=True):
         sent = np.concatenate(world.comm.allgather(own))
         owners(sent, world.size, homes := np.zeros(len(sent), np.int64))
         assert sorted(as_words(received).tolist()) == sorted(as_words(sent[homes == world.rank]).tolist())
         assert np.bincount(homes, minlength=world.size).min() >= 0.9 * len(sent) / world.size
 
 
-def spawns_of_one_csf(amplitude, tau, favoured, repeats):
+def spawns_of_one_csf(amplitude, tau, forced, repeats):
     """All spawns of some steps, and the column of H that they sample."""
     integrals = random_integrals(4, seed=5)
     tables, csfs = tables_of(integrals), from_steps(oracle.sectors(4)[4, 0], 1)
-    store, mail = store_of(entries_of(csfs[7:8], amplitude * ONE)), SpawnBuffer(World(MPI.COMM_SELF), 1)
-    spawner, rule = Spawner(tables, make_heat_bath(tables, 4), store), Rule(tau, 2.0 * round(0.2 * ONE), 3 * ONE, 2**62)
-    spawner.favour(store if favoured else Store(1))
+    store, buffer = store_of(entries_of(csfs[7:8], amplitude * ONE)), SpawnBuffer(World(MPI.COMM_SELF), 1)
+    spawner, rule = (
+        Spawner(tables, make_heat_bath(tables, 4), store),
+        SpawnRule(tau, 2.0 * round(0.2 * ONE), 3 * ONE, 2**62),
+    )
+    spawner.force_initiators(store if forced else Store(1))
     for repeat in range(repeats):
-        spawner.spawn(rule, stream(repeat), mail, np.zeros(ratios.BINS, np.int64))
-    return mail.buffer[: mail.filled]["amplitude"], np.delete(oracle.hamiltonian(integrals, 4, 0)[7], 7)
+        spawner.spawn(rule, stream(repeat), buffer, np.zeros(ratios.BINS, np.int64))
+    return buffer.spawns[: buffer.filled]["amplitude"], np.delete(oracle.hamiltonian(integrals, 4, 0)[7], 7)
 
 
 def test_spawns_below_the_cutoff_are_rounded_without_bias():
@@ -102,6 +107,6 @@ def test_spawns_below_the_cutoff_are_rounded_without_bias():
     assert len(amounts) > 30_000
 
 
-@pytest.mark.parametrize("favoured", [False, True])
-def test_a_favoured_csf_is_an_initiator_at_any_size(favoured):
-    assert set(spawns_of_one_csf(1, 0.1, favoured, 50)[0] & 1) == {favoured}
+@pytest.mark.parametrize("forced", [False, True])
+def test_a_forced_csf_is_an_initiator_at_any_size(forced):
+    assert set(spawns_of_one_csf(1, 0.1, forced, 50)[0] & 1) == {forced}

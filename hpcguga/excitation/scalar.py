@@ -1,0 +1,180 @@
+"""Excitation generation, one attempt at a time: a random CSF j connected to i, with H_ji and its probability
+
+    p_gen(j|i) = p(kind) × p(orbitals emptied | kind) × p(orbitals filled | emptied) × Π_k p(step k | steps below)
+
+The kind is a double, a single or an exchange. Kinds and orbitals follow the heat-bath tables, and the steps of the spin
+coupling follow the chain. Each CSF is reached by one route only, so nothing is left to sum over.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.compiler.bits import bit, count, has, member, only_if
+from hpcguga.compiler.jit import inline, routine
+from hpcguga.compiler.native import Bits, blend, index, signed
+from hpcguga.compiler.random import choose, next_bits, random_bits, uniform
+from hpcguga.excitation.heat_bath import HeatBath, weight_index
+from hpcguga.guga.chain import Chain, Sites, bound_chain, branch, place_of
+from hpcguga.guga.csf import Record
+from hpcguga.guga.exchange import Shells, exchange_chain, weigh_exchanges
+from hpcguga.guga.links import Links
+from hpcguga.guga.moves import double_chain, single_chain
+from hpcguga.guga.space import directed, has_room, particles, phase_parity, without_room
+from hpcguga.guga.tables import Spins, Tables, pair_index
+
+# The random numbers of an attempt, by counter. Tries at a pair go on from the last. SPARE is for the caller.
+SECOND_CHOICE, COUPLING, SPARE, FIRST_CHOICE = range(1, 5)
+
+
+@routine
+def generate(
+    tables: Tables,
+    heat_bath: HeatBath,
+    sites: Sites,
+    shells: Shells,
+    lo: Bits,
+    hi: Bits,
+    totals: Record,
+    key: np.uint64,
+) -> tuple[Bits, Bits, float, float]:
+    """The bra, H and p_gen, for a ket with these `sum_weights`. An attempt that fails has H = 0."""
+    moves = np.float64(totals.doubles) + totals.singles
+    total = moves + totals.exchanges
+    u = uniform(key) * total
+    if u < totals.doubles:
+        chain, weight = _double(tables, heat_bath, sites, lo, hi, totals.heaviest_pair, key)
+    elif u < moves:
+        chain, probability = _single(tables, heat_bath, sites, lo, hi, key)
+        weight = totals.singles * probability
+    else:
+        first, own, of_all = choose_exchange(tables.spins, shells, heat_bath.even_branches, lo, hi, key)
+        chain = exchange_chain(tables.spins, shells, sites, 0, lo, hi, first)
+        weight = totals.exchanges * own / of_all
+    if not weight > 0.0:
+        return lo, hi, 0.0, 0.0
+    bits = random_bits(key, COUPLING)
+    bra_lo, bra_hi, value, p_steps = choose_branches(tables.links, sites, chain, heat_bath.even_branches, bits)
+    sign = 1 - 2 * (phase_parity(lo, hi) ^ phase_parity(bra_lo, bra_hi))
+    return bra_lo, bra_hi, sign * value, weight / total * p_steps
+
+
+@inline
+def try_pair(heat_bath: HeatBath, taken: Bits, full: Bits, heaviest: float, bits: np.uint64) -> tuple:
+    """One round of rejection sampling: two orbitals with particles, their weight, and whether they are rejected."""
+    one, bits = choose(bits, count(taken))
+    other, bits = choose(bits, count(taken))
+    p, q = member(taken, one), member(taken, other)
+    weight = heat_bath.pairs[weight_index(full, p), weight_index(full, q)]
+    return p, q, weight, uniform(bits) * heaviest >= weight
+
+
+@inline
+def from_alias(heat_bath: HeatBath, start: np.uint64, entry: np.uint64, bits: np.uint64) -> tuple[np.uint64, float]:
+    """A uniform entry of the list at `start` stays, or gives way to its alias. Returns that, with its probability."""
+    alias = heat_bath.aliases[entry]
+    stays = bits >> np.uint64(32) < alias.threshold
+    other = start + alias.other
+    return other + (entry - other) * index(stays), blend(stays, alias.own_probability, alias.other_probability)
+
+
+@routine
+def _double(
+    tables: Tables, heat_bath: HeatBath, sites: Sites, lo: Bits, hi: Bits, heaviest: float, key: np.uint64
+) -> tuple[Chain, float]:
+    """The chain, and the weight of the pair emptied times the probability of the pair filled."""
+    taken, full, holes = particles(tables.space, lo, hi)
+    bits, rejected = random_bits(key, FIRST_CHOICE), True
+    while rejected:
+        bits = next_bits(bits)
+        p, q, weight, rejected = try_pair(heat_bath, taken, full, heaviest, bits)
+    p, q = max(p, q), min(p, q)
+    start, end = tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]
+    entry, bits = choose(random_bits(key, SECOND_CHOICE), end - start)
+    place, probability = from_alias(heat_bath, start, start + index(entry), bits)
+    double = tables.doubles[place]
+    if not has_room(taken, full, double.r, double.s):
+        return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo), 0.0
+    i, j, a, b = directed(holes, p, q, signed(double.r), signed(double.s))
+    return double_chain(sites, 0, double, lo, hi, i, j, a, b), probability * weight * (1 + (p != q))
+
+
+@inline
+def _pick(weights: NDArray, members: Bits, extra: NDArray, with_extra: Bits, bits: np.uint64) -> tuple[int, float]:
+    """One of the `members` by its integer weight, and its probability; that is 0 if there is none to pick."""
+    total = 0
+    for k in range(len(weights)):
+        total += has(members, k) * weights[k] + has(with_extra, k) * extra[k]
+    ticket = choose(bits, total)[0]
+    for k in range(len(weights)):
+        weight = has(members, k) * weights[k] + has(with_extra, k) * extra[k]
+        if ticket < weight:
+            return k, weight / total
+        ticket -= weight
+    return 0, 0.0
+
+
+@routine
+def _single(
+    tables: Tables, heat_bath: HeatBath, sites: Sites, lo: Bits, hi: Bits, key: np.uint64
+) -> tuple[Chain, float]:
+    """The chain, and the probability of its two orbitals."""
+    taken, full, holes = particles(tables.space, lo, hi)
+    room = ~without_room(tables.space, taken, full)
+    p, p_emptied = _pick(heat_bath.sources[0], taken, heat_bath.sources[1], full, random_bits(key, FIRST_CHOICE))
+    r, p_filled = _pick(heat_bath.targets[p], room, heat_bath.targets[p], lo ^ lo, random_bits(key, SECOND_CHOICE))
+    if p_filled == 0.0:
+        return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo), 0.0
+    i, _, a, _ = directed(holes, p, p, r, r)
+    chain = single_chain(sites, 0, tables.singles[p, r], tables.single_fields, tables.single_spins, lo, hi, i, a)
+    return chain, p_emptied * p_filled
+
+
+@routine
+def choose_exchange(spins: Spins, shells: Shells, even: bool, lo: Bits, hi: Bits, key: np.uint64) -> tuple:
+    """The first open shell to be recoupled, its weight, and that of all."""
+    n = weigh_exchanges(spins, shells, lo, hi)
+    total = 0.0
+    for p in range(n):
+        if even:
+            shells[p].exchange_weight = shells[p].exchange_weight > 0.0
+        total += shells[p].exchange_weight
+    u = uniform(random_bits(key, FIRST_CHOICE)) * total
+    first, reached = 0, 0.0
+    for p in range(n - 1):
+        reached += shells[p].exchange_weight
+        first += reached <= u
+    return first, shells[first].exchange_weight, total
+
+
+@routine
+def choose_branches(links: Links, sites: Sites, chain: Chain, even: bool, bits: np.uint64) -> tuple:
+    """A bra of the chain, with its element and its probability from one forward pass.
+
+    Each step is chosen by the amplitudes so far times the bound on the rest. So no branch is a dead end unless terms
+    cancel: these are the paper's branch weights, to all orders in 1/b. With `even`, open branches are equally likely.
+    """
+    bound_chain(links, sites, chain)
+    lo, hi, at, a, b = chain.lo, chain.hi, chain.lane, chain.a, chain.b
+    probability = 1.0
+    for j in range(chain.length):
+        site = sites[place_of(j, 0)]
+        up_weight, down_weight = _weight(links, site, at, 0, a, b, even), _weight(links, site, at, 1, a, b, even)
+        if up_weight + down_weight == 0.0:
+            return lo, hi, 0.0, 0.0
+        bits = next_bits(bits)
+        down = int(uniform(bits) * (up_weight + down_weight) < down_weight)
+        probability *= (down_weight if down else up_weight) / (up_weight + down_weight)
+        a, placed, carried = branch(links, site, at, down, a, b)
+        b = placed + carried
+        at += links[site.link].rise + down
+        lowered = only_if(bit(lo, site.orbital), down)
+        lo, hi = lo ^ lowered, hi ^ lowered
+    return lo, hi, a * chain.counts_a + b, probability
+
+
+@inline
+def _weight(links: Links, site: Record, at: int, down: int, a: float, b: float, even: bool) -> float:
+    a, placed, carried = branch(links, site, at, down, a, b)
+    above = 2 * (at + links[site.link].rise + down)
+    weight = abs(a) * site.bounds[above] + abs(placed + carried) * site.bounds[above + 1]
+    return 1.0 * (weight > 0.0) if even else weight

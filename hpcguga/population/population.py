@@ -1,0 +1,95 @@
+"""The one object that the stages of a step share: every replica of every state, and the spawns between them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.compiler.random import stream
+from hpcguga.excitation.heat_bath import HeatBath
+from hpcguga.fciqmc import time_step
+from hpcguga.fciqmc.spawning import SpawnRule
+from hpcguga.guga.tables import Tables
+from hpcguga.pipeline.schedule import Clock
+from hpcguga.pipeline.sums import Slots, Sums
+from hpcguga.population.annihilator import Annihilator
+from hpcguga.population.spawner import Spawner
+from hpcguga.walkers.buffer import SpawnBuffer
+from hpcguga.walkers.store import Store
+from hpcguga.world import World
+
+_PROBE = SpawnRule(tau=0.0, cutoff=0.0, initiator_threshold=0, heavy=2**62)
+_PROBE_ATTEMPTS, _MOST_PROBES, _PLENTY = 20_000, 200, 1_000_000
+
+
+@dataclass
+class Control:
+    """One state's numbers, the same on all ranks. The lists are by replica."""
+
+    shifts: list[float]
+    populations: list[float]
+    occupied: list[int]
+    ceiling: float = 0.0  # a population above it has run away
+    walker_steps: float = 0.0
+
+
+class Population:
+    """The dicts are by state, and their lists by replica."""
+
+    def __init__(self, world: World, seed: int, clocks: Mapping[str, Clock], sums: Sums, width: int) -> None:
+        self._world, self._seed, self._clocks, self._sums = world, seed, clocks, sums
+        self._buffer = SpawnBuffer(world, width)
+        self._spawners: dict[str, list[Spawner]] = {}
+        self._annihilators: dict[str, list[Annihilator]] = {}
+        self.stores: dict[str, list[Store]] = {}
+        self.controls: dict[str, Control] = {}
+        self.arrivals: dict[str, list[NDArray[Any]]] = {}  # this step's spawns onto this rank
+        self.ratios: dict[str, Slots] = {}  # this step's histogram of |H|/p_gen
+        self.diverged: set[str] = set()
+
+    def add(self, name: str, tables: Tables, heat_bath: HeatBath, stores: list[Store], control: Control) -> None:
+        """Take in a state with its first walkers. Collective."""
+        self.stores[name], self.controls[name] = stores, control
+        self._spawners[name] = [Spawner(tables, heat_bath, store) for store in stores]
+        self._annihilators[name] = [Annihilator(tables, store) for store in stores]
+        self.ratios[name] = self._sums.reserve(time_step.BINS)
+        # A step on nothing loads the kernels, so that the first real step takes no longer than the others.
+        nothing = Store(stores[0].width)
+        for _ in range(2):
+            Spawner(tables, heat_bath, nothing).spawn(_PROBE, np.uint64(0), self._buffer, self.ratios[name].local)
+            self._buffer.seal()
+        Annihilator(tables, nothing).annihilate(self._buffer.deliver()[0], 0.0, 0.0, 0.0, np.uint64(0))
+
+    def force_initiators(self, name: str, csfs: Store) -> None:
+        for spawner in self._spawners[name]:
+            spawner.force_initiators(csfs)
+
+    def spawn(self, rules: Mapping[str, SpawnRule]) -> None:
+        """Spawn from these states, and bring all spawns to their ranks in one exchange. Collective."""
+        for name, rule in rules.items():
+            for replica, spawner in enumerate(self._spawners[name]):
+                spawner.spawn(rule, self._key(name, replica, "spawn"), self._buffer, self.ratios[name].local)
+                self._buffer.seal()
+        delivered = iter(self._buffer.deliver())
+        self.arrivals = {name: [next(delivered) for _ in self.stores[name]] for name in rules}
+
+    def annihilate(self, name: str, tau: float, energy: float) -> list[tuple[int, int]]:
+        """Annihilation and death. Returns this rank's sum of |amplitude| and its occupied CSFs, for each replica."""
+        replicas = zip(self._annihilators[name], self.arrivals[name], self.controls[name].shifts, strict=True)
+        return [
+            annihilator.annihilate(spawns, tau, shift, energy, self._key(name, replica, "settle"))
+            for replica, (annihilator, spawns, shift) in enumerate(replicas)
+        ]
+
+    def probe(self, name: str) -> NDArray[np.int64]:
+        """The histogram of attempts from the walkers as they are, the heavy too, with nothing spawned. Collective."""
+        walkers, counts = self._clocks[name].walkers, np.zeros(time_step.BINS, np.int64)
+        rule = _PROBE._replace(thinning=(walkers // _PLENTY).bit_length())
+        for repeat in range(min(_MOST_PROBES, 1 + _PROBE_ATTEMPTS // walkers)):
+            self._spawners[name][0].spawn(rule, self._key(name, repeat, "probe"), self._buffer, counts)
+        return self._world.sum(counts)
+
+    def _key(self, name: str, replica: int, purpose: str) -> np.uint64:
+        return stream(self._seed, name, replica, purpose, step=self._clocks[name].steps)

@@ -1,0 +1,28 @@
+"""Make the heat-bath tables, by which excitations are generated."""
+
+from functools import partial
+from typing import Any
+
+from hpcguga.excitation.heat_bath import HeatBath, make_heat_bath
+from hpcguga.hamiltonian.arrangement import Hamiltonian
+from hpcguga.pipeline.stage import Stage
+from hpcguga.states.state import State
+from hpcguga.world import World
+
+
+class ExcitationTables(Stage):
+    """Provides `heat_baths`, by state. The states of one Hamiltonian share theirs, and so do the ranks of a node."""
+
+    name = "excitations"
+    _shares = "spawning"
+    provides = ("heat_baths",)
+
+    def __init__(
+        self, options: Any, states: dict[str, State], hamiltonians: dict[str, Hamiltonian], world: World
+    ) -> None:
+        made: dict[Hamiltonian, HeatBath] = {}
+        for name, own in hamiltonians.items():
+            if own not in made:
+                electrons = states[name].system.typical_electrons
+                made[own] = world.once_per_node(partial(make_heat_bath, own.tables, electrons, options.generator))
+        self.heat_baths = {name: made[own] for name, own in hamiltonians.items()}

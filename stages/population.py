@@ -1,0 +1,99 @@
+"""Put the first walkers in place: from the checkpoint, from `start_from`, or on the trial function. Save them too."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpcguga.errors import InputError
+from hpcguga.excitation.heat_bath import HeatBath
+from hpcguga.fciqmc import ONE
+from hpcguga.hamiltonian.arrangement import Hamiltonian
+from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.settings import RunOptions
+from hpcguga.pipeline.stage import Stage
+from hpcguga.pipeline.sums import Sums
+from hpcguga.population import start
+from hpcguga.population.population import Control, Population
+from hpcguga.states.inheritance import kind_of
+from hpcguga.states.state import State
+from hpcguga.trial.function import Trial
+from hpcguga.walkers.store import Store
+from hpcguga.world import World
+
+
+class FirstWalkers(Stage):
+    """Provides the `population`, and `walkers`, its store for each replica of each state."""
+
+    name = "population"
+    _shares = "annihilation"
+    provides = ("population", "walkers")
+
+    def __init__(
+        self,
+        run: RunOptions,
+        states: dict[str, State],
+        hamiltonians: dict[str, Hamiltonian],
+        heat_baths: dict[str, HeatBath],
+        trials: dict[str, Trial],
+        world: World,
+        schedule: Schedule,
+        sums: Sums,
+        saved: dict[str, Any],
+        inherited: dict[str, Any],
+        log: Log,
+    ) -> None:
+        self.population = Population(world, run.seed, schedule.clocks, sums, next(iter(states.values())).width)
+        self.walkers, self._hamiltonians = self.population.stores, hamiltonians
+        self._kinds = {name: kind_of(state, trials[name].irrep) for name, state in states.items()}
+        self._left_out_steps = sum(part["control"]["walker_steps"] for n, part in saved.items() if n not in states)
+        ancestors = start.ancestors(self._kinds, inherited, run.start_from or "the last walk", log)
+        for name, state in states.items():
+            hamiltonian, trial = hamiltonians[name], trials[name]
+            if name in saved and saved[name]["frame"] != hamiltonian.basis.key:  # after a stage was replaced
+                raise InputError(f"state '{name}': its walkers are in other orbitals. Start over with --fresh.")
+            source = inherited[ancestors[name]] if name in ancestors else saved.get(name, {})
+            stores = [Store(state.width) for _ in range(run.replicas)]
+            if kept := bool(source) and _can_go_on(world, source, hamiltonian, trial):
+                start.restore(world, source["walkers"], stores)
+            else:
+                start.start(world, trial, int(np.min(state.request.walkers or run.walkers)), stores, (run.seed, name))
+            if source and not kept:
+                log.warn(
+                    f"{name}: starts anew, since the earlier walkers have another symmetry than its trial function. "
+                    "Perhaps two orbitals or two states have crossed."
+                )
+            control = _first_control(world, stores, trial, saved.get(name), kept)
+            self.population.add(name, hamiltonian.tables, heat_baths[name], stores, control)
+
+    def save(self, state: str) -> dict[str, Any]:
+        identity = {"kind": self._kinds[state], "frame": self._hamiltonians[state].basis.key}
+        return {"walkers": start.save(self.walkers[state]), "control": vars(self.population.controls[state])} | identity
+
+    def report(self, state: str) -> dict[str, Any]:
+        control = self.population.controls[state]
+        return {"walkers": np.mean(control.populations), "occupied_csfs": np.mean(control.occupied)}
+
+    def summary(self) -> dict[str, Any]:
+        steps = [control.walker_steps for control in self.population.controls.values()]
+        return {"timing": {"walker_steps": math.fsum([self._left_out_steps, *steps])}}
+
+
+def _can_go_on(world: World, source: dict[str, Any], hamiltonian: Hamiltonian, trial: Trial) -> bool:
+    if source["frame"] != hamiltonian.basis.key:
+        return False
+    return not trial.is_new or start.can_reach(world, source["walkers"], hamiltonian.sectors, trial)
+
+
+def _first_control(
+    world: World, stores: list[Store], trial: Trial, saved: dict[str, Any] | None, kept: bool
+) -> Control:
+    amplitudes, occupied = world.sum([start.measure(store) for store in stores]).T
+    control = Control([trial.estimate] * len(stores), (amplitudes / ONE).tolist(), occupied.tolist())
+    if saved:
+        before = Control(**saved["control"])
+        control.ceiling, control.walker_steps = before.ceiling, before.walker_steps
+        if kept:
+            control.shifts = [before.shifts[replica % len(before.shifts)] for replica in range(len(stores))]
+    return control

@@ -1,0 +1,103 @@
+"""Find each state's trial function before the walk, and make a new one if the walkers leave it."""
+
+from pathlib import Path
+from typing import Any
+
+from hpcguga.guga.csf import to_text
+from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.hamiltonian.arrangement import Hamiltonian
+from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.stage import Stage
+from hpcguga.states.state import State
+from hpcguga.trial.function import Trial
+from hpcguga.trial.search import Search
+from hpcguga.walkers.store import Store
+from hpcguga.world import World
+
+
+class TrialFunctions(Stage):
+    """Provides `trials`, by state, and `remake_trial`.
+
+    `losses` counts how often a state's walkers have left their trial function, by the number of walkers as text.
+    """
+
+    name = "trial"
+    _shares = "energy"
+    provides = ("trials", "losses", "remake_trial")
+
+    def __init__(
+        self,
+        options: Any,
+        states: dict[str, State],
+        hamiltonians: dict[str, Hamiltonian],
+        spaces: dict[str, DistinctRowTable],
+        world: World,
+        directory: Path,
+        schedule: Schedule,
+        saved: dict[str, Any],
+        log: Log,
+    ) -> None:
+        self._size = None if isinstance(options.trial_size, str) else options.trial_size, options.trial_terms
+        self._states, self._hamiltonians, self._spaces = states, hamiltonians, spaces
+        self._world, self._log = world, log
+        self.losses: dict[str, dict[str, int]] = {
+            n: saved[n]["losses"] if n in saved and n not in schedule.changed else {} for n in states
+        }
+        self.trials: dict[str, Trial] = {}
+        for name, state in sorted(states.items(), key=lambda item: item[1].excitation):
+            before = saved.get(name)
+            if before and state.irrep is not None and state.irrep != (irrep := before["trial"]["irrep"]):
+                raise state.changed("irrep", state.label(irrep), state.label(state.irrep), directory)
+            if before and before["made_with"] == self._made_with(name):
+                self.trials[name] = Trial.restored(world, hamiltonians[name].tables, state.width, before["trial"])
+            else:
+                irrep = before["trial"]["irrep"] if before else state.irrep
+                self.trials[name] = self._search(name).find(spaces[name], [self.trials[n] for n in state.below], irrep)
+            self._describe(name)
+
+    def _search(self, name: str) -> Search:
+        return Search(self._world, self._states[name], self._hamiltonians[name], *self._size)
+
+    def _made_with(self, name: str) -> list[Any]:
+        return [*self._size, *(self._states[other].reference_text for other in (name, *self._states[name].below))]
+
+    def _describe(self, name: str) -> None:
+        state, trial = self._states[name], self.trials[name]
+        if state.irrep is None and len(trial.by_irrep) > 1:
+            listing = ", ".join(
+                f"{state.label(irrep)}: {energy:.5f}" for irrep, energy in sorted(trial.by_irrep.items())
+            )
+            self._log.info(f"{name}: estimates by irrep: {listing}")
+        if trial.close_irreps:
+            others = ", ".join(map(state.label, trial.close_irreps))
+            self._log.warn(
+                f"{name}: irrep {state.label(trial.irrep)} is too close to call against {others}. "
+                "Unless they are parts of one degenerate state, run each."
+            )
+        if trial.connected is None:
+            size = "one row alone exceeds `trial_terms`, so the reference is the trial function"
+        else:
+            size = f"trial function of {len(trial.vector)} CSFs with energy {trial.connected.energy:.6f}"
+            size += ", which is exact" if trial.exact else f"; estimate {trial.estimate:.4f}"
+        reference = to_text(trial.reference)[0] + " in the order above" * bool(self._hamiltonians[name].basis.key)
+        self._log.info(f"{name}: irrep {state.label(trial.irrep)}, reference {reference}, {size}")
+
+    def remake_trial(self, name: str, walkers: Store) -> None:
+        """The walkers have left the trial function: for a lower state, or for noise if they are too few."""
+        self._log.warn(f"{name}: the walkers have left the trial function. Making a new one, and a new average.")
+        self.trials[name] = self._search(name).from_walkers(self.trials[name], walkers)
+        self._describe(name)
+
+    def save(self, state: str) -> dict[str, Any]:
+        return {"trial": self.trials[state].save(), "made_with": self._made_with(state), "losses": self.losses[state]}
+
+    def report(self, state: str) -> dict[str, Any]:
+        trial = self.trials[state]
+        return {
+            "irrep": trial.irrep + self._states[state].system.label_base,
+            "csfs": self._spaces[state].counts[trial.irrep],
+            "reference": to_text(trial.reference)[0],
+            "trial_size": len(trial.vector),
+            "trial_energy": trial.energy,
+        }

@@ -1,0 +1,68 @@
+"""The batched generator against the scalar one, and that against the oracle."""
+
+import numpy as np
+import pytest
+
+from hpcguga.compiler.jit import kernel
+from hpcguga.compiler.random import random_bits, stream
+from hpcguga.excitation.heat_bath import GENERATORS, TOTALS, make_heat_bath, sum_weights
+from hpcguga.excitation.sampling import sample
+from hpcguga.excitation.scalar import generate
+from hpcguga.guga.csf import csf_hash, from_steps, hi_of, holds, lo_of, occupations_of, put_csf, record_dtype
+from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.hamiltonian.matrix import workspace
+from tests import oracle
+from tests.guga.test_against_oracle import Sector
+from tests.models import random_integrals
+
+
+@kernel
+def _one_by_one(tables, heat_bath, sites, shells, kets, key, found):
+    repeat = 0
+    for n in range(len(kets)):
+        lo, hi = lo_of(kets[n]), hi_of(kets[n])
+        repeat = repeat + 1 if n and holds(kets[n - 1], lo, hi) else 0
+        sum_weights(tables.space, heat_bath, lo, hi, found[n])
+        bits = random_bits(csf_hash(lo, hi) ^ key, repeat)
+        lo, hi, found[n].value, found[n].p_gen = generate(tables, heat_bath, sites, shells, lo, hi, found[n], bits)
+        put_csf(found[n], lo, hi)
+
+
+def one_by_one(tables, heat_bath, kets, key):
+    found = np.zeros(len(kets), record_dtype(1, *TOTALS, ("value", "f8"), ("p_gen", "f8")))
+    _one_by_one(tables, heat_bath, workspace(1).sites, workspace(1).shells, kets, key, found)
+    return found
+
+
+def check_against_the_batch(tables, generator, kets):
+    orbitals = tables.space.orbitals
+    heat_bath = make_heat_bath(tables, orbitals, generator)
+    plain, fast = (way(tables, heat_bath, kets, stream("twins")) for way in (one_by_one, sample))
+    moved = abs(occupations_of(plain, orbitals) - occupations_of(kets, orbitals)).sum(axis=1) // 2
+    met = (abs(plain["value"]) > 1e-12) & (abs(fast["value"]) > 1e-12)
+    assert (occupations_of(plain, orbitals) == occupations_of(fast, orbitals))[met].all()
+    assert np.bincount(moved[met]).min() > 100 and met.sum() > 0.99 * np.sum(abs(plain["value"]) > 1e-12)
+    alike = met & ((moved < 2) | (generator == "vanilla"))  # the memo has its own way to choose among a double's bras
+    assert all((plain[plane] == fast[plane])[alike].all() for plane in ("lo", "hi"))
+    for field in ("value", "p_gen"):
+        assert np.allclose(plain[field][alike], fast[field][alike], rtol=1e-12, atol=1e-13)
+
+
+@pytest.mark.parametrize("generator", GENERATORS)
+def test_the_batch_makes_the_same_choices(generator):
+    steps = np.random.default_rng(3).choice(4, (60_000, 18), p=[0.2, 0.35, 0.25, 0.2])
+    steps = steps[np.cumsum(np.array([0, 1, -1, 0])[steps], axis=1).min(axis=1) >= 0]
+    check_against_the_batch(tables_of(random_integrals(18, seed=3)), generator, from_steps(steps, 1))
+
+
+def test_h_over_p_gen_averages_to_the_oracles_column():
+    integrals, attempts = random_integrals(6, seed=2), 200_000
+    tables, steps = tables_of(integrals), oracle.sectors(6)[6, 2]
+    sector = Sector(tables, oracle.hamiltonian(integrals, 6, 2), steps, list(range(6)))
+    ket = steps.index((1, 3, 1, 2, 0, 1))
+    found = one_by_one(tables, make_heat_bath(tables, 6), np.repeat(sector.csfs[[ket]], attempts), stream("column"))
+    found = found[found["value"] != 0]
+    bras, ratios = sector.find(found), found["value"] / found["p_gen"]
+    assert abs(found["value"] - sector.off_diagonal[bras, ket]).max() < 1e-12
+    mean, square = (np.bincount(bras, power, len(steps)) / attempts for power in (ratios, ratios**2))
+    assert (abs(mean - sector.off_diagonal[:, ket]) <= 4.5 * np.sqrt(square / attempts) + 1e-12).all()
