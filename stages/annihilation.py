@@ -7,11 +7,8 @@ from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.shift import ShiftRule
 from hpcguga.options import number, option
 from hpcguga.pipeline.output import Statistics
-from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
-from hpcguga.pipeline.sums import Sums
 from hpcguga.population.population import Control, Population
-from hpcguga.trial.function import Trial
 
 _RUNAWAY = 10  # times the target, or the population that the epoch began with
 
@@ -31,23 +28,16 @@ class Annihilation(Stage):
     columns = ("walkers", "occupied_csfs", "shift")
 
     def __init__(
-        self,
-        options: AnnihilationOptions,
-        population: Population,
-        trials: dict[str, Trial],
-        time_steps: dict[str, float],
-        schedule: Schedule,
-        sums: Sums,
-        statistics: Statistics,
+        self, options: AnnihilationOptions, population: Population, time_steps: dict[str, float], statistics: Statistics
     ) -> None:
         self._rule = ShiftRule(options.shift_damping)
-        self._population, self._trials, self._time_steps = population, trials, time_steps
-        self._schedule, self._statistics = schedule, statistics
-        self._sums = {name: sums.reserve(len(stores), 2) for name, stores in population.stores.items()}
+        self._population, self._schedule = population, population.schedule
+        self._time_steps, self._statistics = time_steps, statistics
+        self._sums = {name: population.sums.reserve(population.run.replicas, 2) for name in population.states}
 
     def step(self) -> None:
         for name in self._schedule.active:
-            tau, energy = self._time_steps[name], self._trials[name].estimate
+            tau, energy = self._time_steps[name], self._population.trials[name].estimate
             self._sums[name].local[:] = self._population.annihilate(name, tau, energy)
 
     def update(self) -> None:

@@ -22,21 +22,14 @@ from hpcguga.analysis.correction import (
 from hpcguga.analysis.series import Series
 from hpcguga.checkpoint.rows import Rows
 from hpcguga.fciqmc import ONE
-from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.options import integer, option
 from hpcguga.pipeline.epochs import ByEpoch
-from hpcguga.pipeline.schedule import Schedule
-from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
-from hpcguga.pipeline.sums import Sums
 from hpcguga.population.population import Population
 from hpcguga.population.rejected import RejectionMeter, RejectionSums, window
-from hpcguga.states.state import State
-from hpcguga.trial.function import Trial
 from hpcguga.walkers.buffer import send_home
 from hpcguga.walkers.overlap import product_unit
 from hpcguga.walkers.store import as_words, from_words, store_of
-from hpcguga.world import World
 
 _LEAST_HEIGHT = 1e-3  # over τ: of a CSF above the shift, should the reference be exact
 
@@ -66,38 +59,32 @@ class BiasCorrection(Stage):
     def __init__(
         self,
         options: CorrectionOptions,
-        run: RunOptions,
-        states: dict[str, State],
-        hamiltonians: dict[str, Hamiltonian],
-        trials: dict[str, Trial],
         population: Population,
         without_initiator_rule: set[str],
         sign_free: set[str],
         time_steps: dict[str, float],
-        world: World,
-        schedule: Schedule,
-        sums: Sums,
         saved: dict[str, Any],
     ) -> None:
-        self._every, self._pairs = options.every, run.replicas // 2 if options.every else 0
-        self._states, self._hamiltonians, self._trials = states, hamiltonians, trials
-        self._population, self._time_steps, self._schedule = population, time_steps, schedule
+        self._every, self._pairs = options.every, population.run.replicas // 2 if options.every else 0
+        self._population, self._time_steps, self._schedule = population, time_steps, population.schedule
         self._without_initiator_rule, self._sign_free = without_initiator_rule, sign_free
-        self._trial_stores = ByEpoch(schedule, lambda name: store_of(trials[name].vector))
-        self._world, self._replicas = world, run.replicas
-        self._sums = {name: sums.reserve(self._pairs, len(RejectionSums._fields)) for name in states}
-        self._records = ByEpoch(schedule, self._new_record)
+        self._trial_stores = ByEpoch(self._schedule, lambda name: store_of(population.trials[name].vector))
+        self._sums = {
+            name: population.sums.reserve(self._pairs, len(RejectionSums._fields)) for name in population.states
+        }
+        self._records = ByEpoch(self._schedule, self._new_record)
         self._records.restore(saved, lambda name: self._restored_record(name, saved[name]))
         self._sampled: dict[str, list[Callable[[RejectionSums], Sample]]] = {}  # in this step, by pair
 
     def _new_record(self, name: str) -> _Record:
-        meters = [RejectionMeter(self._hamiltonians[name].tables, self._states[name].width) for _ in range(self._pairs)]
+        tables, width = self._population.hamiltonians[name].tables, self._population.states[name].width
+        meters = [RejectionMeter(tables, width) for _ in range(self._pairs)]
         return _Record(Series((self._pairs, len(Sample._fields))), meters)
 
     def _restored_record(self, name: str, saved: dict[str, Any]) -> _Record:
-        meters, width = self._new_record(name).meters, self._states[name].width
+        meters, width = self._new_record(name).meters, self._population.states[name].width
         for meter, rows in zip(meters, saved["pools"].values(), strict=True):
-            meter.pool.add(send_home(self._world, from_words(rows.array, width), width))
+            meter.pool.add(send_home(self._population.world, from_words(rows.array, width), width))
         return _Record(Series.restored(saved["series"]), meters)
 
     def step(self) -> None:
@@ -116,9 +103,9 @@ class BiasCorrection(Stage):
             shift, unit = sum(control.shifts[pair]) / 2, product_unit(*control.populations[pair])
             if pooled == 1:
                 meter.pool.clear()
-            heights = shift, max(abs(self._trials[name].reference_energy - shift), _LEAST_HEIGHT / tau)
+            least = max(abs(self._population.trials[name].reference_energy - shift), _LEAST_HEIGHT / tau)
             stores, spawns = self._population.stores[name][pair], self._population.arrivals[name][pair]
-            self._sums[name].local[n] = meter.measure(stores, spawns, trial, *heights, unit)
+            self._sums[name].local[n] = meter.measure(stores, spawns, trial, shift, least, unit)
             self._sampled[name].append(partial(_sample_of, tau=tau, unit=unit, pooled=pooled))
 
     def update(self) -> None:
@@ -130,7 +117,7 @@ class BiasCorrection(Stage):
         sampled, found = self._schedule.clocks[state].sampled, {}
         if state in self._without_initiator_rule:
             fields = verdict.fields() | dict.fromkeys(PARTS)
-            time = self._time_steps[state] * verdict.sampled_steps * self._replicas
+            time = self._time_steps[state] * verdict.sampled_steps * self._population.run.replicas
             return fields | without_initiators(fields, time, state in self._sign_free)
         if self._pairs and sampled and verdict.energy is not None and verdict.error:
             bins = verdict.kept(self._records[state].series.bins, sampled)

@@ -5,17 +5,11 @@ from typing import Any
 
 from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER, EnergyAverage, Verdict
 from hpcguga.fciqmc import ONE
-from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.options import choice, either, integer, option
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Statistics
-from hpcguga.pipeline.schedule import Schedule
-from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
-from hpcguga.pipeline.sums import Sums
 from hpcguga.population.population import Population
-from hpcguga.states.state import State
-from hpcguga.trial.function import Trial
 from hpcguga.trial.projection import SUMS, Projector
 
 _CLEARLY = 4  # error bars
@@ -43,26 +37,16 @@ class EnergyEstimators(Stage):
     provides = ("verdict",)
     columns = ("trial_origin", *SUMS[:2], "reference_origin", *SUMS[2:])
 
-    def __init__(
-        self,
-        run: RunOptions,
-        states: dict[str, State],
-        hamiltonians: dict[str, Hamiltonian],
-        trials: dict[str, Trial],
-        population: Population,
-        schedule: Schedule,
-        sums: Sums,
-        statistics: Statistics,
-        saved: dict[str, Any],
-    ) -> None:
-        self._states, self._trials, self._population = states, trials, population
-        self._schedule, self._statistics = schedule, statistics
-        self._sums = {name: sums.reserve(run.replicas, len(SUMS)) for name in states}
-        self._averages = ByEpoch(schedule, lambda name: EnergyAverage(run.replicas))
+    def __init__(self, population: Population, statistics: Statistics, saved: dict[str, Any]) -> None:
+        self._population, self._trials, self._schedule = population, population.trials, population.schedule
+        self._statistics = statistics
+        replicas = population.run.replicas
+        self._sums = {name: population.sums.reserve(replicas, len(SUMS)) for name in population.states}
+        self._averages = ByEpoch(self._schedule, lambda name: EnergyAverage(replicas))
         self._averages.restore(saved, lambda name: EnergyAverage.restored(saved[name]["series"]))
         self._projectors = {
-            name: [Projector(hamiltonian.tables, store, trials[name]) for store in population.stores[name]]
-            for name, hamiltonian in hamiltonians.items()
+            name: [Projector(hamiltonian.tables, store, self._trials[name]) for store in population.stores[name]]
+            for name, hamiltonian in population.hamiltonians.items()
         }
 
     def step(self) -> None:
@@ -88,7 +72,7 @@ class EnergyEstimators(Stage):
         if trial.exact and trial.connected:
             return Verdict(trial.connected.energy, 0.0)
         verdict = self._own_verdict(state)
-        for lower in self._states[state].below:
+        for lower in self._population.states[state].below:
             below, moved_alone = self._own_verdict(lower), self._trials[lower].is_rebuilt and not trial.is_rebuilt
             if below.trial_lost or below.doubts or moved_alone:
                 return replace(verdict, doubts=(*verdict.doubts, ASTRAY_BELOW))

@@ -12,12 +12,8 @@ from typing import Any
 import numpy as np
 
 from hpcguga.compiler.random import stream
-from hpcguga.pipeline.schedule import Schedule
-from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
-from hpcguga.pipeline.sums import Sums
 from hpcguga.population.population import Population
-from hpcguga.states.state import State
 from hpcguga.walkers.overlap import GAIN, product_unit, remove
 
 
@@ -26,23 +22,16 @@ class Orthogonality(Stage):
 
     name = "orthogonality"
 
-    def __init__(
-        self,
-        run: RunOptions,
-        states: dict[str, State],
-        population: Population,
-        schedule: Schedule,
-        sums: Sums,
-        saved: dict[str, Any],
-    ) -> None:
-        self._seed, self._schedule = run.seed, schedule
+    def __init__(self, population: Population, saved: dict[str, Any]) -> None:
+        run, sums = population.run, population.sums
+        self._seed, self._schedule = run.seed, population.schedule
         self._walkers, self._controls = population.stores, population.controls
-        self._below = {name: state.below for name, state in states.items() if state.below}
+        self._below = {name: state.below for name, state in population.states.items() if state.below}
         self._sums = {name: sums.reserve(run.replicas, len(below), 2) for name, below in self._below.items()}
         self._factors = {name: np.zeros((run.replicas, len(below))) for name, below in self._below.items()}
         self._sizes = {name: np.zeros_like(factors) for name, factors in self._factors.items()}  # over the lower ones'
         for name, factors in self._factors.items():
-            if name in saved and name not in schedule.changed and saved[name]["below"] == list(self._below[name]):
+            if name in saved and name not in self._schedule.changed and saved[name]["below"] == list(self._below[name]):
                 factors[:] = saved[name]["factors"]
 
     def _active(self) -> list[str]:

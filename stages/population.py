@@ -44,8 +44,8 @@ class FirstWalkers(Stage):
         inherited: dict[str, Any],
         log: Log,
     ) -> None:
-        self.population = Population(world, run.seed, schedule.clocks, sums, next(iter(states.values())).width)
-        self.walkers, self._hamiltonians = self.population.stores, hamiltonians
+        self.population = Population(world, run, schedule, sums, states, hamiltonians, trials)
+        self.walkers = self.population.stores
         self._kinds = {name: kind_of(state, trials[name].irrep) for name, state in states.items()}
         self._left_out_steps = sum(part["control"]["walker_steps"] for n, part in saved.items() if n not in states)
         ancestors = start.ancestors(self._kinds, inherited, run.start_from or "the last walk", log)
@@ -65,10 +65,10 @@ class FirstWalkers(Stage):
                     "Perhaps two orbitals or two states have crossed."
                 )
             control = _first_control(world, stores, trial, saved.get(name), kept)
-            self.population.add(name, hamiltonian.tables, heat_baths[name], stores, control)
+            self.population.add(name, heat_baths[name], stores, control)
 
     def save(self, state: str) -> dict[str, Any]:
-        identity = {"kind": self._kinds[state], "frame": self._hamiltonians[state].basis.key}
+        identity = {"kind": self._kinds[state], "frame": self.population.hamiltonians[state].basis.key}
         return {"walkers": start.save(self.walkers[state]), "control": vars(self.population.controls[state])} | identity
 
     def report(self, state: str) -> dict[str, Any]:

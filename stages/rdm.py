@@ -21,19 +21,15 @@ from hpcguga.density.snapshot import Sampler
 from hpcguga.density.unique import count_elements
 from hpcguga.errors import InputError, RunError
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
-from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.options import flag, integer, list_of, option, table_of
 from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Log
-from hpcguga.pipeline.schedule import Schedule
-from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
+from hpcguga.population.population import Population
 from hpcguga.states.state import State
-from hpcguga.trial.function import Trial
 from hpcguga.walkers.buffer import send_home
-from hpcguga.walkers.store import Store, store_of
-from hpcguga.world import World
+from hpcguga.walkers.store import store_of
 
 
 @dataclass(frozen=True)
@@ -65,21 +61,17 @@ class DensityMatrices(Stage):
     def __init__(
         self,
         options: RdmOptions,
-        run: RunOptions,
-        states: dict[str, State],
-        hamiltonians: dict[str, Hamiltonian],
-        walkers: dict[str, list[Store]],
-        trials: dict[str, Trial],
+        population: Population,
         verdict: Callable[[str], Verdict],
-        world: World,
         directory: Path | None,
-        schedule: Schedule,
         saved: dict[str, Any],
         log: Log,
     ) -> None:
+        world, run, states, hamiltonians = population.world, population.run, population.states, population.hamiltonians
         self._every, self._seed, self._states = options.every, run.seed, states if options.enabled else {}
-        self._hamiltonians, self._walkers, self._trials, self._verdict = hamiltonians, walkers, trials, verdict
-        self._world, self._directory, self._schedule, self._log = world, directory, schedule, log
+        self._hamiltonians, self._walkers, self._trials = hamiltonians, population.stores, population.trials
+        self._world, self._schedule, self._verdict = world, population.schedule, verdict
+        self._directory, self._log = directory, log
         self.densities: dict[str, Properties] = {}
         if options.enabled and run.replicas < 2:
             raise InputError("[rdm] needs two independent populations. Give [run] replicas = 2.")
@@ -95,7 +87,7 @@ class DensityMatrices(Stage):
         world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))
         users = {hamiltonians[name]: state for name, state in self._states.items()}
         self._samplers = {own: self._sampler(own.irreps, state) for own, state in users.items()}
-        self._sums = ByEpoch(schedule, lambda name: Accumulator(world, states[name].orbitals))
+        self._sums = ByEpoch(self._schedule, lambda name: Accumulator(world, states[name].orbitals))
         self._sums.restore(saved, lambda name: Accumulator.restored(world, states[name].orbitals, saved[name]))
 
     def _sampler(self, irreps: NDArray[np.uint8], state: State) -> Sampler:

@@ -6,15 +6,11 @@ from hpcguga.excitation.heat_bath import GENERATORS
 from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.initiator import WALKERS_PER_FORCED
 from hpcguga.fciqmc.spawning import SpawnRule
-from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.options import choice, flag, number, option
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Log
-from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
 from hpcguga.population.population import Population
-from hpcguga.states.state import State
-from hpcguga.trial.function import Trial
 from hpcguga.walkers.store import Store, store_of
 
 
@@ -45,19 +41,12 @@ class InitiatorSpawning(Stage):
     provides = ("without_initiator_rule", "sign_free")
 
     def __init__(
-        self,
-        options: SpawningOptions,
-        states: dict[str, State],
-        hamiltonians: dict[str, Hamiltonian],
-        trials: dict[str, Trial],
-        population: Population,
-        time_steps: dict[str, float],
-        schedule: Schedule,
-        log: Log,
+        self, options: SpawningOptions, population: Population, time_steps: dict[str, float], log: Log
     ) -> None:
-        self._options, self._trials, self._population = options, trials, population
-        self._time_steps, self._schedule = time_steps, schedule
-        self._forced = ByEpoch(schedule, self._leading)
+        states, hamiltonians = population.states, population.hamiltonians
+        self._options, self._time_steps = options, time_steps
+        self._population, self._trials, self._schedule = population, population.trials, population.schedule
+        self._forced = ByEpoch(self._schedule, self._leading)
         self._cutoff = 2.0 * round(options.cutoff * ONE / 2)
         self._thresholds = dict.fromkeys(states, round(options.initiator_threshold * ONE))
         self.sign_free = {name for name, own in hamiltonians.items() if own.is_open_chain and not states[name].below}

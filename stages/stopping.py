@@ -16,11 +16,8 @@ from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
-from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.population.population import Population
-from hpcguga.states.state import State
-from hpcguga.trial.function import Trial
 from hpcguga.walkers.store import Store
 
 _RELAXATIONS = 20  # an average spans this many decay times of the next state ...
@@ -51,9 +48,6 @@ class Stopping(Stage):
     def __init__(
         self,
         options: StoppingOptions,
-        run: RunOptions,
-        states: dict[str, State],
-        trials: dict[str, Trial],
         losses: dict[str, dict[str, int]],
         remake_trial: Callable[[str, Store], None],
         population: Population,
@@ -64,6 +58,7 @@ class Stopping(Stage):
         saved: dict[str, Any],
         log: Log,
     ) -> None:
+        run, states, trials = population.run, population.states, population.trials
         self._min_steps, self._target = options.min_steps, run.target_error
         self._rung_steps = options.rung_steps or math.inf
         self._states, self._population, self._time_steps = states, population, time_steps

@@ -13,11 +13,8 @@ from hpcguga.errors import InputError
 from hpcguga.fciqmc import time_step
 from hpcguga.options import choice, number, option
 from hpcguga.pipeline.output import Statistics
-from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
 from hpcguga.population.population import Population
-from hpcguga.states.state import State
-from hpcguga.trial.function import Trial
 from hpcguga.walkers.overlap import FASTEST_GROWTH
 
 _STEPS_BETWEEN_CHANGES, _PROBE_AGES = 10, (1, 20, 50, 100, 200)
@@ -46,26 +43,17 @@ class TimeStepControl(Stage):
     columns = ("tau",)
 
     def __init__(
-        self,
-        options: TauOptions,
-        states: dict[str, State],
-        trials: dict[str, Trial],
-        population: Population,
-        schedule: Schedule,
-        statistics: Statistics,
-        saved: dict[str, Any],
+        self, options: TauOptions, population: Population, statistics: Statistics, saved: dict[str, Any]
     ) -> None:
-        self._options, self._states, self._schedule, self._statistics = options, states, schedule, statistics
-        self._trials, self._population = trials, population
-        self.time_steps: dict[str, float] = {name: saved.get(name, {}).get("tau", 0.0) for name in states}
-        self._counts = {
-            name: np.zeros(time_step.BINS, np.int64) + saved.get(name, {}).get("counts", 0) for name in states
-        }
-        self._norms: dict[str, float] = {name: saved.get(name, {}).get("column_norm", 0.0) for name in states}
-        self._rule = time_step.TimeStepRule(
-            options.coverage if options.method == "histogram" else 1.0, options.max_spawn
-        )
-        for name in self._states:
+        self._options, self._statistics = options, statistics
+        self._population, self._schedule = population, population.schedule
+        before = {name: saved.get(name, {}) for name in population.states}
+        self.time_steps: dict[str, float] = {name: own.get("tau", 0.0) for name, own in before.items()}
+        self._counts = {name: np.zeros(time_step.BINS, np.int64) + own.get("counts", 0) for name, own in before.items()}
+        self._norms: dict[str, float] = {name: own.get("column_norm", 0.0) for name, own in before.items()}
+        coverage = options.coverage if options.method == "histogram" else 1.0
+        self._rule = time_step.TimeStepRule(coverage, options.max_spawn)
+        for name in population.states:
             if (self._options.value or 0) > 2 * (longest := self._longest(name)):
                 raise InputError(
                     f"state '{name}': with a time step of {self._options.value}, it would fall into the states below. "
@@ -85,7 +73,8 @@ class TimeStepControl(Stage):
                 self.time_steps[name] = self._options.value or min(chosen, self._longest(name))
 
     def _longest(self, name: str) -> float:
-        heights = [self._trials[name].estimate - self._trials[lower].estimate for lower in self._states[name].below]
+        trials, below = self._population.trials, self._population.states[name].below
+        heights = [trials[name].estimate - trials[lower].estimate for lower in below]
         return FASTEST_GROWTH / max([1e-12, *heights])
 
     def update(self) -> None:

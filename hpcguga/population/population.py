@@ -11,11 +11,14 @@ from hpcguga.compiler.random import stream
 from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.fciqmc import time_step
 from hpcguga.fciqmc.spawning import SpawnRule
-from hpcguga.guga.tables import Tables
-from hpcguga.pipeline.schedule import Clock
+from hpcguga.hamiltonian.arrangement import Hamiltonian
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.sums import Slots, Sums
 from hpcguga.population.annihilator import Annihilator
 from hpcguga.population.spawner import Spawner
+from hpcguga.states.state import State
+from hpcguga.trial.function import Trial
 from hpcguga.walkers.buffer import SpawnBuffer
 from hpcguga.walkers.store import Store
 from hpcguga.world import World
@@ -35,12 +38,20 @@ class Control:
     walker_steps: float = 0.0
 
 
+@dataclass(eq=False)
 class Population:
-    """The dicts are by state, and their lists by replica."""
+    """The walkers, with what the set-up made for them. The dicts are by state, and their lists by replica."""
 
-    def __init__(self, world: World, seed: int, clocks: Mapping[str, Clock], sums: Sums, width: int) -> None:
-        self._world, self._seed, self._clocks, self._sums = world, seed, clocks, sums
-        self._buffer = SpawnBuffer(world, width)
+    world: World
+    run: RunOptions
+    schedule: Schedule
+    sums: Sums
+    states: dict[str, State]
+    hamiltonians: dict[str, Hamiltonian]
+    trials: dict[str, Trial]
+
+    def __post_init__(self) -> None:
+        self._buffer = SpawnBuffer(self.world, next(iter(self.states.values())).width)
         self._spawners: dict[str, list[Spawner]] = {}
         self._annihilators: dict[str, list[Annihilator]] = {}
         self.stores: dict[str, list[Store]] = {}
@@ -49,12 +60,13 @@ class Population:
         self.ratios: dict[str, Slots] = {}  # this step's histogram of |H|/p_gen
         self.diverged: set[str] = set()
 
-    def add(self, name: str, tables: Tables, heat_bath: HeatBath, stores: list[Store], control: Control) -> None:
+    def add(self, name: str, heat_bath: HeatBath, stores: list[Store], control: Control) -> None:
         """Take in a state with its first walkers. Collective."""
+        tables = self.hamiltonians[name].tables
         self.stores[name], self.controls[name] = stores, control
         self._spawners[name] = [Spawner(tables, heat_bath, store) for store in stores]
         self._annihilators[name] = [Annihilator(tables, store) for store in stores]
-        self.ratios[name] = self._sums.reserve(time_step.BINS)
+        self.ratios[name] = self.sums.reserve(time_step.BINS)
         # A step on nothing loads the kernels, so that the first real step takes no longer than the others.
         nothing = Store(stores[0].width)
         for _ in range(2):
@@ -85,11 +97,11 @@ class Population:
 
     def probe(self, name: str) -> NDArray[np.int64]:
         """The histogram of attempts from the walkers as they are, the heavy too, with nothing spawned. Collective."""
-        walkers, counts = self._clocks[name].walkers, np.zeros(time_step.BINS, np.int64)
+        walkers, counts = self.schedule.clocks[name].walkers, np.zeros(time_step.BINS, np.int64)
         rule = _PROBE._replace(thinning=(walkers // _PLENTY).bit_length())
         for repeat in range(min(_MOST_PROBES, 1 + _PROBE_ATTEMPTS // walkers)):
             self._spawners[name][0].spawn(rule, self._key(name, repeat, "probe"), self._buffer, counts)
-        return self._world.sum(counts)
+        return self.world.sum(counts)
 
     def _key(self, name: str, replica: int, purpose: str) -> np.uint64:
-        return stream(self._seed, name, replica, purpose, step=self._clocks[name].steps)
+        return stream(self.run.seed, name, replica, purpose, step=self.schedule.clocks[name].steps)
