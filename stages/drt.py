@@ -1,11 +1,12 @@
 """Build the distinct row table, to know the size of each space. Refuse an empty one, or more walkers than fit."""
 
+from hpcguga import memory
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.pipeline.display import large_count
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
-from hpcguga.population.budget import check_memory
+from hpcguga.population.budget import bytes_needed
 from hpcguga.states.state import State
 from hpcguga.world import World
 
@@ -22,4 +23,6 @@ class DrtBuild(Stage):
         self.spaces = {name: state.space(hamiltonians[name].basis) for name, state in states.items()}
         for name, state in states.items():
             log.info(f"{name}: {state.describe()}: {large_count(self.spaces[name].size(state.irrep))} CSFs")
-        check_memory(world, run, states, self.spaces)
+        share = sum(bytes_needed(run, state, self.spaces[name]) for name, state in states.items()) / world.size
+        remedy = "Use fewer `walkers` or `replicas`, or more nodes."
+        world.together(lambda: memory.require(share, "Each rank's share of the walkers", remedy, world.node.size))

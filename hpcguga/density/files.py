@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import h5py
 
@@ -14,9 +14,7 @@ from hpcguga.control.durable import sync
 from hpcguga.density.properties import Properties
 from hpcguga.integrals import molecule
 from hpcguga.integrals.system import System
-
-if TYPE_CHECKING:
-    from hpcguga.world import World
+from hpcguga.world import World
 
 RDM, FORMAT = "rdm.h5", 1
 
@@ -26,9 +24,7 @@ def group_name(state: str) -> str:
     return hdf5_name([state]) if "/" in state or "%" in state or state == "." else state
 
 
-def write_matrices(
-    world: "World", directory: Path, states: Mapping[str, Properties], origins: Mapping[str, Any]
-) -> None:
+def write_matrices(world: World, directory: Path, states: Mapping[str, Properties], origins: Mapping[str, Any]) -> None:
     """Replace these states in rdm.h5, with their `origins` as attributes. Collective, also in raising an OSError."""
     draft, file = directory / f"{RDM}.partial", []
 

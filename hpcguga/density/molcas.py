@@ -8,21 +8,18 @@ Each line has a packed index from 1 and a value, in the Fortran format (I6,G25.1
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.control.durable import replace_text
 from hpcguga.density.properties import Properties
-
-if TYPE_CHECKING:
-    from hpcguga.world import World
+from hpcguga.world import World
 
 MOST_ORBITALS = 52  # beyond that, the packed index has more than six digits
 
 
-def write_molcas(world: "World", folder: Path, roots: Sequence[Properties], energies: Sequence[float]) -> None:
+def write_molcas(world: World, folder: Path, roots: Sequence[Properties], energies: Sequence[float]) -> None:
     """DMAT.1 and so on for each root, and then NEWCYCLE with the energies, for which OpenMolcas waits.
 
     Collective, after `withdraw`.

@@ -1,12 +1,9 @@
 """The one reduction of a step. It adds integers, so the totals do not depend on the number of ranks."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from hpcguga.world import World
+from hpcguga.world import World
 
 
 class Slots:
@@ -20,7 +17,7 @@ class Slots:
 class Sums:
     """Slots of all stages, side by side in one array."""
 
-    def __init__(self, world: "World") -> None:
+    def __init__(self, world: World) -> None:
         self._world = world
         self._slots: list[Slots] = []
         self._local = self._total = np.zeros(0, np.int64)

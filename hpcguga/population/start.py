@@ -1,6 +1,6 @@
 """Where a state's walkers come from and go to: a start vector, a checkpoint, or that of `start_from`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,14 +12,12 @@ from hpcguga.errors import InputError
 from hpcguga.fciqmc import ONE
 from hpcguga.guga.csf import csf_hash, hi_of, irreps_of, lo_of, width_of
 from hpcguga.hamiltonian.sectors import sector_of
+from hpcguga.pipeline.output import Log
 from hpcguga.states.inheritance import ancestor
+from hpcguga.trial.function import Trial
 from hpcguga.walkers.buffer import send_home
 from hpcguga.walkers.store import Store, as_words, from_words
-
-if TYPE_CHECKING:
-    from hpcguga.pipeline.output import Log
-    from hpcguga.trial.function import Trial
-    from hpcguga.world import World
+from hpcguga.world import World
 
 _FIRST_FRACTION = 0.5  # of the target: the population grows as it spreads
 
@@ -29,7 +27,7 @@ def measure(store: Store) -> tuple[int, int]:
     return int(np.abs(store.slots["amplitude"]).sum()), int(np.count_nonzero(store.slots["amplitude"]))
 
 
-def start(world: "World", trial: "Trial", walkers: int, stores: list[Store], names: tuple[int, str]) -> None:
+def start(world: World, trial: Trial, walkers: int, stores: list[Store], names: tuple[int, str]) -> None:
     """Put walkers on the trial function's start vectors. `names` are the seed and the state's. Collective."""
     terms = np.concatenate([trial.whole, *trial.admixed])
     _, first, place = np.unique(as_words(terms)[:, :-1], axis=0, return_index=True, return_inverse=True)
@@ -56,13 +54,13 @@ def save(stores: list[Store]) -> dict[str, Rows]:
     return {str(replica): Rows(as_words(store.entries())) for replica, store in enumerate(stores)}
 
 
-def restore(world: "World", saved: dict[str, Rows], stores: list[Store]) -> None:
+def restore(world: World, saved: dict[str, Rows], stores: list[Store]) -> None:
     """Fill the stores from what `save` gave on any number of ranks. Added replicas start as copies. Collective."""
     for replica, store in enumerate(stores):
         store.put(send_home(world, from_words(saved[str(replica % len(saved))].array, store.width), store.width))
 
 
-def can_reach(world: "World", saved: dict[str, Rows], labels: NDArray[np.uint64], trial: "Trial") -> bool:
+def can_reach(world: World, saved: dict[str, Rows], labels: NDArray[np.uint64], trial: Trial) -> bool:
     """Whether saved walkers all have the trial function's irrep, and mostly its sector. Collective.
 
     No walk leaves its sector, so from another one it would settle on a higher state.
@@ -84,7 +82,7 @@ def _weigh(entries: NDArray[Any], labels: NDArray[np.uint64], sector: np.uint64)
     return inside, outside, other_irrep
 
 
-def ancestors(kinds: dict[str, Any], inherited: dict[str, Any], where: str, log: "Log") -> dict[str, str]:
+def ancestors(kinds: dict[str, Any], inherited: dict[str, Any], where: str, log: Log) -> dict[str, str]:
     """For the states of these kinds that have one, the state of `start_from` whose walkers they take."""
     found = {}
     for name, own in kinds.items() if inherited else ():
