@@ -69,9 +69,8 @@ class BiasCorrection(Stage):
         self._population, self._time_steps, self._schedule = population, time_steps, population.schedule
         self._without_initiator_rule, self._sign_free = without_initiator_rule, sign_free
         self._trial_stores = ByEpoch(self._schedule, lambda name: store_of(population.trials[name].vector))
-        self._sums = {
-            name: population.sums.reserve(self._pairs, len(RejectionSums._fields)) for name in population.states
-        }
+        shape = self._pairs, len(RejectionSums._fields)
+        self._sums = {name: population.sums.reserve(*shape) for name in population.states}
         self._records = ByEpoch(self._schedule, self._new_record)
         self._records.restore(saved, lambda name: self._restored_record(name, saved[name]))
         self._sampled: dict[str, list[Callable[[RejectionSums], Sample]]] = {}  # in this step, by pair

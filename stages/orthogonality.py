@@ -44,8 +44,8 @@ class Orthogonality(Stage):
                 size, lower_size = (self._controls[state].populations[replica] for state in (name, lower))
                 units = product_unit(lower_size, size), product_unit(lower_size, lower_size)
                 key = stream(self._seed, name, replica, n, "orthogonality", step=self._schedule.clocks[name].steps)
-                stores = self._walkers[lower][replica], self._walkers[name][replica]
-                self._sums[name].local[replica, n] = remove(*stores, float(factor), units, key)
+                tables = self._walkers[lower][replica].table, self._walkers[name][replica].table
+                self._sums[name].local[replica, n] = remove(*tables, float(factor), units, key)
                 self._sizes[name][replica, n] = size / lower_size
 
     def update(self) -> None:

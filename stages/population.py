@@ -89,7 +89,8 @@ def _can_go_on(world: World, source: dict[str, Any], hamiltonian: Hamiltonian, t
 def _first_control(
     world: World, stores: list[Store], trial: Trial, saved: dict[str, Any] | None, kept: bool
 ) -> Control:
-    amplitudes, occupied = world.sum([start.measure(store) for store in stores]).T
+    sizes = (np.abs(store.slots["amplitude"]) for store in stores)
+    amplitudes, occupied = world.sum([(own.sum(), np.count_nonzero(own)) for own in sizes]).T
     control = Control([trial.estimate] * len(stores), (amplitudes / ONE).tolist(), occupied.tolist())
     if saved:
         before = Control(**saved["control"])

@@ -21,8 +21,8 @@ class Limit:
     chi_squared: float | None  # with points - 2 degrees of freedom; None for two points or an unweighted fit
 
 
-def inverse_cube(points: Sequence[Point], weighted: bool = True) -> Limit:
-    """Least squares through independent points, weighted by 1 / error² unless an error is zero or `weighted` is off."""
+def inverse_cube(points: Sequence[Point]) -> Limit:
+    """Least squares through independent points, weighted by 1 / error² unless an error is zero."""
     if len({point[0] for point in points}) < 2:
         raise InputError("the basis-set limit needs two different cardinal numbers; add a run in another basis")
     for point in points:
@@ -31,7 +31,7 @@ def inverse_cube(points: Sequence[Point], weighted: bool = True) -> Limit:
                 f"cannot extrapolate {point}: give a positive cardinal number, a finite value and an error of 0 or more"
             )
     cardinal, value, error = np.array(points, dtype=float).T
-    weighted = weighted and len(points) > 2 and error.min() > 0
+    weighted = len(points) > 2 and error.min() > 0
     weight = (error.min() / error) ** 2 if weighted else np.ones(len(points))
     weight /= weight.sum()
     x = cardinal**-3

@@ -78,8 +78,8 @@ def _grid(rows: int, columns: int, width: float, height: float, **shared: Any) -
     return figure, axes
 
 
-def _panels(titles: Sequence[str], columns: int = 3) -> tuple[Figure, list[Any]]:
-    columns = min(columns, len(titles))
+def _panels(titles: Sequence[str]) -> tuple[Figure, list[Any]]:
+    columns = min(3, len(titles))
     figure, axes = _grid(-(-len(titles) // columns), columns, 4.4, 3.2)
     for panel, title in zip(axes.flat, titles, strict=False):
         panel.set_title(_literal(title), fontsize="medium")
@@ -161,9 +161,9 @@ def time_steps(histograms: Mapping[str, Histogram]) -> Figure:
     return figure
 
 
-def ladders(series: Mapping[str, Ladder], columns: int = 3) -> Figure:
+def ladders(series: Mapping[str, Ladder]) -> Figure:
     """A panel for each quantity, against the number of walkers."""
-    figure, panels = _panels(list(series), columns)
+    figure, panels = _panels(list(series))
     for panel, ladder in zip(panels, series.values(), strict=True):
         if not ladder.rungs:
             panel.text(0.5, 0.5, "not run, or no rung finished", ha="center", transform=panel.transAxes)

@@ -5,14 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcguga.analysis import plots
+from hpcguga.analysis.plots import Vertex, save, shavitt_graph
 from hpcguga.api import load_config_alone
 from hpcguga.errors import InputError
 from hpcguga.guga.drt import STEPS, DistinctRowTable, Row, weyl_paldus
 from hpcguga.options import suggestion
 from hpcguga.pipeline.display import table
 
-Vertex = tuple[int, int, int]  # level, a, b
 _LETTERS = "0ud2"
 _MOST_PRINTED, _MOST_DRAWN = 20_000, 400
 
@@ -47,7 +46,7 @@ def execute(
     index = {vertex: j for j, vertex in enumerate(sorted(walks, reverse=True), 1)}
     if graph:
         arcs = [(v, _moved(v, d, 1)) for v in index for d in range(4) if _moved(v, d, 1) in index]
-        plots.save(plots.shavitt_graph(index, arcs, {csf: _walk(csf, index) for csf in csfs}, what), graph)
+        save(shavitt_graph(index, arcs, {csf: _walk(csf, index) for csf in csfs}, what), graph)
     print(f"{what}: {rows:,} rows, {size:,} CSFs{note}\n\n{_table(index, walks)}")
     if graph:
         print(f"\nWrote {graph}")

@@ -68,8 +68,6 @@ def write_natural_orbitals(directory: Path, state: str, system: System, found: P
     """As molden/<state>.molden, if the molecule is known."""
     if system.molecule:
         (directory / "molden").mkdir(exist_ok=True)
-        path, occupations = (
-            directory / "molden" / f"{hdf5_name([state])[:200]}.molden",
-            found.value("natural_occupations"),
-        )
+        path = directory / "molden" / f"{hdf5_name([state])[:200]}.molden"
+        occupations = found.value("natural_occupations")
         molecule.write_molden(system.molecule, found.natural_orbitals, occupations, path, system.frozen_orbitals)

@@ -16,6 +16,7 @@ from hpcguga.pipeline.settings import PipelineOptions
 from hpcguga.pipeline.stage import Stage, home_of
 
 _FROM_FILE = "_stage_"  # starts the name of a module that was loaded by its path
+_VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 
 def stage_classes(
@@ -122,10 +123,7 @@ def _call(function: Callable[..., Any], products: Mapping[str, Any], stage: str)
     for name, parameter in inspect.signature(function).parameters.items():
         if name in products:
             arguments[name] = products[name]
-        elif parameter.default is parameter.empty and parameter.kind not in (
-            parameter.VAR_POSITIONAL,
-            parameter.VAR_KEYWORD,
-        ):
+        elif parameter.default is parameter.empty and parameter.kind not in _VARIADIC:
             raise InputError(
                 f"Stage '{stage}' needs '{name}', which nothing provides by then. {suggestion(name, products)} "
                 "The products of later stages are parameters of `connect`."

@@ -20,7 +20,7 @@ from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.matrix import workspace
 from hpcguga.walkers.overlap import overlap
 from hpcguga.walkers.store import Store, spawn_dtype
-from hpcguga.walkers.table import BLOCK, Table, arrive, look_ahead
+from hpcguga.walkers.table import BLOCK, Table, arrive, copy_entry, look_ahead
 
 _POOLED_WALKERS, _LONGEST_WINDOW = 2_000_000, 64
 
@@ -86,10 +86,8 @@ def _select(walkers: Table, spawns: NDArray[Any], out: NDArray[Any]) -> int:
         candidates += not is_from_initiator(spawns[n].amplitude)
     for start in range(0, candidates, BLOCK):
         for n in range(look_ahead(walkers, out, start, candidates)):
-            spawn, place = out[start + n], out[index(kept)]
-            kept += arrive(walkers, n, spawn) < 0
-            put_csf(place, lo_of(spawn), hi_of(spawn))
-            place.amplitude = spawn.amplitude
+            copy_entry(out[start + n], out[index(kept)])
+            kept += arrive(walkers, n, out[start + n]) < 0
     return kept
 
 

@@ -22,11 +22,6 @@ from hpcguga.world import World
 _FIRST_FRACTION = 0.5  # of the target: the population grows as it spreads
 
 
-def measure(store: Store) -> tuple[int, int]:
-    """The sum of |amplitude| and the number of occupied CSFs, on this rank."""
-    return int(np.abs(store.slots["amplitude"]).sum()), int(np.count_nonzero(store.slots["amplitude"]))
-
-
 def start(world: World, trial: Trial, walkers: int, stores: list[Store], names: tuple[int, str]) -> None:
     """Put walkers on the trial function's start vectors. `names` are the seed and the state's. Collective."""
     terms = np.concatenate([trial.whole, *trial.admixed])

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from hpcguga.compiler.jit import inline, kernel
 from hpcguga.compiler.native import high_product, index
-from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of, put_csf
+from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of
 from hpcguga.walkers.store import as_words, spawn_dtype
+from hpcguga.walkers.table import copy_entry
 
 if TYPE_CHECKING:
     from hpcguga.world import World
@@ -81,12 +82,6 @@ def send_home(world: "World", entries: NDArray[Any], width: int) -> NDArray[Any]
     return buffer.deliver()[0]
 
 
-@inline
-def _copy(source: Record, target: Record) -> None:
-    put_csf(target, lo_of(source), hi_of(source))
-    target.amplitude = source.amplitude
-
-
 @kernel
 def _sort_by_owner(spawns: NDArray, ends: NDArray, counts: NDArray, cursors: NDArray, ordered: NDArray) -> None:
     """A counting sort by rank and then vector."""
@@ -101,7 +96,7 @@ def _sort_by_owner(spawns: NDArray, ends: NDArray, counts: NDArray, cursors: NDA
     for vector in range(vectors):
         for n in range(ends[vector], ends[vector + 1]):
             home = owner(spawns[index(n)], ranks)
-            _copy(spawns[index(n)], ordered[index(cursors[home, vector])])
+            copy_entry(spawns[index(n)], ordered[index(cursors[home, vector])])
             cursors[home, vector] += 1
 
 
@@ -117,7 +112,7 @@ def _sort_by_vector(spawns: NDArray, counts: NDArray, starts: NDArray, ordered: 
     for rank in range(ranks):
         for vector in range(vectors):
             for n in range(counts[rank, vector]):
-                _copy(spawns[index(read + n)], ordered[index(starts[vector + 1] + n)])
+                copy_entry(spawns[index(read + n)], ordered[index(starts[vector + 1] + n)])
             read += counts[rank, vector]
             starts[vector + 1] += counts[rank, vector]
 

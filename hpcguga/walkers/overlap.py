@@ -40,16 +40,13 @@ def _overlap(entries: NDArray[Any], table: Table, scale: float) -> int:
     return total
 
 
-def remove(lower: Store, upper: Store, factor: float, units: tuple[float, float], key: np.uint64) -> tuple[int, int]:
+@kernel
+def remove(lower: Table, upper: Table, factor: float, units: tuple[float, float], key: np.uint64) -> tuple[int, int]:
     """Add −factor × lower to what is incoming on the occupied CSFs of `upper`.
 
     Returns this rank's parts of ⟨lower|upper⟩ and of ⟨lower|lower⟩, in the two `units`.
     """
-    return _remove(lower.table, upper.table, factor, 1 / units[0], 1 / units[1], key)
-
-
-@kernel
-def _remove(lower: Table, upper: Table, factor: float, mixed: float, squared: float, key: np.uint64) -> tuple[int, int]:
+    mixed, squared = 1 / units[0], 1 / units[1]
     shared = norm = 0
     for start in range(0, lower.counts[END], BLOCK):
         for n in range(look_ahead(upper, lower.slots, start, lower.counts[END])):

@@ -224,11 +224,16 @@ def index_all(table: Table) -> None:
             table.places[place] = table.hashes[n] << _HALF | index(start + n + 1)
 
 
+@inline
+def copy_entry(source: Record, target: Record) -> None:
+    put_csf(target, lo_of(source), hi_of(source))
+    target.amplitude = source.amplitude
+
+
 @kernel
 def copy_occupied(table: Table, entries: NDArray[Any]) -> int:
     n = 0
     for slot in range(table.counts[END]):
-        put_csf(entries[n], lo_of(table.slots[slot]), hi_of(table.slots[slot]))
-        entries[n].amplitude = table.slots[slot].amplitude
+        copy_entry(table.slots[slot], entries[n])
         n += entries[n].amplitude != 0
     return n
