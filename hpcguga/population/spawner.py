@@ -14,7 +14,7 @@ from hpcguga.excitation.batched import generate_batch
 from hpcguga.excitation.heat_bath import TOTALS, HeatBath, sum_weights
 from hpcguga.excitation.scalar import SPARE
 from hpcguga.fciqmc import ONE
-from hpcguga.fciqmc.initiator import mark_of
+from hpcguga.fciqmc.initiator import initiator_bit
 from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, SpawnRule, number_of_attempts, spawned
 from hpcguga.fciqmc.time_step import bin_of
 from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of, put_csf
@@ -112,7 +112,7 @@ def _spawn_batch(
         ratios[bin_of(abs(ratio))] += 1
         u = uniform(random_bits(attempt.key, SPARE))
         amount = spawned(rule, amplitude, number_of_attempts(rule, abs(amplitude)), ratio, u)
-        mark = mark_of(amplitude, rule.initiator_threshold, parents[slot].forced != 0)
+        mark = initiator_bit(amplitude, rule.initiator_threshold, parents[slot].forced != 0)
         filled += _write_spawn(attempt, amount, mark, out[index(filled)])
     return filled
 
@@ -123,7 +123,7 @@ def _spawn_exactly(
 ) -> int:
     """The row may lie in `out` itself, from `filled` on."""
     own_key = csf_hash(lo_of(walker), hi_of(walker)) ^ key
-    mark = mark_of(walker.amplitude, rule.initiator_threshold, parent.forced != 0)
+    mark = initiator_bit(walker.amplitude, rule.initiator_threshold, parent.forced != 0)
     for n in range(len(row)):
         amount = spawned(rule, walker.amplitude, 1, row[n].value, uniform(random_bits(own_key, n)))
         filled += _write_spawn(row[n], amount, mark, out[index(filled)])
