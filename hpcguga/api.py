@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
     from hpcguga.pipeline.config import Config
     from hpcguga.pipeline.stage import Stage
-    from hpcguga.world import World
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -56,18 +55,8 @@ def default_stages() -> "list[type[Stage]]":
     return [getattr(importlib.import_module(f"hpcguga.stages.{name}"), stage) for name, stage in _STAGES.items()]
 
 
-def load_config(world: "World", source: Source) -> "Config":
-    """Collective."""
-    from hpcguga.pipeline.config import make_config
-    from hpcguga.pipeline.toml_files import read_toml
-
-    path = None if isinstance(source, Mapping) else Path(os.path.expanduser(source))
-    tables = source if isinstance(source, Mapping) else world.on_root(lambda: read_toml(path or ""))
-    return world.together(lambda: make_config(tables, path, default_stages()))
-
-
 def load_config_alone(path: Path) -> "Config":
-    """As `load_config`, in one process that does not start MPI."""
+    """The checked config, in one process that does not start MPI."""
     from hpcguga.pipeline.config import make_config
     from hpcguga.pipeline.toml_files import read_toml
 
@@ -90,11 +79,16 @@ def run(config: Source, comm: "MPI.Intracomm | None" = None, *, fresh: bool = Fa
 
 def run_since(started: float, config: Source, comm: "MPI.Intracomm | None", fresh: bool, quiet: bool) -> Result:
     """`run`, with the wall time counted from `started`."""
+    from hpcguga.pipeline.config import make_config
     from hpcguga.pipeline.runner import run_config
+    from hpcguga.pipeline.toml_files import read_toml
     from hpcguga.world import opened_world
 
     with opened_world(comm) as world:
-        result = run_config(world, load_config(world, config), fresh, not quiet, started)
+        path = None if isinstance(config, Mapping) else Path(os.path.expanduser(config))
+        tables = config if isinstance(config, Mapping) else world.on_root(lambda: read_toml(path or ""))
+        checked = world.together(lambda: make_config(tables, path, default_stages()))
+        result = run_config(world, checked, fresh, not quiet, started)
     if result["status"] == "failed":
         raise RunError(result["failure"])
     return Result.from_json(result)

@@ -14,7 +14,7 @@ lowest bit. Amounts are integers, with 2²⁴ to a walker, and spawns are rounde
 from hpcguga.compiler.jit import inline
 
 FROM_INITIATOR = 1
-WALKERS_PER_FORCED = 10  # one forced initiator for this many walkers: far more would bring the sign problem back
+WALKERS_PER_FORCED = 10  # walkers for each forced initiator; at about 1, the sign problem would return
 
 
 @inline
