@@ -5,7 +5,7 @@ list of these), a numeric NumPy array, or `rows.Rows`: this rank's part of a dis
 
 Format 1
 --------
-The file is only ever replaced by renaming a complete, synced file over it. It has the HDF5 1.8 layout, in which all
+The file is only ever replaced by renaming a synced and verified file over it. It has the HDF5 1.8 layout, in which all
 metadata carries checksums, and holds no variable-length data, which would carry none. The root has the attributes
 `hpcguga_checkpoint`, the format's number, and `index_crc32`.
 
@@ -32,7 +32,7 @@ The tree of a run
     defaults/<table.key>             the values of the options that were left out
     plugins/<stage>                  module:Class of each stage that is not built in
     statistics/                      rows, bytes and last_row of statistics.csv
-    propagation_seconds, write_seconds
+    propagation_seconds
     states/<name>/clock/             settings, walkers, steps, epoch, epoch_start, sampling_start
     states/<name>/stages/<stage>/    what each stage saves:
         system/           hamiltonian, multiplicity, electrons, excitation, irrep

@@ -1,6 +1,8 @@
 """Reading and verifying checkpoints. Importing this module does not start MPI."""
 
 import contextlib
+import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +18,8 @@ from hpcguga.errors import InputError
 if TYPE_CHECKING:
     from hpcguga.world import World
 
+_PATIENCE_SECONDS = 90  # NFS caches look-ups for up to a minute by default
+
 
 class DamagedCheckpoint(InputError):
     """The file is cut short or corrupt, so an older checkpoint may stand in for it."""
@@ -25,6 +29,7 @@ def read(world: "World", path: Path) -> Tree:
     """The verified tree, with an even share of each Rows. Collective, and so are its errors."""
     from mpi4py.util import pkl5  # broadcasts of any size; the import starts MPI
 
+    _await_one_file(world, path)
     found = world.together(lambda: _read_common(path) if world.rank == 0 else None)
     nodes = pkl5.Intracomm(world.comm).bcast(found)
     expected = {keys: checksum for keys, kind, checksum in nodes if kind == "rows"}
@@ -66,14 +71,26 @@ def read_latest(world: "World", directory: Path) -> tuple[Tree | None, list[str]
     raise InputError(f"{' '.join(faults)} No sound checkpoint is left. Restore a copy, or start over with --fresh.")
 
 
-def looks_sound(path: Path) -> bool:
-    """A quick check, of the file's length and index alone."""
+def fingerprint(path: Path) -> str | None:
+    """What tells one checkpoint from another, or None if it fails a quick check of its length and index."""
     try:
         with _opened(path) as file:
-            _index(file)
+            return repr(_index(file))
     except InputError:
-        return False
-    return True
+        return None
+
+
+def _await_one_file(world: "World", path: Path) -> None:
+    """A node may still see the file that had this name before. Its rows must not be taken for damage."""
+    for _ in range(_PATIENCE_SECONDS):
+        own = fingerprint(path)
+        expected = world.comm.bcast(own)
+        if expected is None or not world.sum(own != expected):
+            return
+        with contextlib.suppress(OSError):
+            os.listdir(path.parent)  # opening a directory makes NFS check what it has cached of it
+        time.sleep(1)
+    raise InputError(f"{path} is not the same file on all nodes. Keep it on a file system that they share.")
 
 
 @contextlib.contextmanager

@@ -3,30 +3,35 @@
 import contextlib
 import os
 import shutil
+import uuid
 from pathlib import Path
 
 from hpcguga.checkpoint.layout import DAMAGED, LATEST, PREVIOUS
 from hpcguga.control.durable import sync
 
-NEW = "checkpoint.new.partial"
-_OLD = "checkpoint.old.partial"
+
+def partial_path(directory: Path) -> Path:
+    """A name that no file has had. NFS caches look-ups, so on other nodes a name used before may mean the old file."""
+    return directory / f"checkpoint.{uuid.uuid4().hex}.partial"
 
 
 def remove_partial(directory: Path) -> None:
-    """Remove what an unfinished write has left."""
-    for name in (NEW, _OLD):
+    """Remove what unfinished writes have left."""
+    for path in directory.glob("checkpoint.*.partial"):
         with contextlib.suppress(OSError):
-            (directory / name).unlink()
+            path.unlink()
 
 
-def promote(directory: Path, *, latest_is_sound: bool) -> None:
-    """Make the file NEW the latest checkpoint. The one that it replaces becomes the previous or the damaged one."""
+def promote(new: Path, *, latest_is_sound: bool) -> None:
+    """Make a file the latest checkpoint. The one that it replaces becomes the previous or the damaged one."""
+    directory = new.parent
+    old = partial_path(directory)
     replaces = (directory / LATEST).exists()
     if replaces:
-        _duplicate(directory / LATEST, directory / _OLD)
-    os.replace(directory / NEW, directory / LATEST)
+        _duplicate(directory / LATEST, old)
+    os.replace(new, directory / LATEST)
     if replaces:
-        os.replace(directory / _OLD, directory / (PREVIOUS if latest_is_sound else DAMAGED))
+        os.replace(old, directory / (PREVIOUS if latest_is_sound else DAMAGED))
     remove_partial(directory)  # a rename between two links to one file leaves both
     sync(directory)
 
@@ -35,8 +40,8 @@ def fall_back(directory: Path) -> None:
     """Make the previous checkpoint the latest too, and keep the damaged one under its own name."""
     remove_partial(directory)
     try:
-        _duplicate(directory / PREVIOUS, directory / NEW)
-        promote(directory, latest_is_sound=False)
+        _duplicate(directory / PREVIOUS, new := partial_path(directory))
+        promote(new, latest_is_sound=False)
     except OSError:  # no room for a copy; the damaged one must lose its name all the same
         remove_partial(directory)
         with contextlib.suppress(FileNotFoundError):

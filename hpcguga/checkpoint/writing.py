@@ -2,7 +2,8 @@
 
 Rank 0 writes all but the Rows. Then each rank writes its own rows into their holes: through h5py's mpio driver if
 h5py has it, else by MPI-IO at the offsets that HDF5 chose. The writes are independent, since each is one contiguous
-block already, and a collective write that fails on one rank can leave the others waiting.
+block already, and a collective write that fails on one rank can leave the others waiting. The file is read
+back and verified before it replaces a checkpoint.
 """
 
 import contextlib
@@ -19,11 +20,14 @@ from numpy.typing import NDArray
 
 from hpcguga.checkpoint import layout, rotation
 from hpcguga.checkpoint.layout import Keys, Tree
-from hpcguga.checkpoint.reading import looks_sound
+from hpcguga.checkpoint.reading import fingerprint, read_summary
+from hpcguga.checkpoint.rows import Rows
 from hpcguga.checkpoint.skeleton import Table, write_skeleton
+from hpcguga.errors import InputError
 from hpcguga.world import World
 
 _BYTES_AT_ONCE = 1 << 28  # MPI counts are 32-bit
+_ROWS_AT_ONCE = 1 << 16  # when they are read back
 
 
 class _Block(NamedTuple):
@@ -45,7 +49,7 @@ def write(world: World, directory: Path, tree: Tree) -> None:
     part = {keys: Table(len(rows.array), rows.array.shape[1], rows.checksum()) for keys, rows in mine.items()}
     parts = world.comm.allgather(part)
     tables = _join(parts)
-    path = directory / rotation.NEW
+    path = world.on_root(lambda: rotation.partial_path(directory))
 
     def begin() -> dict[Keys, int]:
         rotation.remove_partial(directory)
@@ -62,8 +66,10 @@ def write(world: World, directory: Path, tree: Tree) -> None:
                     yield _Block(keys, before + start, offsets[keys] + (before + start) * row_bytes, block)
 
     try:
-        _fill(world, path, blocks(world.on_root(begin)))
-        world.on_root(lambda: rotation.promote(directory, latest_is_sound=looks_sound(directory / layout.LATEST)))
+        offsets = world.on_root(begin)
+        _fill(world, path, blocks(offsets))
+        _verify(world, path, tables, offsets)
+        world.on_root(lambda: rotation.promote(path, latest_is_sound=bool(fingerprint(directory / layout.LATEST))))
     except OSError:
         world.on_root(lambda: rotation.remove_partial(directory))
         raise
@@ -100,6 +106,32 @@ def _fill(world: World, path: Path, blocks: Iterator[_Block]) -> None:
             stream.close()
 
         world.together(attempt)
+
+
+def _verify(world: World, path: Path, tables: dict[Keys, Table], offsets: dict[Keys, int]) -> None:
+    """Each rank reads rows that a distant one wrote, since its own node's cache would only repeat its own."""
+    share = (world.rank + world.size // 2) % world.size
+
+    def checksum(keys: Keys) -> int:
+        rows, words, _ = tables[keys]
+        first, end = rows * share // world.size, rows * (share + 1) // world.size
+        total = 0
+        with open(path, "rb") as stream:
+            stream.seek(offsets[keys] + 8 * words * first)
+            for start in range(first, end, _ROWS_AT_ONCE):
+                block = np.zeros((min(_ROWS_AT_ONCE, end - start), words), np.int64)
+                stream.readinto(layout.raw(block))
+                total += Rows(block).checksum()
+        return total
+
+    try:
+        world.on_root(lambda: bool(read_summary(path)))
+    except InputError as error:
+        raise OSError(errno.EIO, str(error)) from None
+    checksums = world.together(lambda: {keys: checksum(keys) for keys in tables})
+    for keys in sorted(tables):
+        if world.comm.allreduce(checksums[keys]) % 2**64 != tables[keys].checksum:
+            raise OSError(errno.EIO, "What was read back is not what was written", str(path))
 
 
 def _plain_error(error: Exception, path: Path) -> OSError:

@@ -6,13 +6,14 @@ import os
 import resource
 import shutil
 import tempfile
+import uuid
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
-from hpcguga.checkpoint import writing
+from hpcguga.checkpoint import reading, rotation, writing
 from hpcguga.checkpoint.reading import DamagedCheckpoint, read, read_latest
 from hpcguga.checkpoint.rows import Rows
 from hpcguga.checkpoint.writing import write
@@ -126,3 +127,66 @@ def test_ranks_that_disagree_all_raise(world, directory):
     for tree in ({str(world.rank): Rows(TABLE)}, {"rows": Rows(TABLE[:, : 1 + world.rank])}):
         with pytest.raises(ValueError, match="disagree"):
             write(world, directory, tree)
+
+
+@pytest.fixture
+def nfs(world, monkeypatch, tmp_path):
+    """As on NFS, each rank but the first keeps taking a name for the file that it once meant. Returns that cache."""
+    seen = {}
+
+    def cached(path):
+        if world.rank and path not in seen:
+            os.link(path, seen.setdefault(path, tmp_path / uuid.uuid4().hex))
+        return seen.get(path, path)
+
+    def write_alone(_, name, blocks):  # MPI would want one name on all ranks
+        with open(name, "r+b") as stream:
+            for block in blocks:
+                os.pwrite(stream.fileno(), block.array.tobytes(), block.offset)
+
+    for module in (reading, writing):
+        monkeypatch.setattr(module, "open", lambda path, *rest, **more: cached(path).open(*rest, **more), False)
+    monkeypatch.setattr(writing, "_name_for_mpi", lambda path: contextlib.nullcontext(cached(path)))
+    for writer in ("_write_with_h5py", "_write_at_offsets"):
+        monkeypatch.setattr(writing, writer, write_alone)
+    return seen
+
+
+def at_step(world, step):
+    return {"step": step, "rows": Rows(np.full((5, 2), 10 * step + world.rank))}
+
+
+@pytest.mark.mpi(min_size=2)
+def test_checkpoints_in_quick_succession_survive_cached_look_ups(world, directory, nfs):
+    for step in (1, 2, 3):
+        write(world, directory, at_step(world, step))
+    for name, step in (("checkpoint.h5", 3), ("checkpoint.previous.h5", 2)):
+        assert plain(read(world, directory / name)) == plain(at_step(world, step))
+
+
+@pytest.mark.mpi(min_size=2)
+def test_the_mock_does_defeat_a_name_that_is_used_again(world, directory, nfs, monkeypatch):
+    monkeypatch.setattr(rotation, "partial_path", lambda directory: directory / "checkpoint.new.partial")
+    write(world, directory, at_step(world, 1))
+    with pytest.raises(OSError, match="read back"):
+        write(world, directory, at_step(world, 2))
+
+
+@pytest.mark.mpi(min_size=2)
+def test_a_node_that_still_sees_the_last_checkpoint_is_waited_for(world, directory, nfs, monkeypatch):
+    write(world, directory, at_step(world, 1))
+    read_latest(world, directory)
+    write(world, directory, at_step(world, 2))
+    monkeypatch.setattr(reading.time, "sleep", lambda _: nfs.pop(directory / "checkpoint.h5", None))
+    tree, warnings = read_latest(world, directory)
+    assert plain(tree) == plain(at_step(world, 2)) and not warnings
+
+
+def test_rows_that_never_arrived_replace_no_checkpoint(world, directory, monkeypatch):
+    write(world, directory, at_step(world, 1))
+    before, fill = contents(world, directory), writing._fill
+    lost = world.rank == world.size - 1
+    monkeypatch.setattr(writing, "_fill", lambda world, path, blocks: fill(world, path, () if lost else blocks))
+    with pytest.raises(OSError, match="read back"):
+        write(world, directory, at_step(world, 2))
+    assert contents(world, directory) == before
