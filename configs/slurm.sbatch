@@ -1,14 +1,14 @@
 #!/bin/bash
 # Runs hpcguga under Slurm, and submits itself again for as long as the wall time is what ends the run:
 #
-#     sbatch slurm.sbatch config.toml
+#     sbatch --nodes=2 --ntasks-per-node=128 slurm.sbatch config.toml
 #
 # The run knows when the job ends and writes its checkpoint in time, so it needs neither `walltime` nor --signal.
-# To end the chain, create a file STOP in the output directory, or scancel the job. Nodes, tasks, time, partition,
-# account and QOS pass on to the next job even if they came from the command line; put any other option here.
+# To end the chain, create a file STOP in the output directory, or scancel the job. Nodes, tasks, memory, time,
+# partition, account and QOS pass on to the next job even if they came from the command line; put any other option
+# here. Do not put --ntasks here: it would win over --ntasks-per-node on the command line.
 #
 #SBATCH --job-name=hpcguga
-#SBATCH --ntasks=2
 #SBATCH --time=24:00:00
 
 # Load modules or activate the environment here.
@@ -30,7 +30,7 @@ import json, os, pathlib, sys, tomllib
 
 config = pathlib.Path(sys.argv[1]).expanduser()
 try:
-    output = tomllib.loads(config.read_text(encoding="utf-8-sig")).get("output", {})
+    output = tomllib.loads(config.read_text(json.detect_encoding(config.read_bytes()))).get("output", {})
     directory = config.parent / os.path.expanduser(output.get("directory", config.name.removesuffix(".toml") + ".run"))
     result = json.loads((directory / "result.json").read_bytes())
     print(result["status"], result["stop_reason"], round(result["timing"]["walker_steps"] or 0))
@@ -39,7 +39,7 @@ except (OSError, ValueError, LookupError, TypeError, AttributeError):
 PYTHON
 }
 
-trap 'cancelled=yes' TERM USR1  # outlive a scancel, or Slurm would kill the ranks in the middle of their checkpoint
+trap 'cancelled=yes' TERM USR1 USR2  # outlive a scancel, or Slurm would kill the ranks in the middle of their checkpoint
 cancelled=
 
 read -r _ _ before < <(outcome)
@@ -59,6 +59,10 @@ limit=$(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%l | head -n 1)
 sbatch ${limit:+"--time=$limit"} \
     ${SLURM_JOB_NUM_NODES:+"--nodes=$SLURM_JOB_NUM_NODES"} \
     ${SLURM_NTASKS:+"--ntasks=$SLURM_NTASKS"} \
+    ${SLURM_NTASKS_PER_NODE:+"--ntasks-per-node=$SLURM_NTASKS_PER_NODE"} \
+    ${SLURM_CPUS_PER_TASK:+"--cpus-per-task=$SLURM_CPUS_PER_TASK"} \
+    ${SLURM_MEM_PER_NODE:+"--mem=$SLURM_MEM_PER_NODE"} \
+    ${SLURM_MEM_PER_CPU:+"--mem-per-cpu=$SLURM_MEM_PER_CPU"} \
     ${SLURM_JOB_PARTITION:+"--partition=$SLURM_JOB_PARTITION"} \
     ${SLURM_JOB_ACCOUNT:+"--account=$SLURM_JOB_ACCOUNT"} \
     ${SLURM_JOB_QOS:+"--qos=$SLURM_JOB_QOS"} \

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,9 +17,9 @@ def result(status, reason, steps):
     return json.dumps({"status": status, "stop_reason": reason, "timing": {"walker_steps": steps}})
 
 
-def job(folder, before, after, *, config="", output="my n2.run", arguments=(CONFIG,), then="exit 9"):
+def job(folder, before, after, *, config="", output="my n2.run", arguments=(CONFIG,), then="exit 9", **more):
     """Run the script, and return its exit status and the arguments that it gave to sbatch."""
-    (folder / CONFIG).write_text(config, encoding="utf-8")
+    (folder / CONFIG).write_bytes(config if isinstance(config, bytes) else config.encode())
     (folder / output).mkdir(parents=True)
     if before:
         (folder / output / "result.json").write_text(before)
@@ -33,7 +34,7 @@ def job(folder, before, after, *, config="", output="my n2.run", arguments=(CONF
         (folder / name).write_text(f"#!/bin/sh\n{body}\n")
         (folder / name).chmod(0o755)
     environment = {"PATH": f"{folder}:{os.environ['PATH']}", "HOME": str(folder / "home"), "SLURM_NTASKS": "64"}
-    status = subprocess.run(["bash", SCRIPT, *arguments], cwd=folder, env=environment, timeout=60).returncode
+    status = subprocess.run(["bash", SCRIPT, *arguments], cwd=folder, env=environment | more, timeout=60).returncode
     return status, (folder / "submitted").read_text().splitlines() if (folder / "submitted").exists() else None
 
 
@@ -42,11 +43,19 @@ def job(folder, before, after, *, config="", output="my n2.run", arguments=(CONF
     [
         (None, "", "my n2.run"),
         (result("stopped", "walltime", 9e18), "\ufeff[output]\r\ndirectory = '~/a b'\r\n", "home/a b"),
+        (None, "[output]\r\ndirectory = 'Σ'\r\n".encode("utf-16"), "Σ"),
     ],
 )
 def test_resubmits_after_progress_until_the_wall_time(tmp_path, before, config, output):
     outcome = job(tmp_path, before, result("stopped", "walltime", 2e19), config=config, output=output)
     assert outcome == (0, ["--time=1-00:00:00", "--ntasks=64", str(SCRIPT), CONFIG])
+
+
+def test_the_size_of_the_job_is_left_to_the_command_line_and_passed_on(tmp_path):
+    assert not re.search(r"^#SBATCH +(--ntasks|--nodes|-[nN])", SCRIPT.read_text(), re.MULTILINE)
+    size = {"SLURM_JOB_NUM_NODES": "80", "SLURM_NTASKS": "", "SLURM_NTASKS_PER_NODE": "128", "SLURM_MEM_PER_NODE": "0"}
+    _, arguments = job(tmp_path, None, result("stopped", "walltime", 1), **size)
+    assert arguments[1:-2] == ["--nodes=80", "--ntasks-per-node=128", "--mem=0"]
 
 
 @pytest.mark.parametrize(
