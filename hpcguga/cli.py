@@ -9,11 +9,12 @@ import traceback
 from collections.abc import Sequence
 from typing import Any
 
+from hpcguga import memory
 from hpcguga.api import load_mpi, run_since
 from hpcguga.commands.arguments import parse_arguments
 from hpcguga.control.interrupts import remember_signals
 from hpcguga.control.launcher import LauncherError
-from hpcguga.errors import InputError, RunError
+from hpcguga.errors import InputError, LoneFailure, RunError
 
 FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")  # innermost launcher first
@@ -35,6 +36,7 @@ def _is_first() -> bool:
 def _run(started: float, config: str, fresh: bool) -> int:
     remember_signals()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a pool of threads for every rank would only slow the start
+    os.environ.setdefault("MPI4PY_RC_THREAD_LEVEL", "funneled")  # only one thread calls MPI, so it needs no locks
     load_mpi(start=True)
     result = run_since(started, config, None, fresh, quiet=False)
     return STOPPED if result.status == "stopped" else FINISHED
@@ -47,7 +49,8 @@ def _subcommand(name: str, arguments: dict[str, Any]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        importlib.import_module(f"hpcguga.commands.{name}").execute(**arguments)
+        with memory.explained():
+            importlib.import_module(f"hpcguga.commands.{name}").execute(**arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -77,6 +80,8 @@ def main(words: Sequence[str] | None = None) -> int:
     except BaseException as error:
         if isinstance(error, KeyboardInterrupt):
             print("hpcguga: interrupted before the first step.", file=sys.stderr)
+        elif isinstance(error, LoneFailure):
+            print(f"hpcguga: {error}", file=sys.stderr)
         else:
             traceback.print_exc()
         sys.stderr.flush()

@@ -10,3 +10,7 @@ class RunError(RuntimeError):
 
     It is raised on all ranks at once, so nothing needs to be aborted.
     """
+
+
+class LoneFailure(RuntimeError):
+    """One of the errors above that only some ranks have, so the job must be aborted."""

@@ -1,11 +1,12 @@
 """How much memory this process can still get, so that a job too large is refused before it is killed."""
 
+import contextlib
 import os
 import resource
 from collections.abc import Iterator
 from pathlib import Path
 
-from hpcguga.errors import InputError
+from hpcguga.errors import InputError, RunError
 
 _PROC = Path("/proc")
 _CGROUP = Path("/sys/fs/cgroup")
@@ -26,6 +27,18 @@ def require(size: float, what: str, remedy: str, sharers: int = 1) -> None:
     """Raise InputError, "<what> needs 3.2 GB of memory, but ... <remedy>", unless `size` more bytes are available."""
     if size > (room := available_bytes(sharers)):
         raise InputError(f"{what} needs {amount(size)} of memory, but only {amount(room)} is available. {remedy}")
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """A context that turns a MemoryError into a RunError with the remedies."""
+    try:
+        yield
+    except MemoryError as error:
+        raise RunError(
+            f"The memory ran out{f' ({error})' if str(error) else ''}. Ask for more, start fewer ranks on each node, "
+            "or lower `walkers` or [energy] `trial_size` and `trial_terms`. `hpcguga check` shows what a config needs."
+        ) from None
 
 
 def amount(size: float) -> str:

@@ -13,8 +13,10 @@ from mpi4py import MPI
 from mpi4py.run import set_abort_status
 from numpy.typing import NDArray
 
+from hpcguga import memory
 from hpcguga.control.launcher import check_launcher
-from hpcguga.errors import InputError, RunError
+from hpcguga.control.watch import Stopped, Watch
+from hpcguga.errors import InputError, LoneFailure, RunError
 
 T = TypeVar("T")
 _SHARED_MEMORY = "/dev/shm"
@@ -33,17 +35,42 @@ class World:
         self._exit = self.comm.Dup()  # for `all_failed`, since the other ranks may be inside a call on `comm`
         self._all_failed: bool | None = None
         self._windows: list[tuple[object, MPI.Win]] = []  # each with the result that lives in it
+        self._watch: Watch | None = None
+
+    @contextlib.contextmanager
+    def watched(self, watch: Watch) -> Iterator[None]:
+        """A context in which `on_root`, `together` and `sum` raise Stopped on all ranks once the time of any is up."""
+        self._watch = watch
+        try:
+            with watch:
+                yield
+        finally:
+            self._watch = None
+
+    def listen(self) -> None:
+        """Raise Stopped if it is time for that. A long loop in the set-up calls this or one of the three."""
+        if self._watch and (reason := self.comm.allreduce(self._watch.overdue, MPI.MAX)):
+            raise Stopped(reason)
+
+    def _attempt(self, action: Callable[[], Any]) -> tuple[Any, BaseException | None]:
+        try:
+            with memory.explained(), self._watch.abandonable() if self._watch else contextlib.nullcontext():
+                return action(), None
+        except (InputError, RunError, OSError, Stopped) as error:
+            return None, error
 
     def on_root(self, action: Callable[[], T]) -> T:
         """Run `action` on rank 0 alone. All ranks get its result, or its InputError, RunError or OSError."""
-        result, error = self.comm.bcast(_attempt(action) if self.rank == 0 else None)
+        self.listen()
+        result, error = self.comm.bcast(self._attempt(action) if self.rank == 0 else None)
         if error is not None:
             raise error
         return result
 
     def together(self, action: Callable[[], T]) -> T:
         """Run `action` on every rank. If any raises InputError, RunError or OSError, all raise the first of these."""
-        result, error = _attempt(action)
+        self.listen()
+        result, error = self._attempt(action)
         first = self.comm.allreduce(self.size if error is None else self.rank, MPI.MIN)
         if first < self.size:
             raise self.comm.bcast(error, root=first)
@@ -51,6 +78,7 @@ class World:
 
     def sum(self, values: Any) -> NDArray[np.int64]:
         """The sum of integers over the ranks."""
+        self.listen()
         total = np.array(values, np.int64)
         self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
@@ -67,11 +95,15 @@ class World:
         outline = pickle.dumps(result, 5, buffer_callback=buffers.append)
         outline, sizes = self.node.bcast((outline, [len(buffer.raw()) for buffer in buffers]))
         starts = np.cumsum([0] + [size + -size % _CACHE_LINE for size in sizes])
-        window, memory = self._shared_memory(int(starts[-1]))
-        parts = [memory[start : start + size] for start, size in zip(starts, sizes, strict=False)]
+        window, block = self._shared_memory(int(starts[-1]))
+        parts = [block[start : start + size] for start, size in zip(starts, sizes, strict=False)]
+        window.Lock_all(MPI.MODE_NOCHECK)
         for part, buffer in zip(parts, buffers, strict=False):
             part[:] = np.frombuffer(buffer.raw(), np.uint8)
+        window.Sync()  # a barrier alone orders the ranks, but not their stores and loads
         self.node.Barrier()
+        window.Sync()
+        window.Unlock_all()
         shared: T = pickle.loads(outline, buffers=parts)
         self._windows.append((shared, window))
         return shared
@@ -87,8 +119,8 @@ class World:
     def _shared_memory(self, size: int) -> tuple[MPI.Win, NDArray[np.uint8]]:
         self.together(lambda: _check_shared_memory(size))
         window = MPI.Win.Allocate_shared(size + _CACHE_LINE if self.node.rank == 0 else 0, 1, comm=self.node)
-        memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)  # type: ignore[call-overload]
-        return window, memory[-memory.ctypes.data % _CACHE_LINE :]
+        block = np.frombuffer(window.Shared_query(0)[0], np.uint8)  # type: ignore[call-overload]
+        return window, block[-block.ctypes.data % _CACHE_LINE :]
 
     def all_failed(self, error: BaseException) -> bool:
         """On an exception: whether all ranks have one. If not, the job must be aborted. Only the first call waits."""
@@ -108,13 +140,6 @@ class World:
         self._exit.Free()
 
 
-def _attempt(action: Callable[[], Any]) -> tuple[Any, Exception | None]:
-    try:
-        return action(), None
-    except (InputError, RunError, OSError) as error:
-        return None, error
-
-
 def _check_shared_memory(size: int) -> None:
     """A window that outgrows its file system would end the run with a bus error."""
     if os.path.isdir(_SHARED_MEMORY) and size > (free := shutil.disk_usage(_SHARED_MEMORY).free):
@@ -130,11 +155,12 @@ def opened_world(comm: MPI.Intracomm | None = None) -> Iterator[World]:
     check_launcher(MPI.COMM_WORLD.size)
     world = World(comm)
     try:
-        yield world
+        with memory.explained():
+            yield world
     except (InputError, RunError) as error:
         if not world.all_failed(error):
             set_abort_status(1)
-            raise RuntimeError(f"Rank {world.rank} failed, and not all others did: {error}") from error
+            raise LoneFailure(f"Rank {world.rank} failed, and not all others did: {error}") from error
         world.close()
         raise
     except BaseException as error:

@@ -14,7 +14,7 @@ from hpcguga.analysis.average import Verdict
 from hpcguga.compiler.random import stream
 from hpcguga.density import files, molcas
 from hpcguga.density.accumulator import BYTES_PER_ELEMENT, Accumulator
-from hpcguga.density.matrices import Matrices
+from hpcguga.density.matrices import Matrices, seconds_needed
 from hpcguga.density.partners import count_integrals, make_dummy_integrals
 from hpcguga.density.properties import Properties, properties
 from hpcguga.density.snapshot import Sampler
@@ -128,6 +128,13 @@ class DensityMatrices(Stage):
         sums = self._sums[name]
         blocks = self._verdict(name).kept(sums.blocks, clock.sampled)
         return Matrices(self._world, hamiltonian.basis, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
+
+    def _finish_seconds(self) -> float:
+        seconds = 0.0
+        for name, state in self._states.items():
+            blocks = len(self._sums[name].blocks) if name in self._sums else 0
+            seconds += seconds_needed(state.orbitals, blocks, self._hamiltonians[name].basis.rotation is not None)
+        return seconds
 
     def finish(self) -> None:
         for name, state in self._states.items():

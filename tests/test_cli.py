@@ -1,11 +1,13 @@
 """Exit statuses, messages, stops and faults."""
 
+import math
 import os
 import resource
 import time
 
 import pytest
 
+from hpcguga.control import watch
 from hpcguga.control.directory import OutputDirectory
 from tests.pipeline.runs import N2, N_ATOM, SINGLET, Job, meddling, replacing
 
@@ -57,10 +59,24 @@ def test_fresh_starts_over_and_keeps_the_old_output(job):
     assert job.statistics.step.max() == 5 and "a new run" in job.log.splitlines()[0]
 
 
+@pytest.mark.parametrize("kept", [("result.json", "statistics.csv", "run.log"), ("result.json",), ("statistics.csv",)])
+def test_results_without_a_checkpoint_are_not_overwritten(job, kept):
+    job.command()
+    old = {name: (job.directory / name).read_bytes() for name in kept}
+    for path in job.directory.iterdir():
+        if path.name not in kept:
+            path.unlink()
+    (job.directory / "STOP").touch()
+    assert job.command() == 75 and ending(job) == ("stopped", "stop_file") and "old.1" in job.log
+    assert {path.name: path.read_bytes() for path in (job.directory / "old.1").iterdir()} == old
+
+
 @pytest.mark.parametrize(
     ("action", "reason"),
     [
         ("SIGUSR1", "signal"),
+        ("SIGUSR2", "signal"),
+        ("SIGXCPU", "signal"),
         ("SIGTERM", "signal"),
         ("SIGINT", "signal"),
         ("STOP", "stop_file"),
@@ -77,6 +93,7 @@ def test_stopping_early(job, action, reason):
 
 @pytest.mark.parametrize("source", ["config", "slurm"])
 def test_wall_time(job, monkeypatch, source):
+    monkeypatch.setattr(watch, "GRACE_SECONDS", math.inf)  # the set-up may have to compile
     if source == "slurm":
         monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + 2))
     assert (

@@ -122,7 +122,7 @@ def _run_parser() -> _Parser:
         usage="hpcguga CONFIG [--fresh]\n       hpcguga COMMAND ...",
         description="Spin-adapted FCIQMC. Run a config, with or without mpiexec, or go on from its checkpoint.",
         epilog=f"commands, each with its own --help:\n{listing}\n\n"
-        "Exit status: 0 finished, 2 bad input, 75 stopped early with a checkpoint, 1 anything else.",
+        "Exit status: 0 finished, 2 bad input, 75 stopped early, 1 anything else.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("config", metavar="CONFIG", help="a TOML file")

@@ -63,6 +63,8 @@ def open_run(path: Path) -> Run:
         if result["format"] > RESULT_FORMAT:
             raise InputError(f"{file} was written by a later version of hpcguga. Use that version.")
         run = Run(directory, result)
+        if not run.states and result["status"] == "stopped":
+            raise InputError(f"The run in {directory} was stopped before its first step. Run its config again.")
         if not run.states or not {"status", "gaps", "differences"} <= result.keys():
             raise ValueError("a part is missing")
     except FileNotFoundError:

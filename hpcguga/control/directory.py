@@ -1,6 +1,7 @@
 """The output directory of a run. Only rank 0 uses this."""
 
 import contextlib
+import json
 import os
 import re
 import shutil
@@ -24,6 +25,7 @@ class OutputDirectory:
     A run that leaves it without having called `begin` was refused, and leaves no trace.
 
     With `fresh`, `begin` puts the output of the run before into a new subfolder `old.N`, which `moved_to` then names.
+    So it does with results that have no checkpoint, since the new run would overwrite them.
     Other files stay, and so does any folder that holds one of the `inputs`. The output is collected in `old.partial`.
     If a kill leaves that behind, the next run finishes the move, with or without `fresh`, so two runs never mix.
     """
@@ -51,11 +53,24 @@ class OutputDirectory:
             ) from None
         return self
 
-    def begin(self) -> None:
+    def displaces(self, continues: bool) -> bool:
+        """Whether earlier output has to make way for this run, which `continues` if it has read a checkpoint."""
+        if self._fresh or continues:
+            return self._fresh and bool(self._output())
+        if any((self.path / name).is_file() for name in ("statistics.csv", "rdm.h5")):
+            return True
+        try:  # a run that was stopped in its set-up has no states
+            return bool(json.loads((self.path / "result.json").read_bytes())["states"])
+        except (OSError, ValueError, LookupError, TypeError):
+            return (self.path / "result.json").is_file()
+
+    def begin(self, continues: bool = True) -> None:
         """The input is accepted, and the run is about to write."""
         self._made = []
-        if self._fresh and self._output():
+        if self.displaces(continues):
             self.moved_to = self._move_aside()
+            if not self._fresh and (self.moved_to / "STOP").exists():  # that was meant for this run
+                (self.moved_to / "STOP").rename(self.path / "STOP")
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()

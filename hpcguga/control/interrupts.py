@@ -12,7 +12,7 @@ from typing import Any, Self
 from hpcguga.control import slurm
 
 STOP_FILE = "STOP"
-_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+SIGNALS = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU, signal.SIGTERM, signal.SIGINT)  # LSF sends USR2 and XCPU
 _SECONDS_BETWEEN_LOOKS = 0.25
 # Kept free at the end of a Slurm job, for the ranks to exit and the script to resubmit: the smaller of these two.
 _MARGIN_SECONDS = 60.0
@@ -36,7 +36,7 @@ def remember_signals() -> dict[signal.Signals, Any]:
     """
     if threading.current_thread() is not threading.main_thread():
         return {}
-    return {number: signal.signal(number, _remember) for number in _SIGNALS}
+    return {number: signal.signal(number, _remember) for number in SIGNALS}
 
 
 class Interrupts:

@@ -79,12 +79,18 @@ class Matrices:
         return self._world.sum(found.view(np.int64)).view(np.float64)  # all other ranks have zeros
 
 
+def seconds_needed(orbitals: int, blocks: int, is_rotated: bool) -> float:
+    """To turn the sums into matrices and write them. A fit to one core at 20 to 44 orbitals; ranks do not help much."""
+    return 1e-9 * orbitals**4 * (100 + (blocks + 1) * (10 + orbitals * is_rotated))
+
+
 def _turner(world: "World", rotation: NDArray[np.float64]) -> Callable[[NDArray[Any]], NDArray[np.float64]]:
     """What undoes a rotation of the orbitals on this rank's classes. Rank 0 does the work, on the whole array."""
     count, back = count_elements(len(rotation)), block_diag(rotation.T, 1.0)
     classes, factors = locate(*np.ix_(*[range(len(back) * (world.rank == 0))] * 4))
 
     def turn(own: NDArray[Any]) -> NDArray[np.float64]:
+        world.listen()
         whole = np.zeros(count)
         for rank, part in enumerate(world.comm.gather(own) or ()):
             whole[rank :: world.size] = part

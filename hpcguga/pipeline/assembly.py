@@ -107,12 +107,14 @@ def assemble(
     """Make and connect the stages, and add their products to the run's. `own(name)` has a stage's private ones."""
     stages = []
     for stage_class in classes:
+        products["log"].activity = f"setting up the stage '{stage_class.name}'"
         stages.append(_call(stage_class, {**products, **own(home_of(stage_class))}, stage_class.name))
         for name in stage_class.provides:
             if name in products:
                 raise InputError(f"Stage '{stage_class.name}' provides '{name}', which exists. Replace its provider.")
             products[name] = getattr(stages[-1], name)
     for stage in stages:
+        products["log"].activity = f"setting up the stage '{stage.name}'"
         _call(stage.connect, {**products, **own(home_of(stage))}, stage.name)
     return stages
 

@@ -8,7 +8,7 @@ from typing import Any
 from hpcguga.pipeline.schedule import Schedule
 
 UNITS = {"Eh": 1.0, "eV": 27.211386245981, "kcal/mol": 627.5094740629, "cm-1": 219474.63136314}  # CODATA 2022
-_ENDINGS = {
+ENDINGS = {
     "target_error": "Finished: the target error is reached.",
     "max_steps": "Finished: the step limit is reached.",
     "walltime": "Stopped at the wall time.",
@@ -142,7 +142,7 @@ def summary(result: dict[str, Any]) -> str:
         (*map(s.get, keys), with_error(s.get("energy"), s.get("error")), corrected(s, "energy"), warning(s))
         for s in result["states"]
     ]
-    ending = result["failure"] or _ENDINGS.get(result["stop_reason"], "Still running.")
+    ending = result["failure"] or ENDINGS.get(result["stop_reason"], "Still running.")
     parts = [
         "\n" + ending + " The same command goes on from the checkpoint." * (result["status"] == "stopped"),
         table([("State", "2S+1", "irrep", "steps", "energy (Eh)", "corrected", ""), *states]),

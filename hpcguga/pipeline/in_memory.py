@@ -28,7 +28,6 @@ class SolverLog(Log):
         super().__init__(directory, show=False)
         self._stream = getattr(verbose, "stdout", None)
         self._level = 3 if verbose is None else getattr(verbose, "verbose", verbose)
-        self.open()
 
     def info(self, text: str) -> None:
         self.note(text)

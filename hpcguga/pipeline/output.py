@@ -26,15 +26,13 @@ _NOT_TEXT = re.compile(
 
 
 class Log:
-    """Lines for the user, on standard output and in the log file. Any rank may call it.
-
-    The file is left alone until `open`, so that a refused run does not touch it.
-    """
+    """Lines for the user, on standard output and in the log file. Any rank may call it."""
 
     def __init__(self, directory: Path | None, show: bool) -> None:
         self._path = directory / LOG if directory else None
         self._show = show
-        self._held: list[str] | None = []  # until `open`
+        self.activity = "reading the checkpoint"  # what `progress` tells of
+        self._start = os.path.getsize(self._path) if self._path and self._path.is_file() else 0
 
     def info(self, text: str) -> None:
         if self._show:
@@ -46,22 +44,28 @@ class Log:
     def warn(self, text: str) -> None:
         self.info(f"Warning: {text}")
 
+    def progress(self, seconds: float, compiling: bool) -> None:
+        """A sign of life outside the walk."""
+        self.info(f"[{seconds:5.0f} s]  {self.activity}{', and compiling its kernels for later runs' * compiling}")
+
     def note(self, text: str) -> None:
         """For the file alone."""
-        self._write([f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {line}\n" for line in text.split("\n")])
+        self.append("".join(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {line}\n" for line in text.split("\n")))
 
-    def open(self) -> None:
-        """Write the lines so far, and later ones as they come."""
-        lines = self._held or []
-        self._held = None
-        self._write(lines)
-
-    def _write(self, lines: list[str]) -> None:
-        if self._held is not None:
-            self._held += lines
-        elif self._path:
+    def append(self, lines: str) -> None:
+        if self._path:
             with contextlib.suppress(OSError), open(self._path, "a", encoding="utf-8", errors="replace") as file:
-                file.writelines(lines)
+                file.write(lines)
+
+    def withdraw(self) -> str:
+        """Leave the file as this run found it, and return the lines that are taken out."""
+        lines = b""
+        if self._path:
+            with contextlib.suppress(OSError), open(self._path, "r+b") as file:
+                file.seek(self._start)
+                lines = file.read()
+                file.truncate(self._start) if self._start else self._path.unlink()
+        return lines.decode(errors="replace")
 
 
 @functools.cache

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import json
-import time
 from typing import Any
 
 from hpcguga._version import VERSION
@@ -40,7 +39,6 @@ class Records:
         self._saved_steps = {name: state["clock"]["steps"] for name, state in states.items()}
         self.has_checkpoint = bool(saved)
         self.timing = {"setup_seconds": 0.0, "propagation_seconds": saved.get("propagation_seconds", 0.0)}
-        self.write_seconds: float = saved.get("write_seconds", 0.0)  # of the last checkpoint
         for name in self._untouched:
             why = "takes no step" if name in clocks else "not in the config"
             log.info(f"{name}: {why}; it stays in the checkpoint as it is")
@@ -58,7 +56,6 @@ class Records:
 
     def checkpoint(self) -> None:
         """Collective. On an OSError, raised on all ranks, the checkpoints before are untouched."""
-        start = time.monotonic()
         pipeline = self._pipeline
         states = {
             name: {"clock": vars(clock), "stages": saved_by(pipeline.stages, name)}
@@ -71,12 +68,10 @@ class Records:
             "plugins": pipeline.config.plugins(),
             "statistics": self._world.on_root(pipeline.statistics.save),
             "propagation_seconds": self.timing["propagation_seconds"],
-            "write_seconds": self.write_seconds,
             "states": states | self._untouched,
         }
         write(self._world, self._directory, tree)
         self.has_checkpoint = True
-        self.write_seconds = time.monotonic() - start
 
     def publish(self, status: str, stop_reason: str | None = None, failure: str | None = None) -> dict[str, Any]:
         """Replace result.json, and return its content. Only rank 0 does anything."""

@@ -4,21 +4,27 @@ All that can refuse the input comes before the first change to the output, so a 
 """
 
 import contextlib
+import json
 import os
 import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from hpcguga import memory
 from hpcguga._version import VERSION
 from hpcguga.checkpoint.layout import LATEST, Tree
 from hpcguga.checkpoint.reading import read, read_latest
 from hpcguga.control.directory import OutputDirectory
+from hpcguga.control.durable import replace_text
 from hpcguga.control.interrupts import Interrupts
+from hpcguga.control.watch import Stopped, Watch
 from hpcguga.errors import InputError, RunError
 from hpcguga.options import seconds
+from hpcguga.pipeline import display
 from hpcguga.pipeline.config import Config
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline, build
@@ -27,6 +33,7 @@ from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
 from hpcguga.pipeline.supervisor import Supervisor
+from hpcguga.results import RESULT, RESULT_FORMAT
 from hpcguga.world import World
 
 
@@ -44,21 +51,34 @@ def run_config(world: World, config: Config, fresh: bool, show: bool, started: f
     """Run until the end or an interruption; returns the content of result.json. Collective."""
     root = world.rank == 0
     walltime = seconds(config.run.walltime) if config.run.walltime else None
-    log = Log(config.directory if root else None, show and root)
     output = OutputDirectory(config.directory, fresh, config.inputs())
     with contextlib.ExitStack() as stack:
         interrupts = stack.enter_context(Interrupts(world.rank, config.directory, walltime, started))
         stack.enter_context(threadpool_limits(1))  # the ranks are the parallelism, and threads would change the bits
         world.on_root(lambda: stack.enter_context(output).path)
-        pipeline, records = _set_up(world, config, fresh, log)
+        log = Log(config.directory if root else None, show and root)
+        try:
+            watch = Watch(lambda: interrupts.pending(0), log.progress)
+            alone = watch.abandonable() if world.size == 1 else contextlib.nullcontext()  # nobody waits for it
+            with memory.explained(), world.watched(watch), alone:
+                pipeline, records = _set_up(world, config, fresh, log)
+        except Stopped as stop:
+            return world.on_root(partial(_stop_set_up, config.directory, fresh, str(stop), interrupts, log))
+        except (InputError, KeyboardInterrupt):  # these leave no trace
+            log.withdraw()
+            raise
+        except BaseException as error:
+            log.note(f"Failed: {error!r}")
+            raise
         interrupts.begin_walk()
         world.on_root(lambda: _begin_output(output, records, log))
         supervisor = Supervisor(world, pipeline, records, interrupts, log)
         records.timing["setup_seconds"] = time.monotonic() - started
         try:
-            supervisor.begin()
-            walk(pipeline.schedule, [*pipeline.stages, supervisor], pipeline.sums)
-            return supervisor.conclude()
+            with memory.explained():
+                supervisor.begin()
+                walk(pipeline.schedule, [*pipeline.stages, supervisor], pipeline.sums)
+                return supervisor.conclude()
         except BaseException as error:
             records.fail(error)
             raise
@@ -84,12 +104,33 @@ def _inheritance(world: World, start_from: str) -> Tree:
         raise InputError(f"[run] start_from: {error}") from None
 
 
+def _stop_set_up(directory: Path, fresh: bool, reason: str, interrupts: Interrupts, log: Log) -> dict[str, Any]:
+    """Say so in the log and in result.json, whose figures stay. Results that this run does not continue stay whole."""
+    interrupts.remove_stop_file()
+    log.info(
+        f"{display.ENDINGS[reason]} The set-up was not done, and the earlier output is as it was. The same command "
+        f"starts it again{', and needs a longer wall time' * (reason == 'walltime')}."
+    )
+    status = {"status": "stopped", "stop_reason": reason, "failure": None}
+    result: dict[str, Any] = {"format": RESULT_FORMAT, "version": VERSION, **status}
+    result |= {"states": [], "gaps": [], "differences": []}
+    with contextlib.suppress(OSError, ValueError, LookupError):
+        if (directory / RESULT).exists():
+            before = json.loads((directory / RESULT).read_bytes())
+            if before["states"] and (fresh or not (directory / LATEST).exists()):
+                return result
+            result = before | status
+        replace_text(directory / RESULT, json.dumps(result, indent=2) + "\n")
+    return result
+
+
 def _begin_output(output: OutputDirectory, records: Records, log: Log) -> None:
     try:
-        output.begin()
+        lines = log.withdraw() if output.displaces(records.has_checkpoint) else ""
+        output.begin(records.has_checkpoint)
+        log.append(lines)
         records.open()
     except OSError as error:
         raise RunError(f"{output.path} cannot be written: {error}. Make room, or check the permissions.") from None
-    log.open()
     if output.moved_to:
-        log.info(f"The earlier output is now in {output.moved_to}")
+        log.info(f"This is a new run, so the earlier output is now in {output.moved_to}")

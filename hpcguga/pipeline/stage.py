@@ -41,6 +41,10 @@ class Stage:
     def finish(self) -> None:
         """After the last checkpoint of a run that has finished or stopped: write its own files, on all ranks."""
 
+    def _finish_seconds(self) -> float:
+        """Internal: about how long `finish` would take now. The wall time allows for it."""
+        return 0.0
+
     def report(self, state: str) -> dict[str, Any]:
         """Its fields in the state's entry of result.json. Called on rank 0 alone, at any step."""
         return {}

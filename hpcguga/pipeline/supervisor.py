@@ -10,17 +10,18 @@ import time
 from typing import Any
 
 from hpcguga.control.interrupts import Interrupts
+from hpcguga.control.watch import Stopped, Watch
 from hpcguga.errors import RunError
 from hpcguga.options import seconds
 from hpcguga.pipeline import display
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline
 from hpcguga.pipeline.records import Records
+from hpcguga.pipeline.reserve import Reserve
 from hpcguga.pipeline.stage import Stage
 from hpcguga.world import World
 
 _FLAGS = ("signal", "stop_file", "walltime", "checkpoint")
-_SLOWEST_WRITE = 5e6  # walkers a second, assumed until a checkpoint has been timed
 _FIRST_REPORT, _RAREST_REPORT = 2.0, 120.0  # in seconds; in between, reports come at a quarter of the time so far
 _STEPS_IN_MEMORY = 2000  # of the statistics
 
@@ -39,7 +40,8 @@ class Supervisor(Stage):
         self._every_steps: int = 0 if isinstance(every, str) else every
         self._every_seconds = seconds(every) if isinstance(every, str) else math.inf
         self._steps = 0  # of this invocation
-        self._step_seconds = 0.0  # a slowly falling maximum
+        self._population = pipeline.products.get("population")
+        self._reserve = Reserve(interrupts.deadline - time.monotonic())
         self._rows: list[tuple[str, int, int, bool]] = []
         self._progress = display.Progress()
         self._began = self._resumed = self._last_checkpoint = self._next_report = 0.0
@@ -56,12 +58,19 @@ class Supervisor(Stage):
     def step(self) -> None:
         clocks = self._schedule.clocks  # read now, since an `update` may begin the next epoch
         self._rows = [(n, clocks[n].steps, clocks[n].epoch, clocks[n].sampled > 0) for n in self._schedule.active]
-        walkers = self._run.replicas * sum(clock.walkers for clock in clocks.values())
-        write_seconds = self._records.write_seconds or walkers / _SLOWEST_WRITE
-        if reason := self._interrupts.pending(2 * (self._step_seconds + write_seconds) + 0.5):
+        finish = sum(stage._finish_seconds() for stage in self._stages)
+        reason = self._interrupts.pending(self._reserve.needed(self._occupied(), finish))
+        if reason == "walltime" and self._reserve.is_guess(self._occupied()):
+            reason = self._interrupts.pending(self._reserve.needed(0, finish)) or "checkpoint"
+        if reason:
             self._flags.local[_FLAGS.index(reason)] = 1
         if self._world.rank == 0 and time.monotonic() > self._last_checkpoint + self._every_seconds:
             self._flags.local[-1] = 1
+
+    def _occupied(self) -> int:
+        """The size of a checkpoint, in CSFs."""
+        controls = self._population.controls.values() if self._population else ()
+        return 1 + sum(sum(control.occupied) for control in controls)
 
     def update(self) -> None:
         for row in self._rows:
@@ -72,7 +81,8 @@ class Supervisor(Stage):
             with contextlib.suppress(OSError):  # the rows are kept, and the next checkpoint will warn
                 self._statistics.flush()
         self._records.timing["propagation_seconds"] += now - self._resumed
-        self._step_seconds = max(0.99 * self._step_seconds, now - self._resumed) if self._steps > 1 else 0.0
+        if self._steps > 1:  # the first may have compiled kernels
+            self._reserve.timed_step(now - self._resumed)
         self._resumed = now
         *reasons, due = self._flags.total.tolist()
         if any(reasons):
@@ -86,11 +96,13 @@ class Supervisor(Stage):
             self._next_report = now + min(max(_FIRST_REPORT, elapsed / 4), _RAREST_REPORT)
 
     def _try_checkpoint(self) -> None:
+        start = time.monotonic()
         try:
             self._records.checkpoint()
         except OSError as error:
             self._log.warn(f"no checkpoint could be written: {error}. The run goes on and will try again.")
         self._resumed = self._last_checkpoint = time.monotonic()
+        self._reserve.timed_write(self._resumed - start, self._occupied())
 
     def conclude(self) -> dict[str, Any]:
         """Write the last checkpoint and the results, and return those on all ranks."""
@@ -102,11 +114,34 @@ class Supervisor(Stage):
                 f"The last checkpoint could not be written: {error}. "
                 "Make room, and run the same command to go on from the one before."
             ) from None
-        for stage in self._stages:
-            stage.finish()
-        result = self._world.on_root(lambda: self._records.publish(*self._ending()))
+        ending = self._world.on_root(self._ending)
+        if ending[0] == "stopped":  # said now, since a batch system may not wait for the stages' files
+            self._records.publish(*ending)
+        if not self._finish() and ending[0] == "finished":
+            ending = "stopped", "walltime", None
+        result = self._world.on_root(lambda: self._records.publish(*ending))
         self._log.info(display.summary(result))
+        setup = self._records.timing["setup_seconds"]
+        if ending[1] == "walltime" and setup > time.monotonic() - self._began:
+            self._log.warn(f"the set-up took {setup:.0f} s, which is most of the wall time. Give longer jobs.")
         return result
+
+    def _finish(self) -> bool:
+        """Have the stages write their files; False if the wall time cuts that short.
+
+        A job that took no step is here only for these files, so it is never cut short.
+        """
+        deadline = self._interrupts.deadline if self._steps else math.inf
+        self._log.activity = "writing the results"
+        watch = Watch(lambda: "walltime" if time.monotonic() > deadline else None, self._log.progress)
+        try:
+            with self._world.watched(watch):
+                for stage in self._stages:
+                    stage.finish()
+        except Stopped:
+            self._log.warn(f"the wall time left no room for the files of '{stage.name}'. The next run writes them.")
+            return False
+        return True
 
     def _ending(self) -> tuple[str, str | None, str | None]:
         """The status, the stop reason and the failure."""

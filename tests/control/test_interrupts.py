@@ -23,7 +23,7 @@ def clock(monkeypatch):
     return now
 
 
-@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU, signal.SIGTERM, signal.SIGINT])
 def test_signal_is_reported_and_the_handler_restored(tmp_path, number):
     before = signal.getsignal(number)
     with Interrupts(1, tmp_path, None, 0.0) as interrupts:

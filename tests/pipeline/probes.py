@@ -3,6 +3,7 @@
 import resource
 import signal
 import sys
+import time
 from collections import Counter
 from dataclasses import dataclass, replace
 
@@ -43,12 +44,52 @@ class Meddler(Stage):
         elif action == "refuse":
             hpcguga.world._PATIENCE_SECONDS = 0.5
             raise RunError("meddled")
+        elif action == "run out of memory":
+            bytearray(1 << 60)
         elif action == "exit":
             sys.exit(0)
         elif action == "fill the disk":
             resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
         elif action == "kill the walkers":  # they are gone after this step's spawns
             self.walkers[state][1].slots["amplitude"] = 0
+
+
+class Dawdler(Stage):
+    """Takes a minute, and then fails, unless it is stopped."""
+
+    name = "dawdler"
+
+    @dataclass(frozen=True)
+    class Options:
+        where: str = option("alone", text, "", changes_walk=False)
+        action: str = option("none", text, "", changes_walk=False)
+        rank: int = option(0, integer(), "", changes_walk=False)
+
+    def __init__(self, options, world, directory):
+        self.where, self.world = options.where, world
+        if options.action.startswith("SIG") and world.rank == options.rank:
+            signal.raise_signal(getattr(signal, options.action))
+        if options.action == "STOP after a report":
+            self.dawdle(until=lambda: "stage 'dawdler'" in (directory / "run.log").read_text())
+            (directory / "STOP").touch()
+        if options.action == "run out of memory":
+            bytearray(1 << 60)
+        if self.where == "on_root":
+            world.on_root(self.dawdle)
+        elif self.where != "finish":
+            self.dawdle()
+
+    def dawdle(self, until=lambda: False):
+        for _ in range(6000):
+            time.sleep(0.01)
+            if self.where in ("sum", "finish"):
+                self.world.sum(1)
+            if until():
+                return
+        raise AssertionError("nothing stopped it")
+
+    def finish(self):
+        self.dawdle()
 
 
 class OneReplicaHigher(EnergyEstimators):

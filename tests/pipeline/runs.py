@@ -114,5 +114,13 @@ def meddling(action, step=20, rank=0):
     }
 
 
+def dawdling(where, action="none", rank=0):
+    """The changes that make the set-up, or with `where` = "finish" the end, go on until it is stopped."""
+    return {
+        "pipeline": {"add": ["tests.pipeline.probes:Dawdler"]},
+        "dawdler": {"where": where, "action": action, "rank": rank},
+    }
+
+
 def replacing(stage, probe):
     return {"pipeline": {"replace": {stage: f"tests.pipeline.probes:{probe}"}}}

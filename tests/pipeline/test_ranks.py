@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from hpcguga.control import watch
 from hpcguga.errors import InputError, RunError
 from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.spawning import HEAVY
 from tests.models import hubbard_chain, turned
-from tests.pipeline.runs import N_ATOM, Job, meddling
+from tests.pipeline.runs import N_ATOM, Job, dawdling, meddling
 from tools.error_study import hydrogen_chain
 
 pytestmark = pytest.mark.mpi
@@ -97,6 +98,13 @@ def test_a_rank_without_walkers(folder):
 def test_a_signal_to_one_rank_stops_all_at_one_step(folder):
     result = Job(folder).run(WORLD, **meddling("SIGUSR1", rank=WORLD.size - 1))
     assert (result.status, result.stop_reason, result.states[0].steps) == ("stopped", "signal", 20)
+
+
+@pytest.mark.parametrize(("where", "rank"), [("on_root", 0), ("sum", WORLD.size - 1)])
+def test_a_signal_to_one_rank_ends_the_set_up_of_all(folder, monkeypatch, where, rank):
+    monkeypatch.setattr(watch, "GRACE_SECONDS", 0.0)
+    result = Job(folder).run(WORLD, **dawdling(where, "SIGTERM", rank))
+    assert (result.status, result.stop_reason, result.states) == ("stopped", "signal", [])
 
 
 def test_refusals_and_failures_reach_all_ranks(folder):
