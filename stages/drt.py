@@ -19,7 +19,9 @@ class DrtBuild(Stage):
     def __init__(
         self, run: RunOptions, states: dict[str, State], hamiltonians: dict[str, Hamiltonian], world: World, log: Log
     ) -> None:
-        self.spaces = {name: state.space(hamiltonians[name].basis) for name, state in states.items()}
+        self.spaces = {
+            name: state.space(hamiltonians[name].basis, hamiltonians[name].split) for name, state in states.items()
+        }
         for name, state in states.items():
             log.info(f"{name}: {state.describe()}: {large_count(self.spaces[name].size(state.irrep))} CSFs")
         check_memory(world, run, states, self.spaces)

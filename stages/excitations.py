@@ -22,7 +22,7 @@ class ExcitationTables(Stage):
     ) -> None:
         made: dict[Hamiltonian, HeatBath] = {}
         for name, own in hamiltonians.items():
-            if own not in made:
+            if own.usual not in made:
                 electrons = states[name].system.typical_electrons
-                made[own] = world.once_per_node(partial(make_heat_bath, own.tables, electrons, options.generator))
-        self.heat_baths = {name: made[own] for name, own in hamiltonians.items()}
+                made[own.usual] = world.once_per_node(partial(make_heat_bath, own.tables, electrons, options.generator))
+        self.heat_baths = {name: made[own.usual] for name, own in hamiltonians.items()}

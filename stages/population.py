@@ -51,7 +51,7 @@ class FirstWalkers(Stage):
         ancestors = start.ancestors(self._kinds, inherited, run.start_from or "the last walk", log)
         for name, state in states.items():
             hamiltonian, trial = hamiltonians[name], trials[name]
-            if name in saved and saved[name]["frame"] != hamiltonian.basis.key:  # after a stage was replaced
+            if name in saved and saved[name]["frame"] != hamiltonian.key:  # after a stage was replaced
                 raise InputError(f"state '{name}': its walkers are in other orbitals. Start over with --fresh.")
             source = inherited[ancestors[name]] if name in ancestors else saved.get(name, {})
             stores = [Store(state.width) for _ in range(run.replicas)]
@@ -68,7 +68,7 @@ class FirstWalkers(Stage):
             self.population.add(name, hamiltonian.tables, heat_baths[name], stores, control)
 
     def save(self, state: str) -> dict[str, Any]:
-        identity = {"kind": self._kinds[state], "frame": self._hamiltonians[state].basis.key}
+        identity = {"kind": self._kinds[state], "frame": self._hamiltonians[state].key}
         return {"walkers": start.save(self.walkers[state]), "control": vars(self.population.controls[state])} | identity
 
     def report(self, state: str) -> dict[str, Any]:
@@ -81,7 +81,7 @@ class FirstWalkers(Stage):
 
 
 def _can_go_on(world: World, source: dict[str, Any], hamiltonian: Hamiltonian, trial: Trial) -> bool:
-    if source["frame"] != hamiltonian.basis.key:
+    if source["frame"] != hamiltonian.key:
         return False
     return not trial.is_new or start.can_reach(world, source["walkers"], hamiltonian.sectors, trial)
 

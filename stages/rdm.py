@@ -15,7 +15,7 @@ from hpcguga.compiler.random import stream
 from hpcguga.density import files, molcas
 from hpcguga.density.accumulator import BYTES_PER_ELEMENT, Accumulator
 from hpcguga.density.matrices import Matrices, seconds_needed
-from hpcguga.density.partners import count_integrals, make_dummy_integrals
+from hpcguga.density.partners import DummyIntegrals, count_integrals, make_dummy_integrals
 from hpcguga.density.properties import Properties, properties
 from hpcguga.density.snapshot import Sampler
 from hpcguga.density.unique import count_elements
@@ -93,23 +93,27 @@ class DensityMatrices(Stage):
         size = BYTES_PER_ELEMENT * sum(count_elements(state.orbitals) for state in self._states.values()) / world.size
         remedy = "Use fewer orbitals or states, or more nodes."
         world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))
-        users = {hamiltonians[name]: state for name, state in self._states.items()}
-        self._samplers = {own: self._sampler(own.irreps, state) for own, state in users.items()}
+        users = {hamiltonians[name].usual: state for name, state in self._states.items()}
+        dummies = {own: self._dummy_integrals(own.irreps, state) for own, state in users.items()}
+        self._samplers = {
+            name: Sampler(world, dummies[hamiltonians[name].usual], hamiltonians[name].tables.space)
+            for name in self._states
+        }
         self._sums = ByEpoch(schedule, lambda name: Accumulator(world, states[name].orbitals))
         self._sums.restore(saved, lambda name: Accumulator.restored(world, states[name].orbitals, saved[name]))
 
-    def _sampler(self, irreps: NDArray[np.uint8], state: State) -> Sampler:
-        def tables() -> Any:
+    def _dummy_integrals(self, irreps: NDArray[np.uint8], state: State) -> DummyIntegrals:
+        def tables() -> DummyIntegrals:
             memory.require(BYTES_PER_INTEGRAL * count_integrals(irreps), "Drawing for [rdm]", "Use fewer orbitals.")
             return make_dummy_integrals(irreps, state.system.typical_electrons)
 
-        return Sampler(self._world, self._world.once_per_node(tables))
+        return self._world.once_per_node(tables)
 
     def step(self) -> None:
         for name in self._schedule.active if self._states else ():
             clock, stores = self._schedule.clocks[name], self._walkers[name]
             if clock.sampled and clock.sampled % self._every == 0:
-                sample = self._samplers[self._hamiltonians[name]].sample
+                sample = self._samplers[name].sample
                 keys = {n: stream(self._seed, name, n, "rdm", step=clock.steps) for n in range(0, len(stores) - 1, 2)}
                 parts = [sample(stores[n : n + 2], key) for n, key in keys.items()]
                 self._sums[name].add(np.sum(parts, axis=0))
@@ -121,7 +125,7 @@ class DensityMatrices(Stage):
             vector = store_of(
                 send_home(self._world, trial.vector[self._world.rank :: self._world.size].copy(), state.width)
             )
-            total = self._samplers[hamiltonian].sample([vector, vector], None)
+            total = self._samplers[name].sample([vector, vector], None)
             return Matrices(self._world, hamiltonian.basis, total, None)
         if name not in self._sums or self._verdict(name).energy is None:
             return None

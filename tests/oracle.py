@@ -5,7 +5,7 @@ It shares nothing with the graphical approach, so it can judge it. For at most a
 
 from functools import cache
 from itertools import accumulate, product
-from math import sqrt
+from math import factorial, prod, sqrt
 
 import numpy as np
 from scipy import sparse
@@ -15,9 +15,15 @@ SPIN_STEP = (0, 1, -1, 0)
 
 
 @cache
-def sectors(orbitals):
-    """{(electrons, 2S): step vectors} for all that the orbitals can hold."""
+def sectors(orbitals, split=None):
+    """{(electrons, 2S): step vectors} for all that the orbitals can hold, with the spectator after `split` of them."""
     found = {}
+    if split is not None:
+        for ((n, b), lefts), ((m, t), rights) in product(sectors(split).items(), sectors(orbitals - split).items()):
+            mirrored = [tuple((0, 2, 1, 3)[d] for d in reversed(steps)) for steps in rights]
+            for two_s in range(abs(b - t), b + t + 1, 2):
+                found.setdefault((n + m, two_s), []).extend(left + right for left, right in product(lefts, mirrored))
+        return found
     for steps in product(range(4), repeat=orbitals):
         spins = list(accumulate(SPIN_STEP[d] for d in steps))
         if min(spins) >= 0:
@@ -44,9 +50,55 @@ def expand(steps):
 
 
 @cache
-def generators(orbitals, electrons, two_s):
+def clebsch_gordan(j1, m1, j2, m2, j):
+    """⟨j1 m1, j2 m2|j, m1 + m2⟩ for doubled spins."""
+    m = m1 + m2
+    if abs(m) > j or abs(m1) > j1 or abs(m2) > j2:
+        return 0.0
+
+    def factorials(*doubled):
+        return prod(factorial(n // 2) for n in doubled)
+
+    terms = [
+        (k, j1 + j2 - j - k, j1 - m1 - k, j2 + m2 - k, j - j2 + m1 + k, j - j1 - m2 + k)
+        for k in range(0, j1 + j2 + 1, 2)
+    ]
+    norm = (j + 1) * factorials(j + j1 - j2, j - j1 + j2, j1 + j2 - j) / factorials(j1 + j2 + j + 2)
+    norm *= factorials(j + m, j - m, j1 + m1, j1 - m1, j2 + m2, j2 - m2)
+    return sqrt(norm) * sum((-1) ** (term[0] // 2) / factorials(*term) for term in terms if min(term) >= 0)
+
+
+def expand_two_sided(steps, two_s, split):
+    """As `expand`: the part of the whole singlet in which the spectator has M = −S, normalised.
+
+    The phase is Shavitt's without the spectator, and each electron beyond a half-integer one adds a sign.
+    """
+    terms, b = {(0, 0): sqrt(two_s + 1)}, 0
+    for p, d in enumerate(steps):
+        if p == split:
+            t = -sum(SPIN_STEP[later] for later in steps[p:])
+            terms = {(x, m - two_s): c * clebsch_gordan(b, m, two_s, -two_s, t) for (x, m), c in terms.items()}
+            b = t
+        above, beyond = b + SPIN_STEP[d], two_s * (p >= split)
+        phase = (-1) ** ((above + beyond) * (d >= 2) + beyond * OCCUPATION[d])
+        spins = [(d, 0, 0)] if d in (0, 3) else [(1, 1, 1), (2, 1, -1)]
+        terms = {
+            (x | bits << 2 * p, m + s_z): c * phase * clebsch_gordan(b, m, s, s_z, above)
+            for (x, m), c in terms.items()
+            for bits, s, s_z in spins
+            if c
+        }
+        b = above
+    return {determinant: c for (determinant, m), c in terms.items() if m == 0 and c}
+
+
+@cache
+def generators(orbitals, electrons, two_s, split=None):
     """E[p][q] as sparse matrices over the CSFs of a sector."""
-    expansions = [expand(steps) for steps in sectors(orbitals)[electrons, two_s]]
+    expansions = [
+        expand(steps) if split is None else expand_two_sided(steps, two_s, split)
+        for steps in sectors(orbitals, split)[electrons, two_s]
+    ]
     place = {determinant: k for k, determinant in enumerate({d for terms in expansions for d in terms})}
 
     def matrix(entries, columns):
@@ -68,10 +120,10 @@ def generators(orbitals, electrons, two_s):
     return [[generator(p, q) for q in range(orbitals)] for p in range(orbitals)]
 
 
-def hamiltonian(integrals, electrons, two_s):
+def hamiltonian(integrals, electrons, two_s, split=None):
     """The dense matrix over `sectors(...)[electrons, two_s]`."""
     n, two_body = integrals.orbitals, integrals.dense()
-    flat = [e for row in generators(n, electrons, two_s) for e in row]
+    flat = [e for row in generators(n, electrons, two_s, split) for e in row]
     size, stacked = flat[0].shape[0], sparse.vstack(flat).tocsr()
     one_body = integrals.one_body - 0.5 * np.einsum("pkkq->pq", two_body)
     first = sum(h * e for h, e in zip(one_body.ravel(), flat, strict=True))

@@ -14,10 +14,10 @@ from hpcguga.guga.chain import Sites, follow, place_of
 from hpcguga.guga.csf import hi_of, lo_of, occupation
 from hpcguga.guga.elements import electrons_moved, orbitals_moved
 from hpcguga.guga.exchange import CARRY, FINISH, SCALAR_PRODUCT, START
-from hpcguga.guga.links import Links
+from hpcguga.guga.links import LEVEL_LANE, Links
 from hpcguga.guga.moves import double_chain, single_chain
 from hpcguga.guga.segments import LEVEL, Segments, shelf
-from hpcguga.guga.space import phase_parity, spin_below
+from hpcguga.guga.space import CsfSpace, crossing_of, jump, left_part, phase_parity, spin_below
 from hpcguga.guga.tables import DOUBLE, SINGLE, padded
 
 
@@ -38,6 +38,7 @@ def make_units(orbitals: int) -> Units:
 
 @kernel
 def add_pairs(
+    space: CsfSpace,
     segments: Segments,
     links: Links,
     sites: Sites,
@@ -57,11 +58,11 @@ def add_pairs(
         weight = weights[n] * (1 - 2 * (phase_parity(lo, hi) ^ phase_parity(bra_lo, bra_hi)))
         moved = electrons_moved(bra_lo, bra_hi, lo, hi)
         if moved == 2:
-            _add_double(links, sites, units, bra_lo, bra_hi, lo, hi, weight, tally)
+            _add_double(space, links, sites, units, bra_lo, bra_hi, lo, hi, weight, tally)
         elif moved == 1:
-            _add_single(links, sites, units, bra_lo, bra_hi, lo, hi, weight, tally)
+            _add_single(space, links, sites, units, bra_lo, bra_hi, lo, hi, weight, tally)
         else:
-            _add_spin_products(segments, bra_lo, bra_hi, lo, hi, weight, tally)
+            _add_spin_products(space, segments, bra_lo, bra_hi, lo, hi, weight, tally)
             if bra_lo == lo:
                 _add_occupations(orbitals, lo, hi, weight, tally)
     return len(weights)
@@ -69,6 +70,7 @@ def add_pairs(
 
 @routine
 def _add_double(
+    space: CsfSpace,
     links: Links,
     sites: Sites,
     units: Units,
@@ -82,12 +84,20 @@ def _add_double(
     """E_ai E_bj, and E_aj E_bi if that is another operator."""
     i, j, a, b = orbitals_moved(bra_lo, bra_hi, lo, hi)
     for swapped in range(1 + (i != j and a != b)):
-        value = follow(links, sites, double_chain(sites, 0, units.doubles[swapped], lo, hi, i, j, a, b), bra_lo, bra_hi)
+        value = follow(
+            space,
+            links,
+            sites,
+            double_chain(space, sites, 0, units.doubles[swapped], lo, hi, i, j, a, b),
+            bra_lo,
+            bra_hi,
+        )
         add(tally, element_number(a, j, b, i) if swapped else element_number(a, i, b, j), weight * value)
 
 
 @routine
 def _add_single(
+    space: CsfSpace,
     links: Links,
     sites: Sites,
     units: Units,
@@ -103,7 +113,7 @@ def _add_single(
     orbitals = len(units.couplings)
     for k in range(orbitals):
         units.spins[0, k] = -1.0 if min(i, a) < k < max(i, a) else 1.0 * (k != i and k != a)
-    chain = single_chain(sites, 0, units.singles[0], units.fields, units.spins, lo, hi, i, a)
+    chain = single_chain(space, sites, 0, units.singles[0], units.fields, units.spins, lo, hi, i, a)
     for j in range(chain.length):
         units.couplings[j], sites[place_of(j, 0)].coupling = sites[place_of(j, 0)].coupling, 0.0
     hop = 0.0
@@ -111,9 +121,9 @@ def _add_single(
         site = sites[place_of(j, 0)]
         site.coupling, k = units.couplings[j], signed(site.orbital)
         if k == min(i, a):
-            hop = weight * follow(links, sites, chain, bra_lo, bra_hi)
+            hop = weight * follow(space, links, sites, chain, bra_lo, bra_hi)
         elif k != max(i, a):
-            add(tally, element_number(a, k, k, i), weight * follow(links, sites, chain, bra_lo, bra_hi))
+            add(tally, element_number(a, k, k, i), weight * follow(space, links, sites, chain, bra_lo, bra_hi))
         site.coupling = 0.0
     add(tally, element_number(a, i, orbitals, orbitals), hop)
     left = lo | hi
@@ -125,25 +135,45 @@ def _add_single(
 
 
 @inline
-def _entry(bra_lo: Bits, bra_hi: Bits, lo: Bits, hi: Bits, shell: int) -> int:
+def _entry(space: CsfSpace, bra_lo: Bits, bra_hi: Bits, lo: Bits, hi: Bits, shell: int) -> int:
     """Where an open shell's segment values lie, but for the offset of their block."""
-    b = spin_below(lo, hi, shell)
-    return shelf(b, has(hi, shell)) + 2 * (LEVEL + b - spin_below(bra_lo, bra_hi, shell)) + has(bra_hi, shell)
+    b = spin_below(space, lo, hi, shell)
+    return shelf(b, has(hi, shell)) + 2 * (LEVEL + b - spin_below(space, bra_lo, bra_hi, shell)) + has(bra_hi, shell)
+
+
+@inline
+def _across(space: CsfSpace, bra_lo: Bits, bra_hi: Bits, lo: Bits, hi: Bits) -> float:
+    """The factor by which a spin that has been measured crosses the spectator."""
+    b, bra_b = (
+        jump(left_part(space, lo), left_part(space, hi)),
+        jump(left_part(space, bra_lo), left_part(space, bra_hi)),
+    )
+    below = LEVEL_LANE + (b - bra_b >> 1)
+    above = below + (jump(bra_lo, bra_hi) - jump(lo, hi) >> 1)
+    return space.crossings[crossing_of(space, lo, hi, 2)].forward[below, above, 0] if 1 <= above <= 3 else 0.0
 
 
 @routine
 def _add_spin_products(
-    segments: Segments, bra_lo: Bits, bra_hi: Bits, lo: Bits, hi: Bits, weight: float, tally: Tally
+    space: CsfSpace, segments: Segments, bra_lo: Bits, bra_hi: Bits, lo: Bits, hi: Bits, weight: float, tally: Tally
 ) -> None:
-    """−2 S_p·S_q, for the open shells p < q that have every flipped one from p to q."""
-    flipped, left = lo ^ bra_lo, lo ^ hi
-    while left and not flipped & below(lo, lowest(left)):
+    """−2 S_p·S_q, for the open shells p < q that have every recoupled one from p to q."""
+    recoupled, left = lo ^ bra_lo, lo ^ hi
+    while left and not recoupled & below(lo, lowest(left)):
         p, left = lowest(left), without_lowest(left)
-        amplitude, later = weight * SCALAR_PRODUCT * segments[_entry(bra_lo, bra_hi, lo, hi, p) + START], left
+        if spin_below(space, lo, hi, p) != spin_below(space, bra_lo, bra_hi, p):  # they have parted at the spectator
+            break
+        amplitude = weight * SCALAR_PRODUCT * segments[_entry(space, bra_lo, bra_hi, lo, hi, p) + START]
+        last, later = p, left
         while later and amplitude:
             q, later = lowest(later), without_lowest(later)
-            entry = _entry(bra_lo, bra_hi, lo, hi, q)
-            if count(flipped & later) == 0:
+            if last < space.split <= q:
+                amplitude *= _across(space, bra_lo, bra_hi, lo, hi)
+                if not amplitude:
+                    break
+            last = q
+            entry = _entry(space, bra_lo, bra_hi, lo, hi, q)
+            if count(recoupled & later) == 0:
                 add(tally, element_number(p, q, q, p), amplitude * segments[entry + FINISH])
             amplitude *= segments[entry + CARRY]
 

@@ -18,6 +18,7 @@ from hpcguga.density.tally import make_tally, take
 from hpcguga.density.unique import count_elements
 from hpcguga.fciqmc import ONE
 from hpcguga.guga.csf import bare, hashes
+from hpcguga.guga.space import CsfSpace
 from hpcguga.hamiltonian.matrix import workspace
 from hpcguga.walkers.route import Route, amplitudes_anywhere
 from hpcguga.walkers.store import Store
@@ -31,10 +32,11 @@ _ALL = 1 << 40
 
 
 class Sampler:
-    """For the states of one set of orbitals."""
+    """For the CSFs of one space."""
 
-    def __init__(self, world: "World", dummy: DummyIntegrals) -> None:
-        self._world, self._dummy, orbitals = world, dummy, len(dummy.tables.spins.exchange)
+    def __init__(self, world: "World", dummy: DummyIntegrals, space: CsfSpace) -> None:
+        self._world, orbitals = world, space.orbitals
+        self._dummy = dummy._replace(tables=dummy.tables._replace(space=space._replace(largest_occupation=2)))
         self._classes = count_elements(orbitals)
         self._units, self._tally = make_units(orbitals), make_tally(self._classes)
 
@@ -68,7 +70,9 @@ class Sampler:
         kept, tables, done = np.flatnonzero(weights), self._dummy.tables, 0
         pairs, sites = (bras.take(kept), kets.take(kept), weights[kept]), workspace(kets["lo"].shape[1]).sites
         while self._world.sum(done < len(kept)):
-            done = add_pairs(tables.spins.segments, tables.links, sites, self._units, *pairs, done, self._tally)
+            done = add_pairs(
+                tables.space, tables.spins.segments, tables.links, sites, self._units, *pairs, done, self._tally
+            )
             self._send(take(self._tally, everything=False), sums)
 
     def _send(self, terms: NDArray[np.int64], sums: NDArray[np.int64]) -> None:

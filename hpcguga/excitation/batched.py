@@ -112,19 +112,23 @@ def _branch_chains(
             number = batch.exchanges[index(n - singles)]
             attempt = batch.attempts[number]
             lo, hi = lo_of(attempt), hi_of(attempt)
-            first, weight, total = choose_exchange(tables.spins, scratch.shells, even, lo, hi, attempt.key)
+            route, weight, total = choose_exchange(
+                tables.space, tables.spins, scratch.shells, even, lo, hi, attempt.key
+            )
             attempt.p_gen *= attempt.exchanges * weight / total
-            chain = exchange_chain(tables.spins, scratch.shells, scratch.sites, members, lo, hi, first)
+            chain = exchange_chain(tables.space, tables.spins, scratch.shells, scratch.sites, members, lo, hi, route)
         else:
             number = batch.long_doubles[index(n - singles - exchanges)]
             attempt = batch.attempts[number]
             double, (i, j, a, b) = tables.doubles[attempt.double], move_of(tables, attempt)
-            chain = double_chain(scratch.sites, members, double, lo_of(attempt), hi_of(attempt), i, j, a, b)
+            chain = double_chain(
+                tables.space, scratch.sites, members, double, lo_of(attempt), hi_of(attempt), i, j, a, b
+            )
         if chain.length:
             join(batch.group, members, chain, batch.attempts, number, random_bits(batch.attempts[number].key, COUPLING))
             members += 1
         if members == GROUP or (members and n == singles + exchanges + doubles - 1):
-            branch_group(tables.links, scratch.sites, batch.group, members, even, batch.attempts)
+            branch_group(tables.space, tables.links, scratch.sites, batch.group, members, even, batch.attempts)
             members = 0
 
 
@@ -133,4 +137,6 @@ def _single_chain(tables: Tables, scratch: Scratch, member: int, attempt: Record
     lo, hi, p, r = lo_of(attempt), hi_of(attempt), signed(attempt.p), signed(attempt.q)
     i, _, a, _ = directed(particles(tables.space, lo, hi)[2], p, p, r, r)
     single = tables.singles[attempt.p, attempt.q]
-    return single_chain(scratch.sites, member, single, tables.single_fields, tables.single_spins, lo, hi, i, a)
+    return single_chain(
+        tables.space, scratch.sites, member, single, tables.single_fields, tables.single_spins, lo, hi, i, a
+    )

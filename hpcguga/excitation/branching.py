@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.compiler.arrays import aligned_zeros
-from hpcguga.compiler.bits import deposit
+from hpcguga.compiler.bits import deposit, lowest
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import blend, index, signed
 from hpcguga.compiler.random import next_bits
@@ -27,13 +27,16 @@ from hpcguga.compiler.vectors import (
     shuffler,
     store,
 )
-from hpcguga.guga.chain import END_BOUNDS, GROUP, LARGEST_BOUND, Chain, Sites, place_of
+from hpcguga.excitation.scalar import choose_lane
+from hpcguga.guga.chain import BEYOND, END_BOUNDS, GROUP, LARGEST_BOUND, NOWHERE, Chain, Sites, place_of
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, record_dtype
 from hpcguga.guga.links import IDENTITY, Links
+from hpcguga.guga.space import CsfSpace
 
 _TWICE, _ONLY_A, _SWAPPED = shuffler(0, 1, 0, 1), shuffler(0, 0, 0, 0), shuffler(1, 0, 3, 2)
 _BELOW, _ABOVE = shuffler(6, 7, 0, 1, 2, 3, 4, 5), shuffler(2, 3, 4, 5, 6, 7, 0, 1)
 _ONLY_B = shuffler(1, 1, 3, 3, 5, 5, 7, 7)
+_FIRST, _SECOND, _THIRD = (shuffler(*(2 * above, 2 * above + 1) * 4) for above in (1, 2, 3))
 _STRIDE = 32  # steps that are written into the attempts together
 
 
@@ -44,13 +47,27 @@ class Group(NamedTuple):
     weights: NDArray[np.float64]  # of a step up, and of a step down; in the end, the probabilities
     bits: NDArray[np.uint64]  # random
     paths: NDArray[np.int64]  # a bit for each of the last steps that went down
+    crossers: NDArray[np.int64]  # by site: a bit for each member whose spectator stands before it
 
 
 def make_group(width: int) -> Group:
     """A member's `lo` has the orbitals whose steps are not yet written into its attempt."""
-    fields = (("amplitudes", "f8", (4,)), ("lane", "i8"), ("length", "u4"), ("attempt", "u2"), ("counts_a", "u2"))
+    fields = (
+        ("amplitudes", "f8", (4,)),
+        ("lane", "i4"),
+        ("crossing", "u4"),
+        ("length", "u4"),
+        ("attempt", "u2"),
+        ("counts_a", "u2"),
+    )
     members = aligned_zeros(GROUP, record_dtype(width, *fields))
-    return Group(members, aligned_zeros(2 * GROUP, "f8"), aligned_zeros(GROUP, "u8"), aligned_zeros(GROUP, "i8"))
+    return Group(
+        members,
+        aligned_zeros(2 * GROUP, "f8"),
+        aligned_zeros(GROUP, "u8"),
+        aligned_zeros(GROUP, "i8"),
+        np.zeros(64 * width, np.int64),
+    )
 
 
 @inline
@@ -60,6 +77,9 @@ def join(group: Group, member: int, chain: Chain, attempts: NDArray[Any], attemp
     group.bits[index(member)] = bits
     own.amplitudes[0], own.amplitudes[1], own.lane = chain.a, chain.b, chain.lane
     own.length, own.attempt, own.counts_a = chain.length, attempt, chain.counts_a
+    if chain.spectator != NOWHERE:
+        own.crossing = chain.crossing
+        group.crossers[chain.spectator] |= 1 << member
     put_csf(own, chain.active, chain.active)
     put_csf(attempts[attempt], chain.lo, chain.hi)
 
@@ -77,8 +97,43 @@ def _bound_below(links: Links, site: Record, lower: Record) -> None:
 
 
 @inline
-def _weigh_branches(links: Links, sites: Sites, members: NDArray[Any], size: int) -> int:
+def _bound_spectators(space: CsfSpace, links: Links, sites: Sites, group: Group, j: int) -> None:
+    """Put the bounds below site j right, for the members whose spectator stands there."""
+    crossers = group.crossers[j]
+    while crossers:
+        member, crossers = lowest(crossers), crossers & crossers - 1
+        if j == 0:  # the site below is BEYOND itself
+            _bound_below(links, sites[place_of(0, member)], sites[place_of(BEYOND, member)])
+            continue
+        factors, lower = space.crossings[group.members[index(member)].crossing].backward, sites[place_of(j - 1, member)]
+        beyond = load8(lower.bounds, 0)
+        store(sites[place_of(BEYOND, member)].bounds, 0, beyond)
+        across = load8(factors, 8) * _FIRST(beyond) + load8(factors, 16) * _SECOND(beyond)
+        store(lower.bounds, 0, across + load8(factors, 24) * _THIRD(beyond))
+
+
+@inline
+def _cross_spectators(
+    space: CsfSpace, sites: Sites, group: Group, j: int, downs: int, even: bool, attempts: NDArray
+) -> None:
+    """Take the members whose spectator stands before site j across it."""
+    crossers, group.crossers[j] = group.crossers[j], 0
+    while crossers:
+        member, crossers = lowest(crossers), crossers & crossers - 1
+        own, down = group.members[index(member)], downs >> member & 1
+        crossing, beyond = space.crossings[own.crossing], sites[place_of(BEYOND, member)]
+        a, b = own.amplitudes[index(2 * down)], own.amplitudes[index(2 * down + 1)]
+        at, a, b, probability = choose_lane(
+            crossing, beyond, own.lane + down & 3, a, b, even, group.bits[index(member)]
+        )
+        own.amplitudes[index(2 * down)], own.amplitudes[index(2 * down + 1)], own.lane = a, b, at - down
+        attempts[own.attempt].p_gen *= probability
+
+
+@inline
+def _weigh_branches(space: CsfSpace, links: Links, sites: Sites, group: Group, size: int) -> int:
     """The backward pass; returns the length of the longest chain."""
+    members = group.members
     length = 0
     for member in range(size):
         length = max(length, signed(members[member].length))
@@ -91,19 +146,24 @@ def _weigh_branches(links: Links, sites: Sites, members: NDArray[Any], size: int
     for j in range(length - 1, 0, -1):
         for member in range(size):
             _bound_below(links, sites[place_of(j, member)], sites[place_of(j - 1, member)])
+        _bound_spectators(space, links, sites, group, j)
+    _bound_spectators(space, links, sites, group, 0)
     return length
 
 
 @routine
-def branch_group(links: Links, sites: Sites, group: Group, size: int, even: bool, attempts: NDArray[Any]) -> None:
+def branch_group(
+    space: CsfSpace, links: Links, sites: Sites, group: Group, size: int, even: bool, attempts: NDArray[Any]
+) -> None:
     """Give each member's attempt its bra and `value`, and multiply its `p_gen` by the probability.
 
     With `even`, the steps that can go on are equally likely. Every step has a random number of its own.
     """
-    length = _weigh_branches(links, sites, group.members, size)
+    length = _weigh_branches(space, links, sites, group, size)
     bits, downs = load16(group.bits, 0), 0
     probabilities, paths = masked(load16(group.weights, 0), 0) + 1.0, masked(load16(group.paths, 0), 0)
     for j in range(length):
+        _cross_spectators(space, sites, group, j, downs, even, attempts)
         for member in range(size):
             own, site, down = group.members[member], sites[place_of(j, member)], downs >> member & 1
             link, before, at = links[site.link], _TWICE(load2(own.amplitudes, 2 * down)), own.lane + down & 3

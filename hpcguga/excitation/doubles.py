@@ -120,7 +120,7 @@ def choose_couplings(tables: Tables, even: bool, scratch: Scratch, batch: Batch,
         i, j, a, b = move_of(tables, attempt)
         ends, active = double_ends(lo, hi, i, j, a, b)
         is_long = count(active) > (0 if even else memo.LONGEST)
-        attempt.pattern = memo.pattern_of(lo, hi, ends, only_if(active, not is_long))
+        attempt.pattern = memo.pattern_of(tables.space, lo, hi, ends, only_if(active, not is_long))
         prefetch(remembered.slots, memo.home_slot(remembered, attempt.pattern))
         attempt.singlet, attempt.triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
         put_csf(attempt.span, ends, active)
@@ -135,7 +135,7 @@ def choose_couplings(tables: Tables, even: bool, scratch: Scratch, batch: Batch,
         attempt.memo_slot = slot = memo.find_slot(remembered, attempt.pattern)
         if remembered.slots[slot].pattern == 0:
             sets = lo_of(attempt), hi_of(attempt), lo_of(attempt.span), hi_of(attempt.span)
-            memo.remember(remembered, slot, tables.links, scratch.sites, scratch.stack, *sets)
+            memo.remember(remembered, slot, tables.space, tables.links, scratch.sites, scratch.stack, *sets)
         prefetch(remembered.rough, remembered.slots[slot].start)
         prefetch(remembered.rough, remembered.slots[slot].start + 15)
         kept += (remembered.slots[slot].count != 0) & (abs(attempt.singlet) + abs(attempt.triplet) > 1e-200)

@@ -12,14 +12,21 @@ from numpy.typing import NDArray
 from hpcguga.compiler.bits import bit, count, has, member, only_if
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, blend, index, signed
-from hpcguga.compiler.random import choose, next_bits, random_bits, uniform
+from hpcguga.compiler.random import choose, mix, next_bits, random_bits, uniform
 from hpcguga.excitation.heat_bath import HeatBath, weight_index
-from hpcguga.guga.chain import Chain, Sites, bound_chain, branch, place_of
+from hpcguga.guga.chain import BEYOND, NOWHERE, Chain, Sites, bound_chain, branch, cross, place_of
 from hpcguga.guga.csf import Record
 from hpcguga.guga.exchange import Shells, exchange_chain, weigh_exchanges
 from hpcguga.guga.links import Links
 from hpcguga.guga.moves import double_chain, single_chain
-from hpcguga.guga.space import directed, has_room, particles, phase_parity, without_room
+from hpcguga.guga.space import (
+    CsfSpace,
+    directed,
+    has_room,
+    particles,
+    phase_parity,
+    without_room,
+)
 from hpcguga.guga.tables import Spins, Tables, pair_index
 
 # The random numbers of an attempt, by counter. Tries at a pair go on from the last. SPARE is for the caller.
@@ -47,13 +54,15 @@ def generate(
         chain, probability = _single(tables, heat_bath, sites, lo, hi, key)
         weight = totals.singles * probability
     else:
-        first, own, of_all = choose_exchange(tables.spins, shells, heat_bath.even_branches, lo, hi, key)
-        chain = exchange_chain(tables.spins, shells, sites, 0, lo, hi, first)
+        route, own, of_all = choose_exchange(tables.space, tables.spins, shells, heat_bath.even_branches, lo, hi, key)
+        chain = exchange_chain(tables.space, tables.spins, shells, sites, 0, lo, hi, route)
         weight = totals.exchanges * own / of_all
     if not weight > 0.0:
         return lo, hi, 0.0, 0.0
     bits = random_bits(key, COUPLING)
-    bra_lo, bra_hi, value, p_steps = choose_branches(tables.links, sites, chain, heat_bath.even_branches, bits)
+    bra_lo, bra_hi, value, p_steps = choose_branches(
+        tables.space, tables.links, sites, chain, heat_bath.even_branches, bits
+    )
     sign = 1 - 2 * (phase_parity(lo, hi) ^ phase_parity(bra_lo, bra_hi))
     return bra_lo, bra_hi, sign * value, weight / total * p_steps
 
@@ -93,9 +102,9 @@ def _double(
     place, probability = from_alias(heat_bath, start, start + index(entry), bits)
     double = tables.doubles[place]
     if not has_room(taken, full, double.r, double.s):
-        return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo), 0.0
+        return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo, NOWHERE, 0), 0.0
     i, j, a, b = directed(holes, p, q, signed(double.r), signed(double.s))
-    return double_chain(sites, 0, double, lo, hi, i, j, a, b), probability * weight * (1 + (p != q))
+    return double_chain(tables.space, sites, 0, double, lo, hi, i, j, a, b), probability * weight * (1 + (p != q))
 
 
 @inline
@@ -123,40 +132,48 @@ def _single(
     p, p_emptied = _pick(heat_bath.sources[0], taken, heat_bath.sources[1], full, random_bits(key, FIRST_CHOICE))
     r, p_filled = _pick(heat_bath.targets[p], room, heat_bath.targets[p], lo ^ lo, random_bits(key, SECOND_CHOICE))
     if p_filled == 0.0:
-        return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo), 0.0
+        return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo, NOWHERE, 0), 0.0
     i, _, a, _ = directed(holes, p, p, r, r)
-    chain = single_chain(sites, 0, tables.singles[p, r], tables.single_fields, tables.single_spins, lo, hi, i, a)
+    chain = single_chain(
+        tables.space, sites, 0, tables.singles[p, r], tables.single_fields, tables.single_spins, lo, hi, i, a
+    )
     return chain, p_emptied * p_filled
 
 
 @routine
-def choose_exchange(spins: Spins, shells: Shells, even: bool, lo: Bits, hi: Bits, key: np.uint64) -> tuple:
-    """The first open shell to be recoupled, its weight, and that of all."""
-    n = weigh_exchanges(spins, shells, lo, hi)
+def choose_exchange(
+    space: CsfSpace, spins: Spins, shells: Shells, even: bool, lo: Bits, hi: Bits, key: np.uint64
+) -> tuple:
+    """The route by which the bra parts from the ket, its weight, and that of all."""
+    n = weigh_exchanges(space, spins, shells, lo, hi)
     total = 0.0
     for p in range(n):
         if even:
             shells[p].exchange_weight = shells[p].exchange_weight > 0.0
         total += shells[p].exchange_weight
     u = uniform(random_bits(key, FIRST_CHOICE)) * total
-    first, reached = 0, 0.0
+    route, reached = 0, 0.0
     for p in range(n - 1):
         reached += shells[p].exchange_weight
-        first += reached <= u
-    return first, shells[first].exchange_weight, total
+        route += reached <= u
+    return route, shells[route].exchange_weight, total
 
 
 @routine
-def choose_branches(links: Links, sites: Sites, chain: Chain, even: bool, bits: np.uint64) -> tuple:
+def choose_branches(space: CsfSpace, links: Links, sites: Sites, chain: Chain, even: bool, bits: np.uint64) -> tuple:
     """A bra of the chain, with its element and its probability from one forward pass.
 
     Each step is chosen by the amplitudes so far times the bound on the rest. So no branch is a dead end unless terms
     cancel: these are the paper's branch weights, to all orders in 1/b. With `even`, open branches are equally likely.
     """
-    bound_chain(links, sites, chain)
+    bound_chain(space, links, sites, chain)
     lo, hi, at, a, b = chain.lo, chain.hi, chain.lane, chain.a, chain.b
-    probability = 1.0
+    probability, first_bits = 1.0, bits
     for j in range(chain.length):
+        if j == chain.spectator:
+            crossing, beyond = space.crossings[chain.crossing], sites[place_of(BEYOND, 0)]
+            at, a, b, p_lane = choose_lane(crossing, beyond, at, a, b, even, first_bits)
+            probability *= p_lane
         site = sites[place_of(j, 0)]
         up_weight, down_weight = _weight(links, site, at, 0, a, b, even), _weight(links, site, at, 1, a, b, even)
         if up_weight + down_weight == 0.0:
@@ -170,6 +187,26 @@ def choose_branches(links: Links, sites: Sites, chain: Chain, even: bool, bits: 
         lowered = only_if(bit(lo, site.orbital), down)
         lo, hi = lo ^ lowered, hi ^ lowered
     return lo, hi, a * chain.counts_a + b, probability
+
+
+@inline
+def choose_lane(crossing: Record, beyond: Record, at: int, a: float, b: float, even: bool, bits: np.uint64) -> tuple:
+    """The lane above the spectator, chosen as a step is; with A and B there, and its probability."""
+    first = _lane_weight(crossing, beyond, at, 1, a, b, even)
+    second = _lane_weight(crossing, beyond, at, 2, a, b, even)
+    third = _lane_weight(crossing, beyond, at, 3, a, b, even)
+    total = first + second + third
+    u = uniform(mix(bits)) * total
+    above = 1 + (u >= first) + (u >= first + second)
+    a, b = cross(crossing, at, above, a, b)
+    return above, a, b, blend(above == 1, first, blend(above == 2, second, third)) / total
+
+
+@inline
+def _lane_weight(crossing: Record, beyond: Record, at: int, above: int, a: float, b: float, even: bool) -> float:
+    a, b = cross(crossing, at, above, a, b)
+    weight = abs(a) * beyond.bounds[2 * above] + abs(b) * beyond.bounds[2 * above + 1]
+    return 1.0 * (weight > 0.0) if even else weight
 
 
 @inline

@@ -5,7 +5,8 @@ At each site the bra steps up or down, and the amplitudes become
     A ← A T_aa,    B ← A c T_ab + B T_bb,
 
 with the segment values T of the site's link and its coupling c. The matrix element is B after the last site, plus A
-in a double. A chain can be followed to a given bra, searched for all its bras, or sampled (`hpcguga.excitation`).
+in a double. If the spectator stands among the sites, both channels cross it into any lane, with no step to write.
+A chain can be followed to a given bra, searched for all its bras, or sampled (`hpcguga.excitation`).
 `moves` and `exchange` lay out the sites.
 """
 
@@ -17,12 +18,15 @@ from numpy.typing import NDArray
 from hpcguga.compiler.arrays import aligned_zeros
 from hpcguga.compiler.bits import bit, has, only_if
 from hpcguga.compiler.jit import inline, routine
-from hpcguga.compiler.native import Bits, index
+from hpcguga.compiler.native import Bits, index, signed
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, record_dtype
 from hpcguga.guga.links import LEVEL_LANE, Links
+from hpcguga.guga.space import CsfSpace, jump
 
 Sites = NDArray[Any]
 GROUP = 16  # chains that lie side by side; one that is followed or searched is member 0
+NOWHERE = -2
+BEYOND = -1  # a site that is none of the chain's: it holds the bounds just above the spectator
 
 # `bounds` has (A, B) by lane: what the sites above can still contribute, without signs. Lanes 0, 4 and 5 stay zero.
 _SITE = np.dtype([("link", "u4"), ("orbital", "u4"), ("coupling", "f8"), ("bounds", "f4", (12,))])
@@ -41,10 +45,12 @@ class Chain(NamedTuple):
     lo: Bits
     hi: Bits
     active: Bits  # the orbitals of the sites
+    spectator: int  # the site that it stands before, or NOWHERE
+    crossing: int  # its place in `CsfSpace.crossings`
 
 
 def make_sites(orbitals: int) -> Sites:
-    return aligned_zeros(GROUP * orbitals, _SITE)
+    return aligned_zeros(GROUP * (orbitals + 1), _SITE)
 
 
 def make_stack(orbitals: int, width: int) -> NDArray[Any]:
@@ -55,7 +61,7 @@ def make_stack(orbitals: int, width: int) -> NDArray[Any]:
 @inline
 def place_of(j: int, member: int) -> int:
     """Where site j of a member's chain lies."""
-    return index(j * GROUP + member)
+    return index((j + 1) * GROUP + member)
 
 
 @inline
@@ -65,29 +71,58 @@ def branch(links: Links, site: Record, at: int, down: int, a: float, b: float) -
     return a * values[row, step], a * site.coupling * values[row, step + index(5)], b * values[row, step + index(1)]
 
 
+@inline
+def cross(crossing: Record, below: int, above: int, a: float, b: float) -> tuple[float, float]:
+    """A and B above the spectator, from one lane to another."""
+    values = crossing.forward
+    return a * values[index(below), index(above), 0], b * values[index(below), index(above), 1]
+
+
+@inline
+def _bound_below(links: Links, site: Record, lower: Record) -> None:
+    factors, coupling = links[site.link].backward, np.float32(abs(site.coupling))
+    for k in range(2, 8):  # A and B of lanes 1 to 3
+        kept = placed = np.float32(0.0)
+        for change in range(3):  # to the lane below, the same one, and the one above
+            kept += factors[change, k] * site.bounds[k + 2 * change - 2]
+            placed += factors[3 + change, k] * site.bounds[(k | 1) + 2 * change - 2]
+        lower.bounds[k] = min(kept + placed * coupling, np.float32(LARGEST_BOUND))
+
+
+@inline
+def _bound_across(crossing: Record, beyond: Record, lower: Record) -> None:
+    for k in range(2, 8):
+        total = np.float32(0.0)
+        for above in range(1, 4):
+            total += crossing.backward[above, k >> 1, k & 1] * beyond.bounds[2 * above + (k & 1)]
+        lower.bounds[k] = total
+
+
 @routine
-def bound_chain(links: Links, sites: Sites, chain: Chain) -> None:
+def bound_chain(space: CsfSpace, links: Links, sites: Sites, chain: Chain) -> None:
     """The backward pass: give each site its `bounds`, by the same product without signs, from the top down."""
-    last = sites[place_of(max(0, chain.length - 1), 0)].bounds
+    last = sites[place_of(max(0, chain.length - 1), 0)]
     for k in range(8):
-        last[k] = END_BOUNDS[int(chain.counts_a), k]
-    for j in range(chain.length - 1, 0, -1):
-        site, lower = sites[place_of(j, 0)], sites[place_of(j - 1, 0)].bounds
-        factors, coupling = links[site.link].backward, np.float32(abs(site.coupling))
-        for k in range(2, 8):  # A and B of lanes 1 to 3
-            kept = placed = np.float32(0.0)
-            for change in range(3):  # to the lane below, the same one, and the one above
-                kept += factors[change, k] * site.bounds[k + 2 * change - 2]
-                placed += factors[3 + change, k] * site.bounds[(k | 1) + 2 * change - 2]
-            lower[k] = min(kept + placed * coupling, np.float32(LARGEST_BOUND))
+        last.bounds[k] = END_BOUNDS[int(chain.counts_a), k]
+    for j in range(chain.length - 1, -1 if chain.spectator == 0 else 0, -1):
+        _bound_below(links, sites[place_of(j, 0)], sites[place_of(BEYOND if j == chain.spectator else j - 1, 0)])
+        if j == chain.spectator > 0:
+            _bound_across(space.crossings[chain.crossing], sites[place_of(BEYOND, 0)], sites[place_of(j - 1, 0)])
 
 
 @routine
-def follow(links: Links, sites: Sites, chain: Chain, bra_lo: Bits, bra_hi: Bits) -> float:
+def follow(space: CsfSpace, links: Links, sites: Sites, chain: Chain, bra_lo: Bits, bra_hi: Bits) -> float:
     """The element for a given bra, which is zero if the chain does not lead to it."""
     at, a, b = chain.lane, chain.a, chain.b
     downs = bra_lo ^ bra_lo
     for j in range(chain.length):
+        if j == chain.spectator:
+            crossing = space.crossings[chain.crossing]
+            above = at + (jump(bra_lo, bra_hi) - crossing.jump >> 1)
+            if not 1 <= above <= 3:
+                return 0.0
+            a, b = cross(crossing, at, above, a, b)
+            at = above
         site = sites[place_of(j, 0)]
         down = has(bra_hi & ~bra_lo, site.orbital)
         a, placed, carried = branch(links, site, at, down, a, b)
@@ -106,30 +141,34 @@ def without_residue(x: float, y: float) -> float:
 
 
 @routine
-def start_search(links: Links, sites: Sites, stack: NDArray[Any], chain: Chain) -> None:
+def start_search(space: CsfSpace, links: Links, sites: Sites, stack: NDArray[Any], chain: Chain) -> None:
     """Prepare for `next_bra`."""
-    bound_chain(links, sites, chain)
+    bound_chain(space, links, sites, chain)
     stack[0].a, stack[0].b, stack[0].lane, stack[0].tried = chain.a, chain.b, chain.lane, 0
     put_csf(stack[0], chain.lo, chain.hi)
 
 
 @routine
-def next_bra(links: Links, sites: Sites, stack: NDArray[Any], length: int) -> bool:
-    """Go to the next bra, depth first, if one is left. It is then in stack[length], with its `a` and `b`."""
+def next_bra(space: CsfSpace, links: Links, sites: Sites, stack: NDArray[Any], chain: Chain) -> bool:
+    """Go to the next bra, depth first, if one is left. It is then in stack[chain.length], with `a` and `b`."""
+    length = chain.length
     if length == 0:
         stack[0].tried += 1
         return bool(stack[0].tried == 1)
     j = length - 1 if stack[0].tried else 0
     while 0 <= j < length:
         site, here, above = sites[place_of(j, 0)], stack[index(j)], stack[index(j + 1)]
-        down = here.tried
-        if down == 2:
+        if here.tried == (6 if j == chain.spectator else 2):  # two steps, after each of three lanes at the spectator
             j -= 1
             continue
+        at, a, b, down = signed(here.lane), here.a, here.b, here.tried & 1
+        if j == chain.spectator:
+            at = 1 + (here.tried >> 1)
+            a, b = cross(space.crossings[chain.crossing], here.lane, at, a, b)
         here.tried += 1
-        a, placed, carried = branch(links, site, here.lane, down, here.a, here.b)
+        a, placed, carried = branch(links, site, at, down, a, b)
         b = without_residue(placed, carried)
-        at = here.lane + links[site.link].rise + down
+        at += links[site.link].rise + down
         if abs(a) * site.bounds[index(2 * at)] + abs(b) * site.bounds[index(2 * at + 1)] > 0.0:
             lowered = only_if(bit(lo_of(here), site.orbital), down)
             put_csf(above, lo_of(here) ^ lowered, hi_of(here) ^ lowered)

@@ -78,9 +78,10 @@ def occupations_of(csfs: NDArray[Any], orbitals: int) -> NDArray[np.int64]:
     return (to_steps(csfs, orbitals).astype(np.int64) + 1) // 2
 
 
-def to_text(csfs: NDArray[Any]) -> list[str]:
-    """CSFs as users write them, such as "22uud", without trailing zeros."""
-    return ["".join(LETTERS[d] for d in row).rstrip("0") or "0" for row in to_steps(csfs, 64 * width_of(csfs))]
+def to_text(csfs: NDArray[Any], split: int | None = None) -> list[str]:
+    """CSFs as users write them, such as "22uud", without trailing zeros. A bar shows the spectator: "2uu|dd"."""
+    texts = ["".join(LETTERS[d] for d in row) for row in to_steps(csfs, 64 * width_of(csfs))]
+    return [(text if split is None else f"{text[:split]}|{text[split:]}").rstrip("0") or "0" for text in texts]
 
 
 def irreps_of(csfs: NDArray[Any], labels: NDArray[Any]) -> NDArray[Any]:

@@ -1,7 +1,8 @@
 """The distinct row table: all CSFs of a spin and electron count as walks through a graph, counted exactly by irrep.
 
 A row (level, a, b) stands for `level` orbitals with 2a + b electrons and spin b/2. Steps 0, u, d and 2 on the next
-orbital change (a, b) by (0, 0), (0, 1), (1, −1) and (1, 0).
+orbital change (a, b) by (0, 0), (0, 1), (1, −1) and (1, 0). The table of the usual CSFs serves the two-sided
+ones too, which `guga.spectator` pairs with them one to one.
 """
 
 from collections.abc import Iterator
@@ -9,6 +10,8 @@ from math import comb
 
 import numpy as np
 from numpy.typing import NDArray
+
+from hpcguga.guga.spectator import two_sided
 
 STEPS = ((0, 0), (0, 1), (1, -1), (1, 0))
 IRREPS = 8
@@ -26,7 +29,15 @@ def weyl_paldus(orbitals: int, electrons: int, two_s: int) -> int:
 class DistinctRowTable:
     """The table for orbitals with the given irreps (0 to 7). `counts[irrep]` is the size of the space."""
 
-    def __init__(self, irreps: NDArray[np.uint8], electrons: int, two_s: int, largest_occupation: int = 2) -> None:
+    def __init__(
+        self,
+        irreps: NDArray[np.uint8],
+        electrons: int,
+        two_s: int,
+        largest_occupation: int = 2,
+        split: int | None = None,
+    ) -> None:
+        self.split = split  # the orbitals before the spectator; None for the usual CSFs
         self._steps = STEPS[: 2 + largest_occupation]
         self.irreps = [int(irrep) for irrep in irreps]
         self.head = ((electrons - two_s) // 2, two_s)
@@ -67,4 +78,4 @@ class DistinctRowTable:
                     steps.append(step)
                     a, b, irrep = a - da, b - db, lower
                     break
-        return steps[::-1]
+        return list(two_sided(np.array([steps[::-1]]), self.split)[0])

@@ -1,12 +1,12 @@
 """Diagonal elements, and the element between two given CSFs. Phases are Shavitt's."""
 
 from hpcguga.compiler.arrays import sum_over_sets
-from hpcguga.compiler.bits import below, count, lowest, without_lowest
+from hpcguga.compiler.bits import count, lowest, without_lowest
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, index, signed
 from hpcguga.guga.chain import Sites, follow
 from hpcguga.guga.csf import occupation
-from hpcguga.guga.exchange import Shells, exchange_chain, spin_energy
+from hpcguga.guga.exchange import Shells, exchange_chain, route_to, spin_energy
 from hpcguga.guga.moves import double_chain, single_chain
 from hpcguga.guga.space import particles, phase_parity
 from hpcguga.guga.tables import Tables, pair_index
@@ -16,7 +16,7 @@ from hpcguga.guga.tables import Tables, pair_index
 def diagonal(tables: Tables, shells: Shells, lo: Bits, hi: Bits) -> float:
     """⟨m|H|m⟩ = core + Σ n_p h_pp + Σ_{n_p=2} (pp|pp) + Σ_{p<q} n_p n_q [(pp|qq) − ½ (pq|qp)] + the spin energy."""
     taken, full, holes = particles(tables.space, lo, hi)
-    energy = spin_energy(tables.spins, shells, lo, hi)
+    energy = spin_energy(tables.space, tables.spins, shells, lo, hi)
     left = taken
     while left:
         p, left = lowest(left), without_lowest(left)
@@ -74,19 +74,23 @@ def element(tables: Tables, sites: Sites, shells: Shells, bra_lo: Bits, bra_hi: 
     if moved == 0:
         if lo == bra_lo:
             return diagonal(tables, shells, lo, hi)
-        first = count((lo ^ hi) & below(lo, lowest(lo ^ bra_lo)))
-        chain = exchange_chain(tables.spins, shells, sites, 0, lo, hi, first)
+        route = route_to(tables.space, lo, hi, bra_lo, bra_hi)
+        if route < 0:
+            return 0.0
+        chain = exchange_chain(tables.space, tables.spins, shells, sites, 0, lo, hi, route)
     else:
         i, j, a, b = orbitals_moved(bra_lo, bra_hi, lo, hi)
         if moved == 2:
             place = _find_double(tables, i, j, a, b)
             if place < 0:
                 return 0.0
-            chain = double_chain(sites, 0, tables.doubles[place], lo, hi, i, j, a, b)
+            chain = double_chain(tables.space, sites, 0, tables.doubles[place], lo, hi, i, j, a, b)
         else:
             single = tables.singles[i, a]
             if single.row < 0:
                 return 0.0
-            chain = single_chain(sites, 0, single, tables.single_fields, tables.single_spins, lo, hi, i, a)
+            chain = single_chain(
+                tables.space, sites, 0, single, tables.single_fields, tables.single_spins, lo, hi, i, a
+            )
     sign = 1 - 2 * (phase_parity(lo, hi) ^ phase_parity(bra_lo, bra_hi))
-    return sign * follow(tables.links, sites, chain, bra_lo, bra_hi)
+    return sign * follow(tables.space, tables.links, sites, chain, bra_lo, bra_hi)

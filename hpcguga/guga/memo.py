@@ -1,8 +1,9 @@
 """The spin part of short double excitations, remembered by pattern.
 
 The amplitudes of the two channels depend only on the ket's steps on the active orbitals and on b below them, not on
-which orbitals those are. Whether the memo or the chain is used depends on the pattern alone, never on what happens
-to be remembered, so forgetting changes no result.
+which orbitals those are; if the spectator is among them, also on its place, its spin and the spin beyond it.
+Whether the memo or the chain is used depends on the pattern alone, never on what happens to be
+remembered, so forgetting changes no result.
 """
 
 from typing import Any, NamedTuple
@@ -16,10 +17,12 @@ from hpcguga.compiler.native import Bits, high_product, index
 from hpcguga.guga.chain import Chain, Sites, next_bra, start_search
 from hpcguga.guga.csf import hi_of
 from hpcguga.guga.links import LEVEL_LANE, Links
-from hpcguga.guga.moves import lay_out_double
+from hpcguga.guga.moves import lay_out_double, spectator_in
+from hpcguga.guga.space import CsfSpace, is_two_sided, jump, left_part
 
 LONGEST = 10  # active orbitals
-MOST_BRAS = 256  # of a pattern: the bra takes at most LONGEST steps, and ends at the ket's spin
+MOST_BRAS = 1024  # of a pattern: the bra takes at most LONGEST steps
+_SPIN_BITS = 10
 _FEWEST_SLOTS, _MOST_SLOTS, _ENTRIES = 1 << 14, 1 << 19, 1 << 22
 _PATTERNS, _BRAS, _SLOTS = range(3)
 ROUGH_UNIT = 1 << 13  # amplitudes stay below 4
@@ -41,11 +44,17 @@ def make_memo() -> Memo:
 
 
 @inline
-def pattern_of(lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
+def pattern_of(space: CsfSpace, lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
     """A name for all that the amplitudes depend on. It is never zero."""
     lower = only_if(~from_lowest(ends), bool(ends))
-    b, steps = count(lo & lower) - count(hi & lower), extract(lo & ~hi, active) << LONGEST | extract(hi & ~lo, active)
-    return ((b + 1) << LONGEST | extract(ends, active)) << 2 * LONGEST | steps
+    b, spectator = jump(lo & lower, hi & lower), 0
+    if is_two_sided(space):
+        before = count(left_part(space, active))
+        beyond = jump(left_part(space, lo), left_part(space, hi)) - jump(lo, hi)
+        b -= (bool(ends) & (before == 0)) * jump(lo, hi)
+        spectator = ((before > 0) & (before < count(active))) * ((space.two_s << _SPIN_BITS | beyond) << 4 | before)
+    steps = extract(lo & ~hi, active) << LONGEST | extract(hi & ~lo, active)
+    return ((spectator << _SPIN_BITS | b + 1) << LONGEST | extract(ends, active)) << 2 * LONGEST | steps
 
 
 @inline
@@ -81,6 +90,7 @@ def nearest(x: float) -> int:
 def remember(
     memo: Memo,
     slot: np.uint64,
+    space: CsfSpace,
     links: Links,
     sites: Sites,
     stack: NDArray,
@@ -90,18 +100,19 @@ def remember(
     active: Bits,
 ) -> None:
     """Search the chain of a move, and keep its bras under its pattern."""
-    length, nothing = lay_out_double(sites, 0, lo, hi, ends, active), lo ^ lo
-    start_search(
-        links, sites, stack, Chain(length, LEVEL_LANE, 1.0, 1.0 * (count(ends) == 4), True, nothing, nothing, active)
-    )
+    length = lay_out_double(space, sites, 0, lo, hi, ends, active)
+    spectator, crossing = spectator_in(space, lo, hi, active, count(left_part(space, ends)) & 1)
+    triplet, nothing = 1.0 * (count(ends) == 4), lo ^ lo
+    chain = Chain(length, LEVEL_LANE, 1.0, triplet, True, nothing, nothing, active, spectator, crossing)
+    start_search(space, links, sites, stack, chain)
     start = end = memo.used[_BRAS]
-    while next_bra(links, sites, stack, length):
+    while next_bra(space, links, sites, stack, chain):
         bra = memo.bras[end]
         bra.a, bra.b, bra.downs = stack[length].a, stack[length].b, extract(hi_of(stack[length]), active)
         memo.rough[end] = nearest(bra.a * ROUGH_UNIT) << 16 | nearest(bra.b * ROUGH_UNIT) & 0xFFFF
         end += 1
     entry = memo.slots[slot]
-    entry.pattern, entry.start, entry.count = pattern_of(lo, hi, ends, active), start, end - start
+    entry.pattern, entry.start, entry.count = pattern_of(space, lo, hi, ends, active), start, end - start
     memo.used[_PATTERNS], memo.used[_BRAS] = memo.used[_PATTERNS] + 1, end
 
 

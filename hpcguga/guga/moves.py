@@ -8,21 +8,30 @@ from hpcguga.compiler.arrays import sum_over_sets
 from hpcguga.compiler.bits import below, bit, count, from_lowest, has, lowest, up_to, without_lowest
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, blend, index, signed
-from hpcguga.guga.chain import Chain, Sites, place_of
+from hpcguga.guga.chain import NOWHERE, Chain, Sites, place_of
 from hpcguga.guga.csf import Record
 from hpcguga.guga.links import FOUR_ENDS, LEVEL_LANE, SINGLE, TWO_ENDS, link_index
-from hpcguga.guga.space import spin_below
+from hpcguga.guga.space import CsfSpace, crossing_of, is_two_sided, left_part, spin_below
 
 _SQRT2, _SQRT3, _SQRT6 = sqrt(2), sqrt(3), sqrt(6)
 
 
 @inline
-def _lay_site(site: Record, stretch: int, lo: Bits, hi: Bits, ends: Bits, orbital: int) -> None:
+def _lay_site(space: CsfSpace, site: Record, stretch: int, lo: Bits, hi: Bits, ends: Bits, orbital: int) -> None:
     """An active orbital is an end, which opens or closes, or else an open shell that is passed."""
     stretch += count(ends & below(lo, orbital))
     operator = has(ends, orbital) + has(ends & (lo ^ hi), orbital)
-    site.link = link_index(stretch, operator, spin_below(lo, hi, orbital), has(hi & ~lo, orbital))
+    site.link = link_index(stretch, operator, spin_below(space, lo, hi, orbital), has(hi & ~lo, orbital))
     site.orbital = orbital
+
+
+@inline
+def spectator_in(space: CsfSpace, lo: Bits, hi: Bits, active: Bits, rank: int) -> tuple[int, int]:
+    """The `spectator` and `crossing` of a chain over the `active` orbitals, whose channel A has this rank there."""
+    if not is_two_sided(space):
+        return NOWHERE, 0
+    before = count(left_part(space, active))
+    return (before if 0 < before < count(active) else NOWHERE), crossing_of(space, lo, hi, rank)
 
 
 @inline
@@ -44,7 +53,16 @@ def single_active(single: Record, lo: Bits, hi: Bits, ends: Bits) -> Bits:
 
 @inline
 def single_chain(
-    sites: Sites, member: int, single: Record, fields: NDArray, spins: NDArray, lo: Bits, hi: Bits, i: int, a: int
+    space: CsfSpace,
+    sites: Sites,
+    member: int,
+    single: Record,
+    fields: NDArray,
+    spins: NDArray,
+    lo: Bits,
+    hi: Bits,
+    i: int,
+    a: int,
 ) -> Chain:
     """The chain of i → a: f E_ai − 2 Σ_k (ak|ki) T_ai·S_k over open shells k, with the spin-free Fock element f.
 
@@ -59,11 +77,12 @@ def single_chain(
     length = count(active)
     for j in range(length):
         orbital, left = lowest(left), without_lowest(left)
-        _lay_site(sites[place_of(j, member)], SINGLE, lo, hi, ends, orbital)
+        _lay_site(space, sites[place_of(j, member)], SINGLE, lo, hi, ends, orbital)
         sites[place_of(j, member)].coupling = spin * spins[index(row), index(orbital)]
     sites[place_of(count(active & below(lo, min(i, a))), member)].coupling = sign * _SQRT2 * fock
     bra_lo, bra_hi = moved(lo, hi, bit(lo, i), bit(lo, a), active & (lo ^ hi ^ ends))
-    return Chain(length, LEVEL_LANE, 1.0, 0.0, False, bra_lo, bra_hi, active)
+    spectator, crossing = spectator_in(space, lo, hi, active, count(left_part(space, ends)))
+    return Chain(length, LEVEL_LANE, 1.0, 0.0, False, bra_lo, bra_hi, active, spectator, crossing)
 
 
 @inline
@@ -91,12 +110,12 @@ def double_weights(lo: Bits, hi: Bits, ends: Bits, i: int, j: int, a: int, b: in
 
 
 @routine
-def lay_out_double(sites: Sites, member: int, lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
+def lay_out_double(space: CsfSpace, sites: Sites, member: int, lo: Bits, hi: Bits, ends: Bits, active: Bits) -> int:
     """Lay out the sites for what `double_ends` found; returns their number."""
     stretch = FOUR_ENDS if count(ends) == 4 else TWO_ENDS
     length = count(active)
     for j in range(length):
-        _lay_site(sites[place_of(j, member)], stretch, lo, hi, ends, lowest(active))
+        _lay_site(space, sites[place_of(j, member)], stretch, lo, hi, ends, lowest(active))
         sites[place_of(j, member)].coupling = 0.0
         active = without_lowest(active)
     return length
@@ -104,11 +123,12 @@ def lay_out_double(sites: Sites, member: int, lo: Bits, hi: Bits, ends: Bits, ac
 
 @routine
 def double_chain(
-    sites: Sites, member: int, double: Record, lo: Bits, hi: Bits, i: int, j: int, a: int, b: int
+    space: CsfSpace, sites: Sites, member: int, double: Record, lo: Bits, hi: Bits, i: int, j: int, a: int, b: int
 ) -> Chain:
     """The chain of i ≥ j → a ≥ b, two pairs with no orbital in common: (ai|bj) E_ai E_bj + (aj|bi) E_aj E_bi."""
     ends, active = double_ends(lo, hi, i, j, a, b)
     singlet, triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
     bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b), active & (lo ^ hi ^ ends))
-    length = lay_out_double(sites, member, lo, hi, ends, active)
-    return Chain(length, LEVEL_LANE, singlet, triplet, True, bra_lo, bra_hi, active)
+    length = lay_out_double(space, sites, member, lo, hi, ends, active)
+    spectator, crossing = spectator_in(space, lo, hi, active, count(left_part(space, ends)) & 1)
+    return Chain(length, LEVEL_LANE, singlet, triplet, True, bra_lo, bra_hi, active, spectator, crossing)

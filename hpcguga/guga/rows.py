@@ -11,11 +11,18 @@ from hpcguga.compiler.native import Bits, index, signed
 from hpcguga.guga import memo
 from hpcguga.guga.chain import Chain, Sites, next_bra, start_search, without_residue
 from hpcguga.guga.csf import hi_of, lo_of, put_csf, record_dtype
-from hpcguga.guga.exchange import exchange_chain
+from hpcguga.guga.exchange import exchange_chain, number_of_routes
 from hpcguga.guga.links import Links
 from hpcguga.guga.moves import double_chain, double_ends, double_weights, moved, single_chain
 from hpcguga.guga.scratch import Scratch
-from hpcguga.guga.space import directed, has_room, particles, phase_parity, without_room
+from hpcguga.guga.space import (
+    CsfSpace,
+    directed,
+    has_room,
+    particles,
+    phase_parity,
+    without_room,
+)
 from hpcguga.guga.tables import Tables, pair_index
 
 Row = NDArray[Any]
@@ -26,10 +33,10 @@ def row_dtype(width: int) -> np.dtype[Any]:
 
 
 @routine
-def _add_chain(links: Links, sites: Sites, stack: NDArray[Any], chain: Chain, row: Row, n: int) -> int:
-    start_search(links, sites, stack, chain)
+def _add_chain(space: CsfSpace, links: Links, sites: Sites, stack: NDArray[Any], chain: Chain, row: Row, n: int) -> int:
+    start_search(space, links, sites, stack, chain)
     end = stack[chain.length]
-    while n < len(row) and next_bra(links, sites, stack, chain.length):
+    while n < len(row) and next_bra(space, links, sites, stack, chain):
         put_csf(row[n], lo_of(end), hi_of(end))
         row[n].value = without_residue(end.a * chain.counts_a, end.b)
         n += row[n].value != 0.0
@@ -47,13 +54,15 @@ def _add_doubles(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, p: int, q
         i, j, a, b = directed(holes, p, q, signed(double.r), signed(double.s))
         ends, active = double_ends(lo, hi, i, j, a, b)
         if count(active) > memo.LONGEST:
-            chain = double_chain(scratch.sites, 0, double, lo, hi, i, j, a, b)
-            n = _add_chain(tables.links, scratch.sites, scratch.stack, chain, row, n)
+            chain = double_chain(tables.space, scratch.sites, 0, double, lo, hi, i, j, a, b)
+            n = _add_chain(tables.space, tables.links, scratch.sites, scratch.stack, chain, row, n)
             continue
         memo.make_room(scratch.memo, 1)
-        slot = memo.find_slot(scratch.memo, memo.pattern_of(lo, hi, ends, active))
+        slot = memo.find_slot(scratch.memo, memo.pattern_of(tables.space, lo, hi, ends, active))
         if scratch.memo.slots[slot].pattern == 0:
-            memo.remember(scratch.memo, slot, tables.links, scratch.sites, scratch.stack, lo, hi, ends, active)
+            memo.remember(
+                scratch.memo, slot, tables.space, tables.links, scratch.sites, scratch.stack, lo, hi, ends, active
+            )
         singlet, triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
         bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b), active & (lo ^ hi ^ ends))
         for k in range(scratch.memo.slots[slot].count):
@@ -70,9 +79,9 @@ def _add_doubles(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, p: int, q
 def fill_row(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, row: Row) -> int:
     """Write the off-diagonal elements; returns their number. If that is len(row), the row is cut short and useless."""
     n = 0
-    for first in range(count(lo ^ hi) - 1):
-        chain = exchange_chain(tables.spins, scratch.shells, scratch.sites, 0, lo, hi, first)
-        n = _add_chain(tables.links, scratch.sites, scratch.stack, chain, row, n)
+    for route in range(number_of_routes(tables.space, lo, hi)):
+        chain = exchange_chain(tables.space, tables.spins, scratch.shells, scratch.sites, 0, lo, hi, route)
+        n = _add_chain(tables.space, tables.links, scratch.sites, scratch.stack, chain, row, n)
     taken, full, holes = particles(tables.space, lo, hi)
     left = taken
     while left and n < len(row):
@@ -81,8 +90,8 @@ def fill_row(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, row: Row) -> 
             if tables.singles[p, r].row >= 0 and not has(without_room(tables.space, taken, full), r):
                 i, _, a, _ = directed(holes, p, p, r, r)
                 terms = tables.single_fields, tables.single_spins
-                chain = single_chain(scratch.sites, 0, tables.singles[p, r], *terms, lo, hi, i, a)
-                n = _add_chain(tables.links, scratch.sites, scratch.stack, chain, row, n)
+                chain = single_chain(tables.space, scratch.sites, 0, tables.singles[p, r], *terms, lo, hi, i, a)
+                n = _add_chain(tables.space, tables.links, scratch.sites, scratch.stack, chain, row, n)
         lower = taken & up_to(lo, p) & ~(bit(lo, p) & ~full)
         while lower:
             q, lower = lowest(lower), without_lowest(lower)

@@ -4,25 +4,64 @@
 shorter, and meet fewer blocked orbitals.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
 
 from hpcguga.compiler.bits import below, count, has, only_if, running_parity, up_to
 from hpcguga.compiler.jit import inline
 from hpcguga.compiler.native import Bits
+from hpcguga.guga.spectator import RANKS, make_crossings
 
 
 class CsfSpace(NamedTuple):
-    """H conserves the electrons, the spin and the irrep, so a kernel reads those off the CSF that it is given."""
+    """H conserves the electrons and the irrep, so a kernel reads those off the CSF that it is given.
+
+    In the usual CSFs the spectator stands after the last orbital. Nothing crosses it there, so they serve every spin.
+    """
 
     orbitals: int
-    largest_occupation: int = 2  # 1 in a spin model, where no hop may fill an orbital and no double does
+    largest_occupation: int  # 1 in a spin model, where no hop may fill an orbital and no double does
+    split: int  # the orbitals before the spectator
+    two_s: int  # its spin, if it is in the middle
+    crossings: NDArray[Any]
+
+
+def csf_space(orbitals: int, largest_occupation: int = 2, split: int | None = None, two_s: int = 0) -> CsfSpace:
+    if split is None or two_s == 0:  # a spectator without spin changes nothing
+        return CsfSpace(orbitals, largest_occupation, orbitals, 0, make_crossings(0, 0, 0))
+    return CsfSpace(orbitals, largest_occupation, split, two_s, make_crossings(split, orbitals - split, two_s))
 
 
 @inline
-def spin_below(lo: Bits, hi: Bits, orbital: int) -> int:
-    """Shavitt's b: twice the spin of the orbitals below `orbital`."""
+def is_two_sided(space: CsfSpace) -> bool:
+    return space.split < space.orbitals
+
+
+@inline
+def left_part(space: CsfSpace, orbitals: Bits) -> Bits:
+    """Those before the spectator."""
+    return orbitals & up_to(orbitals, space.split - 1)
+
+
+@inline
+def jump(lo: Bits, hi: Bits) -> int:
+    """How far b falls at the spectator, so that it ends at 0. In a usual CSF that is 2S."""
+    return count(lo) - count(hi)
+
+
+@inline
+def spin_below(space: CsfSpace, lo: Bits, hi: Bits, orbital: int) -> int:
+    """Shavitt's b: twice the spin of all below `orbital`, with the spectator if it is among that."""
     lower = below(lo, orbital)
-    return count(lo & lower) - count(hi & lower)
+    return count(lo & lower) - count(hi & lower) - (orbital >= space.split) * jump(lo, hi)
+
+
+@inline
+def crossing_of(space: CsfSpace, lo: Bits, hi: Bits, rank: int) -> int:
+    """The place in `crossings` for this ket, and this rank of channel A."""
+    b = jump(left_part(space, lo), left_part(space, hi))
+    return (b * (space.orbitals - space.split + 1) + b - jump(lo, hi)) * RANKS + rank
 
 
 @inline

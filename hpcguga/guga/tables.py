@@ -10,7 +10,7 @@ from hpcguga.compiler.jit import inline, kernel
 from hpcguga.compiler.native import signed
 from hpcguga.guga.links import Links, make_links
 from hpcguga.guga.segments import segment_table
-from hpcguga.guga.space import CsfSpace
+from hpcguga.guga.space import CsfSpace, csf_space
 
 # For the pair (i, a): its `row` in the tables by third orbital, or −1 if nothing couples it; and the `first` and `last`
 # orbital whose spin matters.
@@ -77,7 +77,7 @@ def make_tables(core: float, one_body: NDArray, indices: NDArray[np.uint16], val
     spins = Spins(segment_table(orbitals), swaps, reach_of(swaps))
     double_part = _double_tables(orbitals, indices, values)
     return Tables(
-        CsfSpace(orbitals), spins, make_links(spins.segments), energies, repulsion, *single_part, *double_part
+        csf_space(orbitals), spins, make_links(spins.segments), energies, repulsion, *single_part, *double_part
     )
 
 

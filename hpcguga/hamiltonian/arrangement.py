@@ -1,12 +1,12 @@
 """From integrals to the tables of the kernels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga import memory
-from hpcguga.guga.space import CsfSpace
+from hpcguga.guga.space import csf_space
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables, make_tables
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.hamiltonian.sectors import sector_labels
@@ -22,11 +22,34 @@ class Hamiltonian:
     irreps: NDArray[np.uint8]
     sectors: NDArray[np.uint64]  # from `sector_labels`
     is_open_chain: bool
+    origin: "Hamiltonian | None" = None  # in the usual CSFs, if this one is not
+
+    @property
+    def usual(self) -> "Hamiltonian":
+        """What does not depend on the coupling is made once, for this one."""
+        return self.origin or self
+
+    @property
+    def split(self) -> int | None:
+        """The orbitals before the spectator; None for the usual CSFs."""
+        return self.tables.space.split if self.origin else None
+
+    @property
+    def key(self) -> str:
+        """A name for the basis and the coupling: for what the steps of a CSF mean."""
+        return self.basis.key if self.split is None else f"{self.basis.key}|{self.split}"
+
+    def coupled(self, split: int | None, two_s: int) -> "Hamiltonian":
+        """With the spectator of this spin after `split` orbitals."""
+        if split is None:
+            return self.usual
+        space = csf_space(self.tables.space.orbitals, self.tables.space.largest_occupation, split, two_s)
+        return replace(self, tables=self.tables._replace(space=space), origin=self.usual)
 
 
 def tables_of(integrals: Integrals) -> Tables:
     tables = make_tables(integrals.core, integrals.one_body, key_indices(integrals.keys), integrals.values)
-    return tables._replace(space=CsfSpace(integrals.orbitals, integrals.largest_occupation))
+    return tables._replace(space=csf_space(integrals.orbitals, integrals.largest_occupation))
 
 
 def arranged(integrals: Integrals, basis: OrbitalBasis) -> Hamiltonian:

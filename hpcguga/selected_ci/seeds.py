@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.compiler.bits import bit, count, has, lowest, only_if, without_lowest
+from hpcguga.compiler.bits import bit, count, has, lowest, only_if, up_to, without_lowest
 from hpcguga.compiler.jit import inline, kernel, routine
 from hpcguga.compiler.native import Bits
 from hpcguga.guga.csf import (
@@ -24,6 +24,7 @@ from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.elements import diagonal
 from hpcguga.guga.exchange import Shells
 from hpcguga.guga.moves import moved
+from hpcguga.guga.space import CsfSpace, is_two_sided, jump, spin_below
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.matrix import diagonals, workspace
 from hpcguga.hamiltonian.sectors import sector_of
@@ -98,24 +99,24 @@ def some_csfs(state: State, space: DistinctRowTable) -> NDArray[Any]:
     """To search from: one of each irrep. On a lattice the electrons are spread evenly, which saves a round for each."""
     if state.system.is_lattice:
         spread = np.diff(np.arange(state.orbitals + 1) * state.electrons // state.orbitals)
-        return couplings_of(spread, state.two_s, state.width)
+        return couplings_of(spread, state.two_s, state.width, space.split)
     return from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
 
 
-def couplings_of(occupations: NDArray[Any], two_s: int, width: int) -> NDArray[Any]:
+def couplings_of(occupations: NDArray[Any], two_s: int, width: int, split: int | None = None) -> NDArray[Any]:
     """The open shells paired as early, and as late, as they can be; one CSF if that is the same.
 
     Diagonal elements favour parallel spins, and know nothing of the kinetic exchange that makes an antiferromagnet.
     """
     csfs = from_steps([np.where(occupations == 2, 3, occupations)] * 2, width)
-    _couple_early_and_late(csfs, two_s)
+    _couple_early_and_late(csfs, two_s, split or 64 * width)
     return csfs[: 1 + (csfs["lo"][0] != csfs["lo"][1]).any()]
 
 
-def extreme_couplings(csf: NDArray[Any]) -> NDArray[Any]:
+def extreme_couplings(space: CsfSpace, csf: NDArray[Any]) -> NDArray[Any]:
     """`couplings_of` the occupations of a CSF; nothing if there is no choice."""
-    two_s = int(np.bitwise_count(csf["lo"]).sum()) - int(np.bitwise_count(csf["hi"]).sum())
-    found = couplings_of(occupations_of(csf, 64 * width_of(csf))[0], two_s, width_of(csf))
+    two_s = space.two_s or int(np.bitwise_count(csf["lo"]).sum()) - int(np.bitwise_count(csf["hi"]).sum())
+    found = couplings_of(occupations_of(csf, 64 * width_of(csf))[0], two_s, width_of(csf), space.split)
     return found[: 2 * (len(found) > 1)]
 
 
@@ -142,22 +143,40 @@ def _label(labels: NDArray[np.uint64], csfs: NDArray[Any]) -> None:
         csfs[n].sector = sector_of(labels, csfs[n])
 
 
-@routine
-def _coupled(lo: Bits, hi: Bits, shells: Bits, two_s: int, pair_early: bool) -> tuple[Bits, Bits]:
-    """The open `shells` coupled to two_s: each down as early as it can be (udud…uu), or as late (uuu…dd)."""
-    downs, b, lo, hi = (count(shells) - two_s) >> 1, 0, lo | shells, hi & ~shells
+@inline
+def _run(lo: Bits, hi: Bits, shells: Bits, b: int, last_b: int, pair_early: bool) -> tuple[Bits, Bits]:
+    """The open `shells` take b to last_b: each down as early as it can be (udud…uu), or as late (uuu…dd)."""
+    downs = count(shells) + b - last_b >> 1
+    lo, hi = lo | shells, hi & ~shells
     while shells:
         down = downs > 0 and (b > 0 if pair_early else downs == count(shells))
         flip = only_if(bit(lo, lowest(shells)), down)
-        lo, hi, downs, b, shells = lo ^ flip, hi ^ flip, downs - down, b + 1 - 2 * down, without_lowest(shells)
+        lo, hi = lo ^ flip, hi ^ flip
+        downs -= down
+        b += 1 - 2 * down
+        shells = without_lowest(shells)
     return lo, hi
 
 
+@routine
+def _coupled(lo: Bits, hi: Bits, shells: Bits, two_s: int, split: int, pair_early: bool) -> tuple[Bits, Bits]:
+    """The open `shells` coupled to two_s, with the least or the most spin on each side of the spectator."""
+    left = shells & up_to(shells, split - 1)
+    before, after = count(left), count(shells ^ left)
+    if pair_early:
+        b = max(before & 1, two_s - after)
+        beyond = abs(two_s - b)
+    else:
+        b, beyond = min(before, after + two_s), min(after, before + two_s)
+    lo, hi = _run(lo, hi, left, 0, b, pair_early)
+    return _run(lo, hi, shells ^ left, beyond, 0, pair_early)
+
+
 @kernel
-def _couple_early_and_late(pair: NDArray[Any], two_s: int) -> None:
+def _couple_early_and_late(pair: NDArray[Any], two_s: int, split: int) -> None:
     for n in range(2):
         lo, hi = lo_of(pair[n]), hi_of(pair[n])
-        lo, hi = _coupled(lo, hi, lo ^ hi, two_s, n == 0)
+        lo, hi = _coupled(lo, hi, lo ^ hi, two_s, split, n == 0)
         put_csf(pair[n], lo, hi)
 
 
@@ -172,7 +191,8 @@ def _offer(tables: Tables, shells: Shells, lo: Bits, hi: Bits, found: NDArray[An
 def _neighbours(tables: Tables, shells: Shells, pool: NDArray[Any], place: int, found: NDArray[Any]) -> int:
     """Move any one electron, whatever the integrals, or swap the steps of two neighbouring open shells."""
     lo, hi, orbitals, n = lo_of(pool[place]), hi_of(pool[place]), len(tables.singles), 0
-    two_s = count(lo) - count(hi)
+    space = tables.space
+    two_s = space.two_s if is_two_sided(space) else jump(lo, hi)
     for i in range(orbitals):
         for a in range(orbitals):
             if i == a or occupation(lo, hi, i) == 0 or occupation(lo, hi, a) == tables.space.largest_occupation:
@@ -181,16 +201,15 @@ def _neighbours(tables: Tables, shells: Shells, pool: NDArray[Any], place: int, 
             new_lo, new_hi = moved(lo, hi, bit(lo, i), bit(lo, a), now_open)
             if count(now_open) >= two_s:
                 for pair_early in (False, True):
-                    coupled_lo, coupled_hi = _coupled(new_lo, new_hi, now_open, two_s, pair_early)
+                    coupled_lo, coupled_hi = _coupled(new_lo, new_hi, now_open, two_s, space.split, pair_early)
                     n = _offer(tables, shells, coupled_lo, coupled_hi, found, n)
     for pair_early in (False, True):
-        coupled_lo, coupled_hi = _coupled(lo, hi, lo ^ hi, two_s, pair_early)
+        coupled_lo, coupled_hi = _coupled(lo, hi, lo ^ hi, two_s, space.split, pair_early)
         n = _offer(tables, shells, coupled_lo, coupled_hi, found, n)
-    left, b = lo ^ hi, 0
+    left = lo ^ hi
     while count(left) > 1:
         p, q, left = lowest(left), lowest(without_lowest(left)), without_lowest(left)
-        if has(hi, p) != has(hi, q) and b > 0:
+        if has(hi, p) != has(hi, q) and spin_below(space, lo, hi, p) > 0 and not p < space.split <= q:
             swap = bit(lo, p) | bit(lo, q)
             n = _offer(tables, shells, lo ^ swap, hi ^ swap, found, n)
-        b += 1 - 2 * has(hi, p)
     return n

@@ -87,7 +87,9 @@ class Selection:
         for sector, pool in pools.items():
             csfs = _union(
                 pool,
-                *(self._surroundings(csf) for csf in extreme_couplings(pool[:1])[:, None]) if len(pool) > 1 else (),
+                *(self._surroundings(csf) for csf in extreme_couplings(self._tables.space, pool[:1])[:, None])
+                if len(pool) > 1
+                else (),
             )
             energies, vectors = lowest_states(self._world, self._tables, csfs, _ROOTS, below=self._below)
             running += [Candidate(sector, n, csfs, vectors[:, n], energies[n]) for n in range(len(energies))]

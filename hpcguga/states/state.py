@@ -53,11 +53,11 @@ class State:
         irrep = "all irreps" if self.irrep is None else f"irrep {self.label(self.irrep)}"
         return f"{self.electrons} active electrons with multiplicity {self.two_s + 1} in {irrep}"
 
-    def space(self, basis: OrbitalBasis | None = None) -> DistinctRowTable:
+    def space(self, basis: OrbitalBasis | None = None, split: int | None = None) -> DistinctRowTable:
         """The table of its CSFs, by default in the system's order. Raises InputError if they are too few."""
         integrals = self.system.integrals
         irreps = integrals.irreps[list(basis.order)] if basis else integrals.irreps
-        space = DistinctRowTable(irreps, self.electrons, self.two_s, integrals.largest_occupation)
+        space = DistinctRowTable(irreps, self.electrons, self.two_s, integrals.largest_occupation, split)
         where, size = f"state '{self.name}'", space.size(self.irrep)
         if size == 0:
             possible = ", ".join(self.label(irrep) for irrep, count in enumerate(space.counts) if count)

@@ -1,0 +1,143 @@
+"""With the spectator at every place: each route to an element against the oracle."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from hpcguga.compiler.random import stream
+from hpcguga.excitation.heat_bath import GENERATORS, make_heat_bath
+from hpcguga.excitation.sampling import sample
+from hpcguga.guga import memo, spectator
+from hpcguga.guga.csf import from_steps, to_text
+from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.guga.space import csf_space
+from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.hamiltonian.matrix import diagonals, exact_row, workspace
+from hpcguga.selected_ci.seeds import couplings_of, lowest_csfs
+from tests import oracle
+from tests.guga.test_against_oracle import ACROSS_WORDS, Sector
+from tests.guga.test_scalar_generator import check_against_the_batch
+from tests.models import hubbard_chain, listed_integrals, random_integrals, spread
+
+
+def two_sided(tables, split, two_s):
+    return tables._replace(space=csf_space(tables.space.orbitals, 2, split, two_s))
+
+
+def check_all_routes(integrals, split, places=None):
+    n, places = integrals.orbitals, places or list(range(integrals.orbitals))
+    usual = tables_of(spread(integrals, places, places[-1] + 1))
+    even = make_heat_bath(usual, n, "vanilla")
+    by_spin = {two_s: two_sided(usual, places[split - 1] + 1, two_s) for two_s in range(n + 1)}
+    for (electrons, two_s), steps in oracle.sectors(n, split).items():
+        sector = Sector(by_spin[two_s], oracle.hamiltonian(integrals, electrons, two_s, split), steps, places)
+        sector.check_pairs()
+        sector.check_rows()
+        if len(steps) < 300:
+            sector.check_draws(even._replace(even_branches=len(steps) >= 100))
+        for heat_bath in (even, even._replace(even_branches=False)):
+            sector.draws(heat_bath, np.repeat(np.arange(len(steps)), 50), stream("values"))
+
+
+@pytest.mark.parametrize(("orbitals", "split"), [(n, split) for n in range(2, 8) for split in range(1, n)])
+def test_every_element_of_every_spin(orbitals, split):
+    check_all_routes(random_integrals(orbitals, seed=orbitals), split)
+
+
+@pytest.mark.parametrize("split", range(1, 5))
+def test_orbitals_across_word_boundaries(split):
+    check_all_routes(random_integrals(5, seed=7), split, ACROSS_WORDS[1:6])
+
+
+@pytest.mark.parametrize("split", range(1, 5))
+def test_sparse_integrals(split):
+    check_all_routes(random_integrals(5, split, filled=0.25), split)
+    check_all_routes(hubbard_chain(5, u=4.0), split)
+
+
+@pytest.mark.parametrize("two_s", [1, 3])
+def test_the_oracles_spectrum_does_not_depend_on_the_place(two_s):
+    levels = [np.linalg.eigvalsh(oracle.hamiltonian(random_integrals(5, 1), 5, two_s, split)) for split in (None, 1, 3)]
+    assert np.ptp(levels, axis=0).max() < 1e-11
+
+
+@pytest.mark.parametrize(("electrons", "two_s", "split"), [(6, 2, 3), (5, 1, 2), (7, 3, 4), (6, 4, 1)])
+def test_frequencies_match_p_gen(electrons, two_s, split):
+    integrals, attempts = random_integrals(6, seed=11), 200_000
+    tables, steps = two_sided(tables_of(integrals), split, two_s), oracle.sectors(6, split)[electrons, two_s]
+    sector = Sector(tables, oracle.hamiltonian(integrals, electrons, two_s, split), steps, list(range(6)))
+    for ket in np.argsort(np.isin(steps, (1, 2)).sum(axis=1), kind="stable")[-4:]:
+        bras, _, p_gen = sector.draws(make_heat_bath(tables, electrons), np.full(attempts, ket), stream("p", int(ket)))
+        expected = np.zeros(len(steps))
+        expected[bras] = attempts * p_gen
+        assert np.allclose(attempts * p_gen, expected[bras], rtol=1e-12, atol=0)  # one route to each CSF
+        assert abs(sector.off_diagonal[expected == 0, ket]).sum() < 1e-3 * abs(sector.off_diagonal[:, ket]).sum()
+        seen, common = np.bincount(bras, minlength=len(steps)), expected > 20
+        assert special.chdtrc(common.sum(), ((seen - expected)[common] ** 2 / expected[common]).sum()) > 1e-6
+
+
+def random_kets(side, two_s):
+    """With many open shells, and `side` orbitals on each side."""
+    halves = np.random.default_rng(3).choice(4, (200_000, side), p=[0.12, 0.5, 0.26, 0.12])
+    spins = np.cumsum(np.array(oracle.SPIN_STEP)[halves], axis=1)
+    halves, spins = halves[spins.min(axis=1) >= 0][:80_000], spins[spins.min(axis=1) >= 0, -1][:80_000]
+    (left, right), (b, t) = np.split(halves, 2), np.split(spins, 2)
+    steps = np.hstack([left, np.array([0, 2, 1, 3])[right[:, ::-1]]])
+    return from_steps(steps[(abs(b - t) <= two_s) & (two_s <= b + t) & ((b + t - two_s) % 2 == 0)], 1)
+
+
+@pytest.mark.parametrize("generator", GENERATORS)
+def test_the_batch_makes_the_choices_of_the_scalar_core(generator):
+    check_against_the_batch(
+        two_sided(tables_of(random_integrals(18, seed=3)), 9, 3), generator, np.repeat(random_kets(9, 3), 10)
+    )
+
+
+def test_the_memos_amplitudes_and_weights_fit_their_bits():
+    tables = two_sided(tables_of(random_integrals(14, seed=3)), 7, 4)
+    sample(tables, make_heat_bath(tables, 14), np.repeat(random_kets(7, 4), 10), stream("memo"))
+    remembered = workspace(1).memo
+    slots, bras = remembered.slots[remembered.slots["pattern"] != 0], remembered.bras[: remembered.used[1]]
+    sizes = np.append(0, np.cumsum(abs(bras["a"]) + abs(bras["b"])))
+    assert len(bras) > 10_000 and max(abs(bras["a"]).max(), abs(bras["b"]).max()) < 4
+    assert slots["count"].max() <= memo.MOST_BRAS
+    assert (sizes[slots["start"] + slots["count"]] - sizes[slots["start"]]).max() < 2**31 / 2**11 / memo.ROUGH_UNIT / 2
+
+
+@pytest.mark.parametrize("split", range(1, 6))
+def test_usual_and_two_sided_csfs_pair_up(split):
+    for (electrons, two_s), steps in oracle.sectors(6).items():
+        wanted = oracle.sectors(6, split)[electrons, two_s]
+        found = spectator.two_sided(np.array(steps), split)
+        assert sorted(map(tuple, found.tolist())) == sorted(wanted)
+        assert (spectator.usual(found, split, two_s) == steps).all() and (
+            (found + 1) // 2 == (np.array(steps) + 1) // 2
+        ).all()
+        table = DistinctRowTable(np.zeros(6, np.uint8), electrons, two_s, split=split)
+        assert table.size(0) == len(wanted) and tuple(table.some_walk(0)) in wanted
+
+
+@pytest.mark.parametrize("split", range(1, 6))
+def test_the_search_for_low_csfs_stays_in_the_space(split):
+    integrals = random_integrals(6, seed=4)
+    for two_s, occupations in ((1, [1, 1, 0, 1, 1, 1]), (2, [1] * 6), (3, [2, 1, 1, 1, 1, 1]), (4, [1] * 6)):
+        electrons, tables = sum(occupations), two_sided(tables_of(integrals), split, two_s)
+        steps = oracle.sectors(6, split)[electrons, two_s]
+        sector = Sector(tables, oracle.hamiltonian(integrals, electrons, two_s, split), steps, list(range(6)))
+        (pool,) = lowest_csfs(
+            tables, np.zeros(6, np.uint64), couplings_of(np.array(occupations), two_s, 1, split)
+        ).values()
+        assert np.allclose(pool["energy"], sector.exact.diagonal()[sector.find(pool)], rtol=0, atol=1e-12)
+        assert pool["energy"][0] <= np.sort(sector.exact.diagonal())[2] + 1e-12
+
+
+def test_a_ladder_of_two_high_spin_centres_is_one_csf_a_state():
+    """−2 Σ K S_p·S_q with one K between the centres gives −K [S(S + 1) − 2 s(s + 1)], and a constant."""
+    centres = np.arange(10) // 5
+    exchange = {(p, q, q, p): 1.0 if centres[p] == centres[q] else -0.01 for p in range(10) for q in range(p)}
+    tables, csf = tables_of(listed_integrals(np.zeros((10, 10)), exchange)), from_steps([[1] * 5 + [2] * 5], 1)
+    assert to_text(csf, 5) == ["uuuuu|ddddd"]
+    for spin in range(6):
+        own = two_sided(tables, 5, 2 * spin)
+        assert diagonals(own, csf)[0] == pytest.approx(-20 + 0.01 * (spin * (spin + 1) - 17.5 + 12.5), abs=1e-12)
+        assert abs(exact_row(own, csf, 100)["value"]).max(initial=0) < 1e-13
