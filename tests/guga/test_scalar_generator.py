@@ -52,7 +52,7 @@ def check_against_the_batch(tables, generator, kets):
 def test_the_batch_makes_the_same_choices(generator):
     steps = np.random.default_rng(3).choice(4, (60_000, 18), p=[0.2, 0.35, 0.25, 0.2])
     steps = steps[np.cumsum(np.array([0, 1, -1, 0])[steps], axis=1).min(axis=1) >= 0]
-    check_against_the_batch(tables_of(random_integrals(18, seed=3)), generator, from_steps(steps, 1))
+    check_against_the_batch(tables_of(random_integrals(18, seed=3)), generator, np.repeat(from_steps(steps, 1), 20))
 
 
 def test_h_over_p_gen_averages_to_the_oracles_column():
