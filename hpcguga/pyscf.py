@@ -143,7 +143,7 @@ class FCIQMCSolver:
         own = {"run": run, "energy": {"trial_size": self.trial_size}, "rdm": {"enabled": True}}
         tables = dict(self.options or {})
         barred = tables.keys() & {"state", "output", "checkpoint"}
-        if tables.get("system", {}).keys() - {"orbital_order", "relax_orbitals"}:
+        if tables.get("system", {}).keys() - {"orbital_order", "relax_orbitals", "optimise_orbitals"}:
             barred.add("system")
         if barred:
             raise InputError(f"FCIQMCSolver sets [{min(barred)}] itself. Take it out of `options`.")

@@ -76,6 +76,10 @@ class World:
             raise self.comm.bcast(error, root=first)
         return result
 
+    def alone(self) -> contextlib.AbstractContextManager["World"]:
+        """A world of this rank only. This is not collective."""
+        return contextlib.closing(World(MPI.COMM_SELF))
+
     def sum(self, values: Any) -> NDArray[np.int64]:
         """The sum of integers over the ranks."""
         self.listen()

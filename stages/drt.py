@@ -23,5 +23,5 @@ class DrtBuild(Stage):
             name: state.space(hamiltonians[name].basis, hamiltonians[name].split) for name, state in states.items()
         }
         for name, state in states.items():
-            log.info(f"{name}: {state.describe()}: {large_count(self.spaces[name].size(state.irrep))} CSFs")
+            log.info(f"{name}: {state.describe()}: {large_count(state.space().size(state.irrep))} CSFs")
         check_memory(world, run, states, self.spaces)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER, EnergyAverage, Verdict
+from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER, OTHER_IRREP, EnergyAverage, Verdict
 from hpcguga.fciqmc import ONE
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.options import choice, either, integer, option
@@ -57,6 +57,7 @@ class EnergyEstimators(Stage):
     ) -> None:
         self._states, self._trials, self._population = states, trials, population
         self._schedule, self._statistics = schedule, statistics
+        self._mixed = {n for n, state in states.items() if hamiltonians[n].basis.mixes(state.system.integrals.irreps)}
         self._sums = {name: sums.reserve(run.replicas, len(SUMS)) for name in states}
         self._averages = ByEpoch(schedule, lambda name: EnergyAverage(run.replicas))
         self._averages.restore(saved, lambda name: EnergyAverage.restored(saved[name]["series"]))
@@ -88,6 +89,8 @@ class EnergyEstimators(Stage):
         if trial.exact and trial.connected:
             return Verdict(trial.connected.energy, 0.0)
         verdict = self._own_verdict(state)
+        if trial.is_rebuilt and state in self._mixed:
+            return replace(verdict, doubts=(*verdict.doubts, OTHER_IRREP))
         for lower in self._states[state].below:
             below, moved_alone = self._own_verdict(lower), self._trials[lower].is_rebuilt and not trial.is_rebuilt
             if below.trial_lost or below.doubts or moved_alone:

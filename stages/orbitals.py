@@ -1,20 +1,26 @@
-"""Put each state into the orbitals that it will walk in: ordered, and perhaps relaxed, so that it is compact."""
+"""Put each state into the orbitals that it will walk in: ordered, and perhaps rotated, so that it is compact."""
 
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcguga.errors import InputError
 from hpcguga.hamiltonian.arrangement import Hamiltonian, arranged
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.orbitals.choice import choose_basis
+from hpcguga.orbitals.optimisation import Optimisation
 from hpcguga.pipeline.display import describe_order
 from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.states.inheritance import ancestor, kind_of
 from hpcguga.states.loading import families
 from hpcguga.states.state import State
 from hpcguga.world import World
+
+_SMALL_SPACE = 2000  # CSFs: the trial function holds them all
 
 
 class OrbitalChoice(Stage):
@@ -25,6 +31,7 @@ class OrbitalChoice(Stage):
 
     def __init__(
         self,
+        run: RunOptions,
         states: dict[str, State],
         world: World,
         directory: Path,
@@ -32,13 +39,13 @@ class OrbitalChoice(Stage):
         inherited: dict[str, Any],
         log: Log,
     ) -> None:
-        self._states, self._world = states, world
+        self._run, self._states, self._world, self._log = run, states, world, log
         self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the basis
         bases: dict[str, OrbitalBasis] = {}
         for family in families(states):
             lowest = family[0]
             basis = _kept_basis(family, saved, inherited, directory) or lowest.given_basis
-            basis = basis or choose_basis(world, lowest, self._hamiltonian(lowest, OrbitalBasis.plain(lowest.orbitals)))
+            basis = basis or self._choose(family)
             bases |= {state.name: basis for state in family}
             if basis.key:
                 log.info(f"{', '.join(state.name for state in family)}: {_described(lowest, basis)}")
@@ -47,6 +54,18 @@ class OrbitalChoice(Stage):
             world.free(self._made.pop(unused))
         self.hamiltonians = {name: self._hamiltonian(state, bases[name]) for name, state in states.items()}
         self.orbital_orders = {name: state.numbers(bases[name]) for name, state in states.items()}
+
+    def _choose(self, family: list[State]) -> OrbitalBasis:
+        """Orbitals that are optimised for the lowest state alone would not suit those above it."""
+        state = family[0]
+        plain = self._hamiltonian(state, OrbitalBasis.plain(state.orbitals))
+        if state.space().size(state.irrep) <= _SMALL_SPACE:
+            return plain.basis
+        if not state.may_optimise or len(family) > 1:
+            return choose_basis(self._world, state, plain)
+        walkers = int(np.max(state.request.walkers or self._run.walkers))
+        with self._world.alone() as alone:
+            return Optimisation(self._world, alone, state, plain, walkers, self._log).run()
 
     def _hamiltonian(self, state: State, basis: OrbitalBasis) -> Hamiltonian:
         if (key := (state.system.digest, basis.key)) not in self._made:
@@ -62,7 +81,7 @@ class OrbitalChoice(Stage):
 
 
 def _kind(state: State) -> dict[str, Any]:
-    """A rotation suits only orbitals with the same labels, since it must mix no irreps."""
+    """A rotation suits only orbitals with the same labels."""
     return kind_of(state, state.irrep) | {"labels": state.system.integrals.irreps.tolist()}
 
 
@@ -74,10 +93,15 @@ def _kept_basis(
     kept = [OrbitalBasis.restored(saved[state.name]) for state in family if state.name in saved]
     if source := ancestor(lowest.name, _kind(lowest), inherited):
         kept = kept or [OrbitalBasis.restored(inherited[source])]
+    where = f"the checkpoint in {directory}" if saved else "`start_from`"
+    remedy = "start over with --fresh" if saved else "leave `start_from` out"
     for basis in kept:
+        if len(family) > 1 and basis.mixes(lowest.system.integrals.irreps):
+            raise InputError(
+                f"state '{lowest.name}': in {where}, its orbitals mix irreps, so no state above it can be told to have "
+                f"its irrep. Leave '{family[-1].name}' out, or {remedy}."
+            )
         if basis.key != (lowest.given_basis or kept[0]).key or (basis.rotation is not None and not lowest.may_relax):
-            where = f"the checkpoint in {directory}" if saved else "`start_from`"
-            remedy = "start over with --fresh" if saved else "leave `start_from` out"
             raise InputError(
                 f"state '{lowest.name}': in {where}, {_described(lowest, basis)}. `orbital_order`, `relax_orbitals` "
                 f"or a `reference` now asks for others. Undo that, or {remedy}."

@@ -15,13 +15,15 @@ from hpcguga.compiler.random import stream
 from hpcguga.density import files, molcas
 from hpcguga.density.accumulator import BYTES_PER_ELEMENT, Accumulator
 from hpcguga.density.matrices import Matrices, seconds_needed
-from hpcguga.density.partners import DummyIntegrals, count_integrals, make_dummy_integrals
+from hpcguga.density.partners import DummyIntegrals, make_dummy_integrals
 from hpcguga.density.properties import Properties, properties
 from hpcguga.density.snapshot import Sampler
+from hpcguga.density.turning import turning_bytes
 from hpcguga.density.unique import count_elements
 from hpcguga.errors import InputError, RunError
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
 from hpcguga.hamiltonian.arrangement import Hamiltonian
+from hpcguga.hamiltonian.rotation import count_integrals
 from hpcguga.options import flag, integer, list_of, option, table_of
 from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
@@ -93,6 +95,10 @@ class DensityMatrices(Stage):
         size = BYTES_PER_ELEMENT * sum(count_elements(state.orbitals) for state in self._states.values()) / world.size
         remedy = "Use fewer orbitals or states, or more nodes."
         world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))
+        for name, state in self._states.items():
+            size = turning_bytes(hamiltonians[name].basis, state.system.integrals.irreps)
+            what, remedy = "Turning [rdm] back into the file's orbitals", "Give [system] relax_orbitals = false."
+            world.on_root(partial(memory.require, size, what, remedy))
         users = {hamiltonians[name].usual: state for name, state in self._states.items()}
         dummies = {own: self._dummy_integrals(own.irreps, state) for own, state in users.items()}
         self._samplers = {
@@ -120,18 +126,19 @@ class DensityMatrices(Stage):
 
     def _matrices(self, name: str) -> Matrices | None:
         state, trial, clock = self._states[name], self._trials[name], self._schedule.clocks[name]
-        hamiltonian = self._hamiltonians[name]
+        hamiltonian, irreps = self._hamiltonians[name], state.system.integrals.irreps
         if trial.exact:
             vector = store_of(
                 send_home(self._world, trial.vector[self._world.rank :: self._world.size].copy(), state.width)
             )
             total = self._samplers[name].sample([vector, vector], None)
-            return Matrices(self._world, hamiltonian.basis, total, None)
+            return Matrices(self._world, hamiltonian.basis, irreps, total, None)
         if name not in self._sums or self._verdict(name).energy is None:
             return None
         sums = self._sums[name]
         blocks = self._verdict(name).kept(sums.blocks, clock.sampled)
-        return Matrices(self._world, hamiltonian.basis, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
+        total = blocks.sum(axis=0, dtype=np.float64) + sums.latest
+        return Matrices(self._world, hamiltonian.basis, irreps, total, blocks)
 
     def _finish_seconds(self) -> float:
         seconds = 0.0

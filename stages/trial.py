@@ -1,11 +1,14 @@
 """Find each state's trial function before the walk, and make a new one if the walkers leave it."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hpcguga.guga.csf import to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.arrangement import Hamiltonian
+from hpcguga.orbitals.characters import source_irrep
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
@@ -39,7 +42,7 @@ class TrialFunctions(Stage):
         log: Log,
     ) -> None:
         self._size = None if isinstance(options.trial_size, str) else options.trial_size, options.trial_terms
-        self._states, self._hamiltonians, self._spaces = states, hamiltonians, spaces
+        self._states, self._hamiltonians = states, hamiltonians
         self._world, self._log = world, log
         self.losses: dict[str, dict[str, int]] = {
             n: saved[n]["losses"] if n in saved and n not in schedule.changed else {} for n in states
@@ -53,11 +56,21 @@ class TrialFunctions(Stage):
                 self.trials[name] = Trial.restored(world, hamiltonians[name].tables, state.width, before["trial"])
             else:
                 irrep = before["trial"]["irrep"] if before else state.irrep
-                self.trials[name] = self._search(name).find(spaces[name], [self.trials[n] for n in state.below], irrep)
+                own = hamiltonians[name].basis.irrep(state.system.integrals.irreps, irrep)
+                found = self._search(name).find(spaces[name], [self.trials[n] for n in state.below], own)
+                self.trials[name] = self._named(name, found)
             self._describe(name)
 
     def _search(self, name: str) -> Search:
         return Search(self._world, self._states[name], self._hamiltonians[name], *self._size)
+
+    def _named(self, name: str, trial: Trial) -> Trial:
+        """With the irrep that it has in the source's orbitals, which the walk's may have merged with others."""
+        state, basis = self._states[name], self._hamiltonians[name].basis
+        if not basis.mixes(state.system.integrals.irreps):
+            return trial
+        irrep = self._world.on_root(partial(source_irrep, state, basis, trial.whole, self._log.warn))
+        return replace(trial, irrep=irrep, by_irrep={})
 
     def _made_with(self, name: str) -> list[Any]:
         return [*self._size, *(self._states[other].reference_text for other in (name, *self._states[name].below))]
@@ -86,7 +99,8 @@ class TrialFunctions(Stage):
     def remake_trial(self, name: str, walkers: Store) -> None:
         """The walkers have left the trial function: for a lower state, or for noise if they are too few."""
         self._log.warn(f"{name}: the walkers have left the trial function. Making a new one, and a new average.")
-        self.trials[name] = self._search(name).from_walkers(self.trials[name], walkers)
+        old = self.trials[name]
+        self.trials[name] = replace(self._search(name).from_walkers(old, walkers), irrep=old.irrep)
         self._describe(name)
 
     def save(self, state: str) -> dict[str, Any]:
@@ -96,7 +110,7 @@ class TrialFunctions(Stage):
         trial = self.trials[state]
         return {
             "irrep": trial.irrep + self._states[state].system.label_base,
-            "csfs": self._spaces[state].counts[trial.irrep],
+            "csfs": self._states[state].space().counts[trial.irrep],
             "reference": to_text(trial.reference)[0],
             "trial_size": len(trial.vector),
             "trial_energy": trial.energy,

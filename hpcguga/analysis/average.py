@@ -14,6 +14,7 @@ from hpcguga.analysis.series import Series
 EQUILIBRATING = "equilibrating"
 OVERLAP_FALLING = "the overlap with the trial function is falling"
 SHIFT_BELOW = "the shift lies below the projected energy"
+OTHER_IRREP = "the walkers left their trial function, perhaps for another irrep"
 NO_LOWER = "the walkers left their trial function, but not for a lower state"
 ASTRAY_BELOW = "the walkers of a state below have left their trial function"
 

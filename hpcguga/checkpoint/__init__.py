@@ -3,8 +3,10 @@
 A *tree* is a nested dict with any text as keys. A leaf is a JSON value (None, bool, int of any size, float, str, or a
 list of these), a numeric NumPy array, or `rows.Rows`: this rank's part of a distributed table of 64-bit integers.
 
-Format 1
---------
+Formats 1 and 2
+---------------
+They differ only in the orbital bases that they may hold: in format 1, a rotation mixes no irreps.
+
 The file is only ever replaced by renaming a synced and verified file over it. It has the HDF5 1.8 layout, in which all
 metadata carries checksums, and holds no variable-length data, which would carry none. The root has the attributes
 `hpcguga_checkpoint`, the format's number, and `index_crc32`.

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hpcguga.checkpoint.rows import Rows
 
-FORMAT = 1
+FORMAT = 2
 FORMAT_ATTRIBUTE = "hpcguga_checkpoint"
 INDEX = "%index"
 INDEX_CHECKSUM = "index_crc32"

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER, Verdict
+from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER, OTHER_IRREP, Verdict
 from hpcguga.analysis.combination import combine
 from hpcguga.analysis.correction import TOO_BIASED, UNMEASURED
 from hpcguga.commands.history import Average, Epoch, averages, read_epochs
@@ -11,7 +11,7 @@ from hpcguga.commands.leading import Leading, leading_csfs
 from hpcguga.commands.runs import Run, open_run
 from hpcguga.pipeline.display import corrected, describe_order, in_all_units, table, warning, with_error
 
-_DOUBTS = (TOO_BIASED, UNMEASURED, NO_LOWER, ASTRAY_BELOW)  # which the statistics alone cannot show
+_DOUBTS = (TOO_BIASED, UNMEASURED, NO_LOWER, OTHER_IRREP, ASTRAY_BELOW)  # which the statistics cannot show
 
 
 def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> None:

@@ -1,15 +1,14 @@
 """The normalised density matrices of a state with their errors, and linear functions of them. All is collective."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
 
 from hpcguga.analysis.reblocking import serial_error
+from hpcguga.density.turning import Turner
 from hpcguga.density.unique import count_elements, locate
-from hpcguga.hamiltonian.basis import OrbitalBasis, rotated
+from hpcguga.hamiltonian.basis import OrbitalBasis
 
 if TYPE_CHECKING:
     from hpcguga.world import World
@@ -22,17 +21,22 @@ Series = NDArray[np.float64]  # along the first axis: the value, and then its de
 class Matrices:
     """From this rank's classes: their `total`, and the `blocks` of time that it is made of, or none if it is exact.
 
-    These are in the walk's basis, and all that comes out is in the source's orbitals.
+    These are in the walk's basis, and all that comes out is in the source's orbitals, which have these `irreps`.
     """
 
     def __init__(
-        self, world: "World", basis: OrbitalBasis, total: NDArray[np.float64], blocks: NDArray[Any] | None
+        self,
+        world: "World",
+        basis: OrbitalBasis,
+        irreps: NDArray[np.uint8],
+        total: NDArray[np.float64],
+        blocks: NDArray[Any] | None,
     ) -> None:
         orbitals = len(basis.order)
         self._world, self.orbitals, self._exact = world, orbitals, blocks is None
         self._places = np.append(np.argsort(basis.order), orbitals)
         if basis.rotation is not None:
-            turn_back = _turner(world, basis.rotation[np.ix_(basis.order, basis.order)])
+            turn_back = Turner(world, basis, irreps).turn
             total = turn_back(total)
             blocks = blocks if blocks is None else np.array([*map(turn_back, blocks)]).reshape(blocks.shape)
         self._blocks = np.zeros((0, len(total))) if blocks is None else blocks
@@ -82,20 +86,3 @@ class Matrices:
 def seconds_needed(orbitals: int, blocks: int, is_rotated: bool) -> float:
     """To turn the sums into matrices and write them. A fit to one core at 20 to 44 orbitals; ranks do not help much."""
     return 1e-9 * orbitals**4 * (100 + (blocks + 1) * (10 + orbitals * is_rotated))
-
-
-def _turner(world: "World", rotation: NDArray[np.float64]) -> Callable[[NDArray[Any]], NDArray[np.float64]]:
-    """What undoes a rotation of the orbitals on this rank's classes. Rank 0 does the work, on the whole array."""
-    count, back = count_elements(len(rotation)), block_diag(rotation.T, 1.0)
-    classes, factors = locate(*np.ix_(*[range(len(back) * (world.rank == 0))] * 4))
-
-    def turn(own: NDArray[Any]) -> NDArray[np.float64]:
-        world.listen()
-        whole = np.zeros(count)
-        for rank, part in enumerate(world.comm.gather(own) or ()):
-            whole[rank :: world.size] = part
-        if world.rank == 0:
-            whole[classes] = rotated(whole[classes] * factors, back) / factors
-        return np.asarray(world.comm.scatter([whole[rank :: world.size] for rank in range(world.size)]))
-
-    return turn

@@ -36,11 +36,6 @@ class Partners(NamedTuple):
     factors: NDArray[np.float64]
 
 
-def count_integrals(irreps: NDArray[np.uint8]) -> int:
-    pairs = np.bincount((irreps[:, None] ^ irreps)[np.tril_indices(len(irreps))])
-    return int((pairs * (pairs + 1) // 2).sum())
-
-
 def make_dummy_integrals(irreps: NDArray[np.uint8], electrons: int) -> DummyIntegrals:
     random, pairs = np.random.default_rng(0), np.array(np.tril_indices(len(irreps)), np.uint16)
     parts = []

@@ -9,6 +9,7 @@ from hpcguga import memory
 from hpcguga.guga.space import csf_space
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables, make_tables
 from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.hamiltonian.rotation import count_integrals
 from hpcguga.hamiltonian.sectors import sector_labels
 from hpcguga.integrals.integrals import Integrals, key_indices
 
@@ -55,6 +56,7 @@ def tables_of(integrals: Integrals) -> Tables:
 def arranged(integrals: Integrals, basis: OrbitalBasis) -> Hamiltonian:
     """Raises InputError if the tables would not fit the memory."""
     remedy = "Use symmetry, fewer orbitals or a larger node."
-    memory.require(BYTES_PER_INTEGRAL * len(integrals.keys), "Arranging the integrals", remedy)
+    count = len(integrals.keys) if basis.rotation is None else count_integrals(basis.irreps(integrals.irreps))
+    memory.require(BYTES_PER_INTEGRAL * count, "Arranging the integrals", remedy)
     own = basis.apply(integrals)
     return Hamiltonian(basis, tables_of(own), own.irreps, sector_labels(own), own.is_open_chain())

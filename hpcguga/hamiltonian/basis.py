@@ -1,16 +1,14 @@
-"""The orbitals that a walk takes place in: those of the source, perhaps rotated a little, in some order."""
+"""The orbitals that a walk takes place in: those of the source, perhaps rotated, in some order."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.hamiltonian.rotation import merged, rotated_integrals
 from hpcguga.integrals.integrals import Integrals
-
-MOST_ROTATED = 64  # orbitals: a rotation takes a full array of integrals
-_ROUNDING = 1e-12  # what a rotation leaves of an integral that a symmetry forbids
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +16,7 @@ class OrbitalBasis:
     """Place k of a CSF is column order[k] of `rotation`, or orbital order[k] itself. No energy level depends on it."""
 
     order: tuple[int, ...]  # of the unfrozen orbitals, counted from 0
-    rotation: NDArray[np.float64] | None = None  # orthogonal, and mixing no irreps
+    rotation: NDArray[np.float64] | None = None  # orthogonal; if it mixes irreps, these merge
 
     @classmethod
     def plain(cls, orbitals: int) -> Self:
@@ -32,16 +30,23 @@ class OrbitalBasis:
         rotation = b"" if self.rotation is None else np.ascontiguousarray(self.rotation, "<f8").tobytes()
         return hashlib.sha256(repr(self.order).encode() + rotation).hexdigest()[:16]
 
+    def irreps(self, source: NDArray[np.uint8]) -> NDArray[np.uint8]:
+        """Those of the places of a CSF, given those of the source's orbitals."""
+        return merged(source, source, self.rotation)[list(self.order)]
+
+    def irrep(self, source: NDArray[np.uint8], irrep: int | None) -> int | None:
+        """What an irrep of the source is in this basis."""
+        return None if irrep is None else int(merged(irrep, source, self.rotation))
+
+    def mixes(self, source: NDArray[np.uint8]) -> bool:
+        """Whether any of these irreps merge."""
+        return bool((merged(source, source, self.rotation) != source).any())
+
     def apply(self, integrals: Integrals) -> Integrals:
         if not self.key:
             return integrals
-        if (u := self.rotation) is not None:
-            one_body, two_body = u.T @ integrals.one_body @ u, rotated(integrals.dense(), u)
-            one_body = (one_body + one_body.T) / 2
-            for array in (one_body, two_body):
-                array[np.abs(array) < _ROUNDING] = 0.0
-            turned = Integrals.from_dense(integrals.core, one_body, two_body, integrals.irreps)
-            integrals = replace(turned, largest_occupation=integrals.largest_occupation)
+        if self.rotation is not None:
+            integrals = rotated_integrals(integrals, self.rotation)
         return integrals.reordered(self.order)
 
     def save(self) -> dict[str, Any]:

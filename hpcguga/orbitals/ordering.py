@@ -17,12 +17,20 @@ from numpy.typing import NDArray
 from hpcguga.compiler.jit import allocating_kernel, kernel
 from hpcguga.guga.tables import Tables
 
+FEWEST_SHELLS = 4  # with fewer open ones, the order hardly matters
 _PER_SHELL = 0.3
 _STRAY_SHELLS = 2.0  # that correlation opens among the full orbitals, and again among the empty ones
 _EDGES_PER_ORBITAL = 16  # the strongest are kept
 _HOPELESS = 2.5  # times the least cost
 _REACH, _MOST_SWEEPS = 24, 30  # of the local search
 _EDGE = np.dtype([("p", "i8"), ("q", "i8"), ("weight", "f8")])
+
+
+def likely_orders(tables: Tables, occupations: NDArray[Any]) -> list[tuple[int, ...]]:
+    """`propose_orders`, or only the given one where the order hardly matters."""
+    if np.count_nonzero(occupations == 1) < FEWEST_SHELLS:
+        return [tuple(range(len(occupations)))]
+    return propose_orders(tables, occupations)
 
 
 def propose_orders(tables: Tables, occupations: NDArray[Any]) -> list[tuple[int, ...]]:

@@ -16,7 +16,9 @@ from scipy.optimize import linear_sum_assignment, minimize
 
 from hpcguga.hamiltonian.basis import rotated
 from hpcguga.integrals.integrals import Integrals
+from hpcguga.orbitals.factors import Factors
 
+MOST_DENSE = 64  # orbitals whose integrals are held as a full array
 _LEAST_CURVATURE = 0.5  # hartree
 _MOST_STEPS, _MOST_SWEEPS = 60, 20
 _WORTH_TURNING = 1e-4  # hartree of self-repulsion
@@ -31,18 +33,51 @@ class Relaxed(NamedTuple):
     gain: float  # the fall of the energy, plus the rise of the open shells' self-repulsion
 
 
+class _Dense:
+    def __init__(self, integrals: Integrals, labels: NDArray[Any]) -> None:
+        self._array = integrals.dense()
+
+    def fields(self, densities: NDArray) -> tuple[NDArray, NDArray]:
+        """The Coulomb matrix of both spins together, and the exchange matrix of each."""
+        n = len(self._array)
+        coulomb = (self._array.reshape(n * n, n * n) @ densities.sum(axis=0).ravel()).reshape(n, n)
+        return coulomb, (densities.reshape(2, n * n) @ self._array.reshape(n, n * n, n)).swapaxes(0, 1)
+
+    def among(self, orbitals: NDArray) -> NDArray:
+        return rotated(self._array, orbitals)
+
+
+class _Factored:
+    """As `_Dense`, from Cholesky vectors."""
+
+    def __init__(self, integrals: Integrals, labels: NDArray[Any]) -> None:
+        everything = np.arange(len(labels))
+        self._vectors = Factors(integrals, labels).unpacked(np.eye(len(labels)), everything, everything)
+
+    def fields(self, densities: NDArray) -> tuple[NDArray, NDArray]:
+        coulomb, exchange = self._vectors @ np.tensordot(densities.sum(axis=0), self._vectors), []
+        for weights, orbitals in zip(*np.linalg.eigh(densities), strict=True):
+            half = (orbitals[:, weights > 0.5].T @ self._vectors).reshape(len(orbitals), -1)
+            exchange.append(half @ half.T)
+        return coulomb, np.array(exchange)
+
+    def among(self, orbitals: NDArray) -> NDArray:
+        own = np.tensordot(orbitals, orbitals.T @ self._vectors, (0, 0))
+        return np.tensordot(own, own, (2, 2))
+
+
 class MeanField:
     """E = core + ½ Σ_σ tr D_σ (h + F_σ). Only orbitals with equal `labels` mix."""
 
     def __init__(self, integrals: Integrals, labels: NDArray[Any]) -> None:
-        self._core, self._one_body, self._two_body = integrals.core, integrals.one_body, integrals.dense()
+        self._core, self._one_body = integrals.core, integrals.one_body
+        self._two_body = (_Dense if integrals.orbitals <= MOST_DENSE else _Factored)(integrals, labels)
         self._alike = labels[:, None] == labels
 
     def _fields(self, orbitals: NDArray, filled: NDArray) -> tuple[float, NDArray]:
         """The energy, and the Fock matrix of each spin."""
-        n, densities = len(orbitals), (orbitals * filled[:, None, :]) @ orbitals.T
-        coulomb = (self._two_body.reshape(n * n, n * n) @ densities.sum(axis=0).ravel()).reshape(n, n)
-        exchange = (densities.reshape(2, n * n) @ self._two_body.reshape(n, n * n, n)).swapaxes(0, 1)
+        densities = (orbitals * filled[:, None, :]) @ orbitals.T
+        coulomb, exchange = self._two_body.fields(densities)
         fock = self._one_body + coulomb - exchange
         return self._core + float((densities * (self._one_body + fock)).sum()) / 2, fock
 
@@ -55,7 +90,7 @@ class MeanField:
         for block in np.unique(self._alike & (occupations[:, None] == occupations), axis=0):
             orbitals[:, block] = orbitals[:, block] @ polar(orbitals[np.ix_(block, block)])[0].T
         shells = np.flatnonzero(occupations == 1)
-        turn, localised = _localise(rotated(self._two_body, orbitals[:, shells]), self._alike[np.ix_(shells, shells)])
+        turn, localised = _localise(self._two_body.among(orbitals[:, shells]), self._alike[np.ix_(shells, shells)])
         orbitals[:, shells] = orbitals[:, shells] @ turn
         return Relaxed(np.where(self._alike, orbitals, 0.0), occupations, after, before - after + localised)
 

@@ -50,6 +50,12 @@ class SystemOptions:
     relax_orbitals: bool = option(
         True, flag, 'The order "auto" may also rotate the orbitals, which changes no exact energy.', changes_walk=False
     )
+    optimise_orbitals: bool = option(
+        True,
+        flag,
+        "Where they may be rotated, optimise the orbitals for a small selected CI. If not, only a mean field is tried.",
+        changes_walk=False,
+    )
 
     def __post_init__(self) -> None:
         if len(given := [key for key in ("fcidump", "molecule", "lattice") if getattr(self, key)]) > 1:
@@ -60,7 +66,7 @@ class SystemOptions:
     @property
     def key(self) -> str:
         """The same for sources of the same integrals."""
-        return repr(replace(self, orbital_order="auto", relax_orbitals=True))
+        return repr(replace(self, orbital_order="auto", relax_orbitals=True, optimise_orbitals=True))
 
 
 @dataclass(frozen=True)

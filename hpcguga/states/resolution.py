@@ -72,7 +72,8 @@ def resolve(request: StateOptions, source: SystemOptions, system: System, width:
     name = request.name or (_SPIN_NAMES[two_s] if two_s < len(_SPIN_NAMES) else f"multiplicity {two_s + 1}")
     name += f" {request.excitation}" if request.excitation and not request.name else ""
     may_relax = source.relax_orbitals and not system.is_lattice  # a rotation would fill in the zeros of a lattice
-    return State(name, request, system, electrons, two_s, irrep, request.excitation, width, reference, given, may_relax)
+    choices = reference, given, may_relax, may_relax and source.optimise_orbitals
+    return State(name, request, system, electrons, two_s, irrep, request.excitation, width, *choices)
 
 
 def _given_basis(where: str, order: str | tuple[int, ...], has_reference: bool, system: System) -> OrbitalBasis | None:

@@ -29,6 +29,7 @@ class State:
     reference: NDArray[Any] | None  # in the given basis
     given_basis: OrbitalBasis | None  # None: it is left to the run
     may_relax: bool
+    may_optimise: bool = False
     below: tuple[str, ...] = ()  # the states of its spin and irrep with a lower excitation, lowest first
 
     @property
@@ -56,9 +57,10 @@ class State:
     def space(self, basis: OrbitalBasis | None = None, split: int | None = None) -> DistinctRowTable:
         """The table of its CSFs, by default in the system's order. Raises InputError if they are too few."""
         integrals = self.system.integrals
-        irreps = integrals.irreps[list(basis.order)] if basis else integrals.irreps
+        basis = basis or OrbitalBasis.plain(self.orbitals)
+        irreps = basis.irreps(integrals.irreps)
         space = DistinctRowTable(irreps, self.electrons, self.two_s, integrals.largest_occupation, split)
-        where, size = f"state '{self.name}'", space.size(self.irrep)
+        where, size = f"state '{self.name}'", space.size(basis.irrep(integrals.irreps, self.irrep))
         if size == 0:
             possible = ", ".join(self.label(irrep) for irrep, count in enumerate(space.counts) if count)
             raise InputError(f"{where}: no CSF has {self.describe()}. Give `irrep` in a [[state]], one of {possible}.")

@@ -10,7 +10,7 @@ TABLE = (np.arange(1, 70, dtype=np.uint64) * np.uint64(0xD1342543DE82EF95)).view
 
 
 def sample(rows=TABLE):
-    """Every kind of leaf. format_1.h5 holds this tree, so it must not change."""
+    """Every kind of leaf. Each format_*.h5 holds this tree, so it must not change."""
     return {
         "step": 2**70 + 1,
         "states": {"³Σ/g. 1": {"walkers": Rows(rows), "shift": [-0.1, math.inf, math.nan, None, True, "é\0"]}, "": {}},

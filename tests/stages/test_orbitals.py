@@ -14,10 +14,11 @@ SHUFFLE = [3, 7, 0, 5, 2, 6, 1, 4]
 ALONG_THE_CHAIN = (np.argsort(SHUFFLE) + 1).tolist()
 
 
-def chain(job, angle):
+def chain(job, angle, optimise=False):
     """The triplet of H8, whose 2,352 CSFs are too many to be left in the file's orbitals."""
     integrals = turned(hydrogen_chain(8, 3.6), angle).reordered(SHUFFLE)
     job.change(**job.fcidump(integrals, 8, 2))
+    job.change(system={"optimise_orbitals": optimise})
     return integrals
 
 
@@ -36,7 +37,7 @@ def test_a_shuffled_chain_is_put_in_order(job):
 
 @pytest.mark.parametrize("angle", [0.0, 0.15])
 def test_energy_and_density_matrices_are_those_of_the_files_orbitals(job, angle):
-    integrals = chain(job, angle)
+    integrals = chain(job, angle, optimise=angle > 0)
     (state,) = job.run(energy={"trial_size": 3000}, rdm={"enabled": True}).json["states"]
     assert state["orbitals_relaxed"] == (angle > 0) and state["orbital_order"] != list(range(1, 9))
     solver, found = fci.direct_spin1.FCI().set(conv_tol=1e-13, max_space=40, max_cycle=500), written(job)

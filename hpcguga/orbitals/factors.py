@@ -1,0 +1,52 @@
+"""The two-electron integrals as products, (pq|rs) ≈ Σ_k L_pq^k L_rs^k, which are far cheaper to rotate.
+
+They serve only to find orbitals. Every energy that decides anything comes from the integrals themselves.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.lapack import dpstrf
+
+from hpcguga.hamiltonian.rotation import pair_blocks
+from hpcguga.integrals.integrals import Integrals
+
+_TOLERANCE = 1e-5  # hartree: the largest error of an integral
+
+
+class Factors:
+    """Cholesky vectors, by pair and k, for each block of pairs. Only orbitals with equal `labels` may mix."""
+
+    def __init__(self, integrals: Integrals, labels: NDArray[Any]) -> None:
+        self.core, self.one_body, self.labels = integrals.core, integrals.one_body, labels
+        self.blocks = list(pair_blocks(labels))
+        self.vectors = [_cholesky(block.matrix(integrals)) for block in self.blocks]
+
+    def rotated(self, rotation: NDArray[np.float64]) -> list[NDArray[np.float64]]:
+        """The vectors in the orbitals that are the columns of `rotation`."""
+        vectors = [own.copy() for own in self.vectors]
+        for block, own in zip(self.blocks, vectors, strict=True):
+            block.rotate_rows(own, rotation)
+        return vectors
+
+    def unpacked(self, rotation: NDArray[np.float64], left: NDArray[Any], right: NDArray[Any]) -> NDArray[np.float64]:
+        """L[p, q, k] for the rotated orbitals p of `left` and q of `right`."""
+        parts = []
+        for block, own in zip(self.blocks, self.rotated(rotation), strict=True):
+            places = block.places[np.ix_(left, right)]
+            parts.append(own[places] * (places >= 0)[:, :, None])
+        return np.concatenate(parts, axis=2)
+
+    def coulomb_and_exchange(self, vectors: list[NDArray[np.float64]]) -> NDArray[np.float64]:
+        """The matrices (pp|qq) and (pq|qp)."""
+        charges = vectors[0][self.blocks[0].places.diagonal()]
+        exchange = np.zeros_like(self.one_body)
+        for block, own in zip(self.blocks, vectors, strict=True):
+            exchange[block.p, block.q] = exchange[block.q, block.p] = np.square(own).sum(axis=1)
+        return np.array([charges @ charges.T, exchange])
+
+
+def _cholesky(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    lower, pivots, rank, _ = dpstrf(matrix.T, tol=_TOLERANCE, lower=True, overwrite_a=True)
+    return np.ascontiguousarray(np.tril(lower[:, :rank])[np.argsort(pivots)])

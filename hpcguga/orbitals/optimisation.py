@@ -1,0 +1,199 @@
+"""The orbitals in which a small selected CI is lowest, from several starts.
+
+The minimum is local, so the starts race: all get a few rounds, the best get more, and the winner is polished. The
+winner is the one whose walk should cost least. The variance of a walk's energy goes roughly as
+
+    (the energy that the selected CI misses)² / τ
+
+How much is tried follows from the number of walkers, and never from a clock. The ranks of a node take a start each.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from hpcguga import memory
+from hpcguga.guga.tables import BYTES_PER_INTEGRAL
+from hpcguga.hamiltonian.arrangement import Hamiltonian
+from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.hamiltonian.rotation import count_integrals, merged
+from hpcguga.orbitals.characters import irrep_weights
+from hpcguga.orbitals.sketch import Sketch, Sketcher
+from hpcguga.orbitals.starts import localised_apart, localised_freely, natural_orbitals
+from hpcguga.orbitals.survey import fits, survey
+from hpcguga.states.state import State
+
+if TYPE_CHECKING:
+    from hpcguga.pipeline.output import Log
+    from hpcguga.world import World
+
+T = TypeVar("T")
+_SIZE = 300  # CSFs
+# Effort counts in steps of one walker. A round takes a fixed part, and a part for each integral.
+_STEPS_PER_WALKER, _LEAST_EFFORT, _ROUND, _PER_INTEGRAL = 2500, 1e7, 1e6, 10
+_WINDOW = 0.1  # hartree: how near the lowest mean field's selected CI another's must come
+_FINALISTS = 3
+_FOR_A_ROTATION, _FOR_A_SYMMETRY = 1.1, 1.5  # by which factor the cost must fall
+_PURE = 0.9  # the least weight of the state's irrep in a leading CSF whose orbitals mix irreps
+_NATURAL, _AS_THEY_ARE = ("the natural orbitals of ", natural_orbitals), ("the orbitals of ", None)
+_STARTS = [_NATURAL, ("the localised orbitals of ", localised_apart), _AS_THEY_ARE]
+_STARTS_WHEN_LOCAL = [_AS_THEY_ARE, _NATURAL]
+
+
+class _Field(NamedTuple):
+    """Orbitals that are full, open or empty."""
+
+    name: str
+    rotation: NDArray[np.float64]
+    occupations: NDArray[Any]
+
+
+class Optimisation:
+    """For one state. `plain` is its Hamiltonian in the source's own orbitals. All is collective."""
+
+    def __init__(
+        self, world: "World", alone: "World", state: State, plain: Hamiltonian, walkers: int, log: "Log"
+    ) -> None:
+        self._world, self._alone, self._state, self._plain, self._log = world, alone, state, plain, log
+        self._effort = max(_LEAST_EFFORT, _STEPS_PER_WALKER * walkers)
+        self._sketchers: dict[bytes, Sketcher] = {}
+
+    def run(self) -> OrbitalBasis:
+        self._log.info(f"{self._state.name}: optimising the orbitals for {_SIZE} CSFs")
+        starts, minima = self._world.on_root(partial(survey, self._state, self._plain, True, keep_all=True))
+        (given,) = self._each([None], [partial(self._as_given, starts)])
+        fields = [_Field("a mean field", found.rotation, found.occupations) for found in minima]
+        if not any((field.occupations == given.occupations).all() for field in fields):
+            fields.append(_Field("the leading CSF", np.eye(self._state.orbitals), given.occupations))
+        fields += self._world.on_root(partial(self._without_symmetry, fields))
+        fields = [field for field in fields if fits(self._state, field.rotation, field.occupations)]
+        sketches = self._finalists(self._first_rounds(fields))
+        winner = self._cheapest(given, sketches)
+        if winner is given:
+            return given.basis
+        if rounds := min(20, int(0.15 / self._share(winner.basis.rotation))):
+            (polished,) = self._each([winner.basis.rotation], [partial(self._further, winner, rounds)])
+            winner = polished if self._world.on_root(partial(self._has_the_irrep, polished)) else winner
+        self._log.info(f"  {winner.energy:.5f} in the end, from {winner.origin}")
+        return self._world.on_root(partial(_like_the_source, winner.basis, self._labels(winner.basis.rotation)))
+
+    def _labels(self, rotation: NDArray[Any] | None) -> NDArray[np.uint64]:
+        return merged(self._plain.sectors, self._plain.sectors, rotation)
+
+    def _keeps_symmetry(self, rotation: NDArray[Any] | None) -> bool:
+        return bool((self._labels(rotation) == self._plain.sectors).all())
+
+    def _sketcher(self, rotation: NDArray[Any] | None) -> Sketcher:
+        labels = self._labels(rotation)
+        return self._sketchers.setdefault(labels.tobytes(), Sketcher(self._alone, self._state, labels))
+
+    def _share(self, rotation: NDArray[Any] | None) -> float:
+        """Of the whole effort, that one round takes."""
+        return (_ROUND + _PER_INTEGRAL * count_integrals(self._labels(rotation))) / self._effort
+
+    def _each(self, rotations: Sequence[NDArray[Any] | None], tasks: Sequence[Callable[[], T]]) -> list[T]:
+        """The results of tasks in such orbitals. As many ranks of the first node as its memory allows take turns."""
+        world, irreps = self._world, self._plain.irreps
+        size = 2 * BYTES_PER_INTEGRAL * max(count_integrals(merged(irreps, irreps, own)) for own in rotations)
+
+        def workers() -> int:
+            memory.require(size, "Optimising the orbitals", "Give [system] optimise_orbitals = false.")
+            return max(1, min(world.node.size, memory.available_bytes() // size))
+
+        count, takes_part = world.on_root(workers), world.node.bcast(world.rank) == 0
+        own = range(world.node.rank, len(tasks), count) if takes_part and world.node.rank < count else ()
+        parts = world.comm.allgather(world.together(lambda: {n: tasks[n]() for n in own}))
+        results = {n: result for part in parts for n, result in part.items()}
+        return [results[n] for n in range(len(tasks))]
+
+    def _as_given(self, starts: NDArray[Any]) -> Sketch:
+        sketcher = self._sketcher(None)
+        return sketcher.settle(sketcher.begin("the given orbitals", None, starts, _SIZE), _SIZE)
+
+    def _without_symmetry(self, fields: list[_Field]) -> list[_Field]:
+        """Each field with its open shells on single atoms, or else its bonds, where that is against a symmetry."""
+        found = []
+        for name, rotation, occupations in fields:
+            shells = occupations == 1
+            kinds = [shells] if shells.sum() > 1 else [occupations == 2, occupations == 0]
+            local = localised_freely(self._sketcher(None).factors, rotation, kinds)
+            if not self._keeps_symmetry(local) and self._share(local) < (0.5 if shells.sum() > 1 else 0.05):
+                local = localised_apart(self._sketcher(local).factors, local, occupations)
+                found.append(_Field(f"{name}, localised against its symmetry", local, occupations))
+        return found
+
+    def _first_rounds(self, fields: list[_Field]) -> list[Sketch]:
+        """Of the starts from the promising fields, as many as half the effort allows."""
+        if len(fields) > 1:
+            energies = self._each([f.rotation for f in fields], [partial(self._energy, f) for f in fields])
+            fields = [fields[n] for n in np.argsort(energies, kind="stable") if energies[n] < min(energies) + _WINDOW]
+        kinds = [_STARTS if self._keeps_symmetry(field.rotation) else _STARTS_WHEN_LOCAL for field in fields]
+        starts = [(own[n], field) for n in range(3) for own, field in zip(kinds, fields, strict=True) if n < len(own)]
+        spent = np.cumsum([3 * self._share(field.rotation) for _, field in starts])
+        starts = starts[: max(1, int(np.sum(spent < 0.5)))]
+        tasks = [partial(self._start, words + field.name, turn, field) for (words, turn), field in starts]
+        return self._each([field.rotation for _, field in starts], tasks) if starts else []
+
+    def _energy(self, field: _Field) -> float:
+        return self._sketcher(field.rotation).begin("", field.rotation, field.occupations[None], _SIZE).energy
+
+    def _start(self, origin: str, turn: Callable[..., NDArray[Any]] | None, field: _Field) -> Sketch:
+        sketcher = self._sketcher(field.rotation)
+        rotation = turn(sketcher.factors, field.rotation, field.occupations) if turn else field.rotation
+        return sketcher.improve(sketcher.begin(origin, rotation, field.occupations[None], _SIZE), 2, _SIZE)
+
+    def _finalists(self, sketches: list[Sketch]) -> list[Sketch]:
+        """The lowest after some more rounds, and the lowest that keeps the symmetry."""
+        sketches = sorted(sketches, key=lambda sketch: sketch.energy)
+        for sketch in sketches:
+            self._log.note(f"  {sketch.energy:.5f} from {sketch.origin}")
+        symmetric = [sketch for sketch in sketches if self._keeps_symmetry(sketch.basis.rotation)]
+        sketches = list(dict.fromkeys(sketches[: _FINALISTS - 1] + symmetric[:1] + sketches))[:_FINALISTS]
+        rotations = [sketch.basis.rotation for sketch in sketches]
+        if len(sketches) < 2 or not (rounds := min(6, int(0.2 / sum(map(self._share, rotations))))):
+            return sketches
+        return self._each(rotations, [partial(self._further, sketch, rounds) for sketch in sketches])
+
+    def _cheapest(self, given: Sketch, sketches: list[Sketch]) -> Sketch:
+        sketches = [given, *self._world.on_root(lambda: [n for n in sketches if self._has_the_irrep(n)])]
+        lowest = min(sketches, key=lambda sketch: sketch.energy)
+        rotations = [sketch.basis.rotation for sketch in (lowest, *sketches)]
+        tasks = [partial(self._sketcher(sketch.basis.rotation).time_step, sketch) for sketch in sketches]
+        missed, *time_steps = self._each(rotations, [partial(self._sketcher(rotations[0]).missed, lowest), *tasks])
+        costs = []
+        for sketch, time_step in zip(sketches, time_steps, strict=True):
+            handicap = _FOR_A_ROTATION if self._keeps_symmetry(sketch.basis.rotation) else _FOR_A_SYMMETRY
+            costs.append(
+                (sketch.energy - lowest.energy + missed) ** 2 / time_step * (1 if sketch is given else handicap)
+            )
+            self._log.info(f"  {sketch.energy:.5f}, with a time step of {time_step:.2g}, from {sketch.origin}")
+        return sketches[int(np.argmin(costs))]
+
+    def _has_the_irrep(self, sketch: Sketch) -> bool:
+        """A state of another irrep has no more of the leading CSF than that CSF has of other irreps."""
+        if not sketch.basis.mixes(self._plain.irreps):
+            return True
+        weights = irrep_weights(self._plain.irreps, sketch.basis, sketch.csfs)
+        weight = weights.max() if self._state.irrep is None else weights[self._state.irrep]
+        return bool(weight > _PURE and sketch.coefficients[0] ** 2 > 2 * (1 - weight))
+
+    def _further(self, sketch: Sketch, rounds: int) -> Sketch:
+        """More rounds; then the order is found again, which may open the way to yet more."""
+        sketcher = self._sketcher(sketch.basis.rotation)
+        best = sketcher.improve(sketch, rounds, _SIZE)
+        if other := sketcher.reorder(best, _SIZE):
+            return min(best, sketcher.improve(other, rounds, _SIZE), key=lambda x: x.energy)
+        return best
+
+
+def _like_the_source(basis: OrbitalBasis, labels: NDArray[Any]) -> OrbitalBasis:
+    """The same orbitals in the same places, each numbered as the source's orbital that is most like it."""
+    assert basis.rotation is not None
+    columns = linear_sum_assignment(basis.rotation**2 + 2 * (labels[:, None] == labels), maximize=True)[1]
+    order = np.argsort(columns)[list(basis.order)]
+    return replace(basis, order=tuple(order.tolist()), rotation=np.ascontiguousarray(basis.rotation[:, columns]))

@@ -1,0 +1,149 @@
+"""A state in a few hundred CSFs, and the rounds that improve its CSFs and its orbitals. Nothing here is collective."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.excitation.sampling import sample
+from hpcguga.fciqmc import time_step
+from hpcguga.guga.csf import bare, occupations_of, sort_order
+from hpcguga.guga.tables import Tables
+from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.orbitals.couplings import couplings_within
+from hpcguga.orbitals.factors import Factors
+from hpcguga.orbitals.minimisation import minimise
+from hpcguga.orbitals.ordering import FEWEST_SHELLS, likely_orders
+from hpcguga.selected_ci.connected import quantised
+from hpcguga.selected_ci.diagonalise import lowest_states
+from hpcguga.selected_ci.seeds import couplings_of
+from hpcguga.selected_ci.selection import Selection
+from hpcguga.states.state import State
+
+if TYPE_CHECKING:
+    from hpcguga.world import World
+
+_FIRST_SIZE = 100  # CSFs by which orders are compared
+_LEADING, _TERMS = 1 / 15, 3e6  # the part of a list whose rows new CSFs come from, and the most terms of those rows
+_STEPS, _STEP_GAIN = 30, 1e-7  # of the minimisation in a round; the second in hartree
+_ROUND_GAIN = 1e-4  # hartree: less ends the rounds
+_DRAWS, _USUAL_RULE = 100_000, time_step.TimeStepRule(coverage=0.9999, max_spawn=3.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """The CSFs come by falling weight. The energy is variational."""
+
+    origin: str  # the start that it came from, in words
+    basis: OrbitalBasis
+    csfs: NDArray[Any]
+    coefficients: NDArray[np.float64]
+    energy: float
+    is_settled: bool = False  # whether more rounds would gain next to nothing
+
+    @property
+    def occupations(self) -> NDArray[np.int64]:
+        """Of the leading CSF, by the columns of the rotation."""
+        order = self.basis.order
+        return occupations_of(self.csfs[:1], len(order))[0, np.argsort(order)]
+
+
+class Sketcher:
+    """For one state, on a world of one rank. Only orbitals with equal `labels` mix."""
+
+    def __init__(self, alone: "World", state: State, labels: NDArray[Any]) -> None:
+        self._world, self._state, self.labels = alone, state, labels
+
+    @cached_property
+    def factors(self) -> Factors:
+        return Factors(self._state.system.integrals, self.labels)
+
+    def tables(self, basis: OrbitalBasis) -> Tables:
+        return tables_of(basis.apply(self._state.system.integrals))
+
+    def begin(self, origin: str, rotation: NDArray[Any] | None, starts: NDArray[Any], size: int) -> Sketch:
+        """The lowest state near the occupations `starts`, in the best of the orders that suit the most open one."""
+        plain = OrbitalBasis.plain(self._state.orbitals)
+        integrals = replace(plain, rotation=rotation).apply(self._state.system.integrals)
+        most_open = starts[np.count_nonzero(starts == 1, axis=1).argmax()]
+        best: tuple[Sketch, Tables] | None = None
+        for order in likely_orders(tables := tables_of(integrals), most_open):
+            own = tables if order == plain.order else tables_of(integrals.reordered(order))
+            found = min(
+                (self._sprout(origin, OrbitalBasis(order, rotation), own, row) for row in starts),
+                key=lambda sketch: sketch.energy,
+            )
+            if best is None or found.energy < best[0].energy - _ROUND_GAIN:
+                best = found, own
+        assert best is not None
+        return self._reselect(*best, size)
+
+    def reorder(self, sketch: Sketch, size: int) -> Sketch | None:
+        """In the order that suits its orbitals as they are now, if that is another."""
+        if np.count_nonzero(sketch.occupations == 1) < FEWEST_SHELLS:
+            return None
+        found = self.begin(sketch.origin, sketch.basis.rotation, sketch.occupations[None], size)
+        return None if found.basis.order == sketch.basis.order else found
+
+    def _sprout(self, origin: str, basis: OrbitalBasis, tables: Tables, occupations: NDArray[Any]) -> Sketch:
+        csfs = couplings_of(occupations[list(basis.order)], self._state.two_s, self._state.width)
+        sketch = Sketch(origin, basis, csfs, np.ones(len(csfs)), np.inf)
+        for size in (_FIRST_SIZE // 3, _FIRST_SIZE, _FIRST_SIZE):
+            sketch = self._reselect(sketch, tables, size)
+        return sketch
+
+    def _reselect(self, sketch: Sketch, tables: Tables, size: int) -> Sketch:
+        """Add the CSFs that the leading ones gain most from, solve, and keep the largest."""
+        world, csfs = self._world, sketch.csfs
+        leading = quantised(csfs, sketch.coefficients)[: max(2, round(_LEADING * size))]
+        if connected := Selection(world, tables, _TERMS).connected(leading):
+            csfs = np.concatenate([csfs, bare(connected.improve(world, tables, 2 * size)[1])])
+            csfs = csfs[np.sort(np.unique(csfs.view(f"V{csfs.itemsize}"), return_index=True)[1])]
+        vector = lowest_states(world, tables, csfs, 1, sketch.coefficients[:, None])[1][:, 0]
+        kept = sort_order(csfs, -np.abs(vector))[:size]
+        energies, vectors = lowest_states(world, tables, csfs[kept], 1, vector[kept, None])
+        return replace(sketch, csfs=csfs[kept], coefficients=vectors[:, 0], energy=float(energies[0]))
+
+    def improve(self, sketch: Sketch, rounds: int, size: int) -> Sketch:
+        """Each round minimises the energy of the list over the orbitals, and then selects the list anew."""
+        if sketch.is_settled:
+            return sketch
+        tables = self.tables(sketch.basis)
+        for _ in range(rounds):
+            couplings = couplings_within(tables, sketch.csfs)
+            found = minimise(self.factors, couplings, sketch.basis, sketch.coefficients, _STEPS, _STEP_GAIN)
+            basis = replace(sketch.basis, rotation=found.rotation)
+            tables = self.tables(basis)
+            after = self._reselect(replace(sketch, basis=basis, coefficients=found.coefficients), tables, size)
+            if after.energy > sketch.energy - _ROUND_GAIN:
+                return replace(min(sketch, after, key=lambda x: x.energy), is_settled=True)
+            sketch = after
+        return sketch
+
+    def settle(self, sketch: Sketch, size: int) -> Sketch:
+        """Select the list anew until that gains no more, in the same orbitals."""
+        tables = self.tables(sketch.basis)
+        while (after := self._reselect(sketch, tables, size)).energy < sketch.energy - _ROUND_GAIN:
+            sketch = after
+        return replace(sketch, is_settled=True)
+
+    def missed(self, sketch: Sketch) -> float:
+        """The energy that the list lacks, by second order. Where rows are long, that is of its leading CSFs alone."""
+        tables = self.tables(sketch.basis)
+        connected = Selection(self._world, tables, _TERMS).connected(quantised(sketch.csfs, sketch.coefficients))
+        second_order = connected.improve(self._world, tables, 1)[0] if connected else 0.0
+        cut_off = connected.energy - sketch.energy if connected else 0.0
+        return max(-second_order - cut_off, -second_order / 4, _ROUND_GAIN)
+
+    def time_step(self, sketch: Sketch) -> float:
+        """As the usual rule gives it for walkers on these CSFs."""
+        tables, reached = self.tables(sketch.basis), np.cumsum(np.abs(sketch.coefficients))
+        walkers = sketch.csfs[np.searchsorted(reached, (np.arange(_DRAWS) + 0.5) / _DRAWS * reached[-1])]
+        drawn = sample(tables, make_heat_bath(tables, self._state.system.typical_electrons), walkers, np.uint64(1))
+        ratios = np.divide(np.abs(drawn["value"]), drawn["p_gen"], out=np.zeros(_DRAWS), where=drawn["value"] != 0)
+        counts = np.bincount(np.searchsorted(time_step.UPPER_EDGES[:-1], ratios), minlength=time_step.BINS)
+        return _USUAL_RULE.choose(counts, time_step.mean(counts))
