@@ -66,10 +66,10 @@ class TrialFunctions(Stage):
 
     def _named(self, name: str, trial: Trial) -> Trial:
         """With the irrep that it has in the source's orbitals, which the walk's may have merged with others."""
-        state, basis = self._states[name], self._hamiltonians[name].basis
-        if not basis.mixes(state.system.integrals.irreps):
+        state, hamiltonian = self._states[name], self._hamiltonians[name]
+        if not hamiltonian.basis.mixes(state.system.integrals.irreps):
             return trial
-        irrep = self._world.on_root(partial(source_irrep, state, basis, trial.whole, self._log.warn))
+        irrep = self._world.on_root(partial(source_irrep, state, hamiltonian, trial.whole, self._log.warn))
         return replace(trial, irrep=irrep, by_irrep={})
 
     def _made_with(self, name: str) -> list[Any]:

@@ -14,9 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import hadamard
+from scipy.special import factorial
 
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import to_steps
+from hpcguga.guga.space import CsfSpace
+from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.states.state import State
 
@@ -24,9 +27,9 @@ MOST_SHELLS = 12  # open ones: the pairs of determinants grow fourfold with each
 _MOSTLY = 0.6
 
 
-def source_irrep(state: State, basis: OrbitalBasis, vector: NDArray[Any], warn: Callable[[str], None]) -> int:
+def source_irrep(state: State, hamiltonian: Hamiltonian, vector: NDArray[Any], warn: Callable[[str], None]) -> int:
     """That of the leading CSF. Raises InputError if the state asks for another."""
-    weights = irrep_weights(state.system.integrals.irreps, basis, vector)
+    weights = irrep_weights(state.system.integrals.irreps, hamiltonian.basis, hamiltonian.tables.space, vector)
     irrep = int(weights.argmax()) if state.irrep is None else state.irrep
     if weights[irrep] < _MOSTLY and state.irrep is not None:
         raise InputError(
@@ -38,7 +41,9 @@ def source_irrep(state: State, basis: OrbitalBasis, vector: NDArray[Any], warn: 
     return irrep
 
 
-def irrep_weights(irreps: NDArray[np.uint8], basis: OrbitalBasis, csf: NDArray[Any]) -> NDArray[np.float64]:
+def irrep_weights(
+    irreps: NDArray[np.uint8], basis: OrbitalBasis, space: CsfSpace, csf: NDArray[Any]
+) -> NDArray[np.float64]:
     """Of the source's eight irreps in csf[0]; all zero if it has too many open shells."""
     steps = to_steps(csf[:1], len(irreps))[0]
     full, shells = np.flatnonzero(steps == 3), np.flatnonzero((steps == 1) | (steps == 2))
@@ -46,7 +51,8 @@ def irrep_weights(irreps: NDArray[np.uint8], basis: OrbitalBasis, csf: NDArray[A
         return np.zeros(8)
     rotation = np.eye(len(irreps)) if basis.rotation is None else basis.rotation
     orbitals = rotation[:, basis.order][:, [*full, *shells]]
-    ups, downs, coefficients = _determinants(steps[shells])
+    rises = np.where(steps[shells] == 1, 1, -1)
+    ups, downs, coefficients = _determinants(rises, int(np.sum(shells < space.split)), space.two_s or int(rises.sum()))
     characters, expectations = hadamard(8), {}
     for signs in characters[:, irreps]:
         if (key := signs.tobytes()) not in expectations:
@@ -57,18 +63,26 @@ def irrep_weights(irreps: NDArray[np.uint8], basis: OrbitalBasis, csf: NDArray[A
     )
 
 
-def _determinants(steps: NDArray[np.uint8]) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
-    """For M = S: the open shells of either spin in each determinant, with the α ones first, and its coefficient."""
-    rises = np.where(steps == 1, 1, -1)
-    ups = np.array([*combinations(range(len(steps)), int(np.sum(steps == 1)))], np.intp)
-    spins = np.full((len(ups), len(steps)), -1)
+def _determinants(rises: NDArray[Any], before: int, two_s: int) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray]:
+    """For M = S: the open shells of either spin in each determinant, with the α ones first, and its coefficient.
+
+    Each shell `rises` by ±1. Those `before` the spectator are coupled from the left, and the others from the right.
+    """
+    ups = np.array([*combinations(range(len(rises)), (len(rises) + two_s) // 2)], np.intp)
+    spins = np.full((len(ups), len(rises)), -1)
     np.put_along_axis(spins, ups, 1, axis=1)
-    # The Clebsch–Gordan coefficients of adding one electron, with twice the spin b and twice its projection m after it.
-    b, m = np.cumsum(rises), np.cumsum(spins, axis=1)
-    squares = np.where(rises > 0, (b + spins * m) / np.maximum(2 * b, 1), (b + 2 - spins * m) / (2 * b + 4))
-    factors = np.sqrt(np.maximum(squares, 0) * (np.abs(m) <= b)) * np.where(rises > 0, 1, -spins)
-    swaps = (np.cumsum(spins < 0, axis=1) * (spins > 0)).sum(axis=1)
-    return ups, np.nonzero(spins < 0)[1].reshape(len(ups), -1), factors.prod(axis=1) * (-1.0) ** swaps
+    coefficients = (-1.0) ** (np.cumsum(spins < 0, axis=1) * (spins > 0)).sum(axis=1)
+    sides = (rises[:before], spins[:, :before]), (-rises[before:][::-1], spins[:, before:][:, ::-1])
+    for side, (own_rises, own_spins) in enumerate(sides):
+        # Clebsch–Gordan coefficients add one electron after another. Twice the spin is then b, and its projection m.
+        b, m = np.cumsum(own_rises), np.cumsum(own_spins, axis=1)
+        raised, lowered = (b + own_spins * m) / np.maximum(2 * b, 1), (b + 2 - own_spins * m) / (2 * b + 4)
+        sizes = np.sqrt(np.where(own_rises > 0, raised, lowered).clip(0) * (np.abs(m) <= b))
+        coefficients *= (sizes * np.where(own_rises > 0, 1, -own_spins)).prod(axis=1)
+        # ⟨j m, j' m'|S S⟩ ∝ (−1)^(j − m) √[(j + m)! (j' + m')! / (j − m)! (j' − m')!]
+        above, below = ((own_rises.sum() + sign * own_spins.sum(axis=1)).clip(0) // 2 for sign in (1, -1))
+        coefficients *= np.sqrt(factorial(above) / factorial(below)) * (-1.0) ** (below * (side == 0))
+    return ups, np.nonzero(spins < 0)[1].reshape(len(ups), -1), coefficients / np.linalg.norm(coefficients)
 
 
 def _minors(overlaps: NDArray[np.float64], full: int, strings: NDArray[np.intp]) -> NDArray[np.float64]:

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from hpcguga import memory
+from hpcguga.guga.space import csf_space
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.basis import OrbitalBasis
@@ -178,7 +179,7 @@ class Optimisation:
         """A state of another irrep has no more of the leading CSF than that CSF has of other irreps."""
         if not sketch.basis.mixes(self._plain.irreps):
             return True
-        weights = irrep_weights(self._plain.irreps, sketch.basis, sketch.csfs)
+        weights = irrep_weights(self._plain.irreps, sketch.basis, csf_space(self._state.orbitals), sketch.csfs)
         weight = weights.max() if self._state.irrep is None else weights[self._state.irrep]
         return bool(weight > _PURE and sketch.coefficients[0] ** 2 > 2 * (1 - weight))
 

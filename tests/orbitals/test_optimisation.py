@@ -6,6 +6,7 @@ from pyscf import ao2mo, gto, lo, mcscf, mp, scf
 from scipy.linalg import expm
 
 from hpcguga.guga.csf import from_steps
+from hpcguga.guga.space import csf_space
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.hamiltonian.rotation import merged
@@ -113,19 +114,18 @@ def test_a_mean_field_from_factors_is_the_dense_one(water, monkeypatch):
     assert dense.gain > 0.01 and np.allclose(factored.rotation, dense.rotation, atol=1e-3)
 
 
-@pytest.mark.parametrize("text", ["uudd2", "2udud", "u2uud", "uud02", "2u0uu", "20200"])
-def test_the_irreps_of_a_csf_in_mixed_orbitals_are_those_of_its_determinants(text):
-    steps, irreps, order = ["0ud2".index(x) for x in text], IRREPS[:5], (3, 0, 4, 1, 2)
-    u, two_s, electrons = (
-        random_rotation(0 * irreps),
-        text.count("u") - text.count("d"),
-        sum((d + 1) // 2 for d in steps),
-    )
-    # A Hamiltonian that counts the electrons in the orbitals of some irreps has the parities as functions of it.
-    walks, weights = oracle.sectors(5)[electrons, two_s], np.zeros(8)
+@pytest.mark.parametrize(
+    ("electrons", "two_s", "split"), [(5, 1, None), (4, 0, None), (6, 2, None), (5, 1, 2), (4, 2, 3), (5, 3, 2)]
+)
+def test_the_irreps_of_a_csf_in_mixed_orbitals_are_the_oracles(electrons, two_s, split):
+    """An operator that counts the electrons in the orbitals of each irrep has eigenvectors of pure irreps."""
+    irreps, order = np.array([0, 1, 3, 2, 1], np.uint8), (3, 0, 4, 1, 2)
+    u = random_rotation(0 * irreps)
     counter = (u.T @ np.diag(16.0**irreps) @ u)[np.ix_(order, order)]
     counting = Integrals.from_dense(0.0, counter, np.zeros((5,) * 4))
-    counts, vectors = np.linalg.eigh(oracle.hamiltonian(counting, electrons, two_s))
-    for count, weight in zip(np.rint(counts).astype(int), vectors[walks.index(tuple(steps))] ** 2, strict=True):
-        weights[np.bitwise_xor.reduce([irrep * (count >> 4 * irrep & 1) for irrep in range(4)])] += weight
-    assert np.allclose(irrep_weights(irreps, OrbitalBasis(order, u), from_steps([steps], 1)), weights, atol=1e-9)
+    counts, vectors = np.linalg.eigh(oracle.hamiltonian(counting, electrons, two_s, split))
+    labels = np.bitwise_xor.reduce([irrep * (np.rint(counts).astype(int) >> 4 * irrep & 1) for irrep in range(4)])
+    space = csf_space(5, 2, split, two_s)
+    for csf, row in zip(from_steps(oracle.sectors(5, split)[electrons, two_s], 1)[:, None], vectors, strict=True):
+        weights = irrep_weights(irreps, OrbitalBasis(order, u), space, csf)
+        assert np.allclose(weights, np.bincount(labels, row**2, 8), atol=1e-7)
