@@ -60,11 +60,14 @@ class World:
             return None, error
 
     def on_root(self, action: Callable[[], T]) -> T:
-        """Run `action` on rank 0 alone. All ranks get its result, or its InputError, RunError or OSError."""
-        self.listen()
+        """Run `action` on rank 0 alone. All ranks get its result, or its InputError, RunError or OSError.
+
+        The action must make no collective call, since a watch may abandon it at any line.
+        """
         result, error = self.comm.bcast(self._attempt(action) if self.rank == 0 else None)
         if error is not None:
             raise error
+        self.listen()
         return result
 
     def together(self, action: Callable[[], T]) -> T:
