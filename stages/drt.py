@@ -20,9 +20,11 @@ class DrtBuild(Stage):
     def __init__(
         self, run: RunOptions, states: dict[str, State], hamiltonians: dict[str, Hamiltonian], world: World, log: Log
     ) -> None:
-        self.spaces = {name: state.space(hamiltonians[name].basis) for name, state in states.items()}
+        self.spaces = {
+            name: state.space(hamiltonians[name].basis, hamiltonians[name].split) for name, state in states.items()
+        }
         for name, state in states.items():
-            log.info(f"{name}: {state.describe()}: {large_count(self.spaces[name].size(state.irrep))} CSFs")
+            log.info(f"{name}: {state.describe()}: {large_count(state.space().size(state.irrep))} CSFs")
         share = sum(bytes_needed(run, state, self.spaces[name]) for name, state in states.items()) / world.size
         remedy = "Use fewer `walkers` or `replicas`, or more nodes."
         world.together(lambda: memory.require(share, "Each rank's share of the walkers", remedy, world.node.size))

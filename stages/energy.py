@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER, EnergyAverage, Verdict
+from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER, OTHER_IRREP, EnergyAverage, Verdict
 from hpcguga.fciqmc import ONE
 from hpcguga.options import choice, either, integer, option
 from hpcguga.pipeline.epochs import ByEpoch
@@ -40,13 +40,15 @@ class EnergyEstimators(Stage):
     def __init__(self, population: Population, statistics: Statistics, saved: dict[str, Any]) -> None:
         self._population, self._trials, self._schedule = population, population.trials, population.schedule
         self._statistics = statistics
+        states, hamiltonians = population.states, population.hamiltonians
+        self._mixed = {n for n, state in states.items() if hamiltonians[n].basis.mixes(state.system.integrals.irreps)}
         replicas = population.run.replicas
-        self._sums = {name: population.sums.reserve(replicas, len(SUMS)) for name in population.states}
+        self._sums = {name: population.sums.reserve(replicas, len(SUMS)) for name in states}
         self._averages = ByEpoch(self._schedule, lambda name: EnergyAverage(replicas))
         self._averages.restore(saved, lambda name: EnergyAverage.restored(saved[name]["series"]))
         self._projectors = {
             name: [Projector(hamiltonian.tables, store, self._trials[name]) for store in population.stores[name]]
-            for name, hamiltonian in population.hamiltonians.items()
+            for name, hamiltonian in hamiltonians.items()
         }
 
     def step(self) -> None:
@@ -72,6 +74,8 @@ class EnergyEstimators(Stage):
         if trial.exact and trial.connected:
             return Verdict(trial.connected.energy, 0.0)
         verdict = self._own_verdict(state)
+        if trial.is_rebuilt and state in self._mixed:
+            return replace(verdict, doubts=(*verdict.doubts, OTHER_IRREP))
         for lower in self._population.states[state].below:
             below, moved_alone = self._own_verdict(lower), self._trials[lower].is_rebuilt and not trial.is_rebuilt
             if below.trial_lost or below.doubts or moved_alone:

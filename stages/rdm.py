@@ -14,13 +14,15 @@ from hpcguga.analysis.average import Verdict
 from hpcguga.compiler.random import stream
 from hpcguga.density import files, molcas
 from hpcguga.density.accumulator import BYTES_PER_ELEMENT, Accumulator
-from hpcguga.density.matrices import Matrices
-from hpcguga.density.partners import count_integrals, make_dummy_integrals
+from hpcguga.density.matrices import Matrices, seconds_needed
+from hpcguga.density.partners import DummyIntegrals, make_dummy_integrals
 from hpcguga.density.properties import Properties, properties
 from hpcguga.density.snapshot import Sampler
+from hpcguga.density.turning import turning_bytes
 from hpcguga.density.unique import count_elements
 from hpcguga.errors import InputError, RunError
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
+from hpcguga.hamiltonian.rotation import count_integrals
 from hpcguga.options import flag, integer, list_of, option, table_of
 from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
@@ -85,41 +87,57 @@ class DensityMatrices(Stage):
         size = BYTES_PER_ELEMENT * sum(count_elements(state.orbitals) for state in self._states.values()) / world.size
         remedy = "Use fewer orbitals or states, or more nodes."
         world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))
-        users = {hamiltonians[name]: state for name, state in self._states.items()}
-        self._samplers = {own: self._sampler(own.irreps, state) for own, state in users.items()}
+        for name, state in self._states.items():
+            size = turning_bytes(hamiltonians[name].basis, state.system.integrals.irreps)
+            what, remedy = "Turning [rdm] back into the file's orbitals", "Give [system] relax_orbitals = false."
+            world.on_root(partial(memory.require, size, what, remedy))
+        users = {hamiltonians[name].usual: state for name, state in self._states.items()}
+        dummies = {own: self._dummy_integrals(own.irreps, state) for own, state in users.items()}
+        self._samplers = {
+            name: Sampler(world, dummies[hamiltonians[name].usual], hamiltonians[name].tables.space)
+            for name in self._states
+        }
         self._sums = ByEpoch(self._schedule, lambda name: Accumulator(world, states[name].orbitals))
         self._sums.restore(saved, lambda name: Accumulator.restored(world, states[name].orbitals, saved[name]))
 
-    def _sampler(self, irreps: NDArray[np.uint8], state: State) -> Sampler:
-        def tables() -> Any:
+    def _dummy_integrals(self, irreps: NDArray[np.uint8], state: State) -> DummyIntegrals:
+        def tables() -> DummyIntegrals:
             memory.require(BYTES_PER_INTEGRAL * count_integrals(irreps), "Drawing for [rdm]", "Use fewer orbitals.")
             return make_dummy_integrals(irreps, state.system.typical_electrons)
 
-        return Sampler(self._world, self._world.once_per_node(tables))
+        return self._world.once_per_node(tables)
 
     def step(self) -> None:
         for name in self._schedule.active if self._states else ():
             clock, stores = self._schedule.clocks[name], self._walkers[name]
             if clock.sampled and clock.sampled % self._every == 0:
-                sample = self._samplers[self._hamiltonians[name]].sample
+                sample = self._samplers[name].sample
                 keys = {n: stream(self._seed, name, n, "rdm", step=clock.steps) for n in range(0, len(stores) - 1, 2)}
                 parts = [sample(stores[n : n + 2], key) for n, key in keys.items()]
                 self._sums[name].add(np.sum(parts, axis=0))
 
     def _matrices(self, name: str) -> Matrices | None:
         state, trial, clock = self._states[name], self._trials[name], self._schedule.clocks[name]
-        hamiltonian = self._hamiltonians[name]
+        hamiltonian, irreps = self._hamiltonians[name], state.system.integrals.irreps
         if trial.exact:
             vector = store_of(
                 send_home(self._world, trial.vector[self._world.rank :: self._world.size].copy(), state.width)
             )
-            total = self._samplers[hamiltonian].sample([vector, vector], None)
-            return Matrices(self._world, hamiltonian.basis, total, None)
+            total = self._samplers[name].sample([vector, vector], None)
+            return Matrices(self._world, hamiltonian.basis, irreps, total, None)
         if name not in self._sums or self._verdict(name).energy is None:
             return None
         sums = self._sums[name]
         blocks = self._verdict(name).kept(sums.blocks, clock.sampled)
-        return Matrices(self._world, hamiltonian.basis, blocks.sum(axis=0, dtype=np.float64) + sums.latest, blocks)
+        total = blocks.sum(axis=0, dtype=np.float64) + sums.latest
+        return Matrices(self._world, hamiltonian.basis, irreps, total, blocks)
+
+    def _finish_seconds(self) -> float:
+        seconds = 0.0
+        for name, state in self._states.items():
+            blocks = len(self._sums[name].blocks) if name in self._sums else 0
+            seconds += seconds_needed(state.orbitals, blocks, self._hamiltonians[name].basis.rotation is not None)
+        return seconds
 
     def finish(self) -> None:
         for name, state in self._states.items():

@@ -3,9 +3,11 @@
 A *tree* is a nested dict with any text as keys. A leaf is a JSON value (None, bool, int of any size, float, str, or a
 list of these), a numeric NumPy array, or `rows.Rows`: this rank's part of a distributed table of 64-bit integers.
 
-Format 1
---------
-The file is only ever replaced by renaming a complete, synced file over it. It has the HDF5 1.8 layout, in which all
+Formats 1 and 2
+---------------
+They differ only in the orbital bases that they may hold: in format 1, a rotation mixes no irreps.
+
+The file is only ever replaced by renaming a synced and verified file over it. It has the HDF5 1.8 layout, in which all
 metadata carries checksums, and holds no variable-length data, which would carry none. The root has the attributes
 `hpcguga_checkpoint`, the format's number, and `index_crc32`.
 
@@ -32,7 +34,7 @@ The tree of a run
     defaults/<table.key>             the values of the options that were left out
     plugins/<stage>                  module:Class of each stage that is not built in
     statistics/                      rows, bytes and last_row of statistics.csv
-    propagation_seconds, write_seconds
+    propagation_seconds
     states/<name>/clock/             settings, walkers, steps, epoch, epoch_start, sampling_start
     states/<name>/stages/<stage>/    what each stage saves:
         system/           hamiltonian, multiplicity, electrons, excitation, irrep
