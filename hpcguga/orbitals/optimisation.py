@@ -179,7 +179,7 @@ class Optimisation:
         """A state of another irrep has no more of the leading CSF than that CSF has of other irreps."""
         if not sketch.basis.mixes(self._plain.irreps):
             return True
-        weights = irrep_weights(self._plain.irreps, sketch.basis, csf_space(self._state.orbitals), sketch.csfs)
+        weights = irrep_weights(self._plain.irreps, sketch.basis, self._sketcher(None).space(sketch.split), sketch.csfs)
         weight = weights.max() if self._state.irrep is None else weights[self._state.irrep]
         return bool(weight > _PURE and sketch.coefficients[0] ** 2 > 2 * (1 - weight))
 

@@ -11,6 +11,7 @@ from hpcguga.excitation.heat_bath import make_heat_bath
 from hpcguga.excitation.sampling import sample
 from hpcguga.fciqmc import time_step
 from hpcguga.guga.csf import bare, occupations_of, sort_order
+from hpcguga.guga.space import CsfSpace, csf_space
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.basis import OrbitalBasis
@@ -27,6 +28,7 @@ from hpcguga.states.state import State
 if TYPE_CHECKING:
     from hpcguga.world import World
 
+Order = tuple[int, ...]
 _FIRST_SIZE = 100  # CSFs by which orders are compared
 _LEADING, _TERMS = 1 / 15, 3e6  # the part of a list whose rows new CSFs come from, and the most terms of those rows
 _STEPS, _STEP_GAIN = 30, 1e-7  # of the minimisation in a round; the second in hartree
@@ -40,6 +42,7 @@ class Sketch:
 
     origin: str  # the start that it came from, in words
     basis: OrbitalBasis
+    split: int | None  # the orbitals before the spectator
     csfs: NDArray[Any]
     coefficients: NDArray[np.float64]
     energy: float
@@ -62,36 +65,53 @@ class Sketcher:
     def factors(self) -> Factors:
         return Factors(self._state.system.integrals, self.labels)
 
-    def tables(self, basis: OrbitalBasis) -> Tables:
-        return tables_of(basis.apply(self._state.system.integrals))
+    def space(self, split: int | None) -> CsfSpace:
+        return csf_space(self._state.orbitals, split=split, two_s=self._state.two_s)
 
-    def begin(self, origin: str, rotation: NDArray[Any] | None, starts: NDArray[Any], size: int) -> Sketch:
-        """The lowest state near the occupations `starts`, in the best of the orders that suit the most open one."""
+    def _tables(self, sketch: Sketch) -> Tables:
+        return tables_of(sketch.basis.apply(self._state.system.integrals))._replace(space=self.space(sketch.split))
+
+    def begin(
+        self, origin: str, rotation: NDArray[Any] | None, starts: NDArray[Any], size: int, order: Order | None = None
+    ) -> Sketch:
+        """The lowest state near the occupations `starts`, by default in the best order for the most open of these."""
         plain = OrbitalBasis.plain(self._state.orbitals)
         integrals = replace(plain, rotation=rotation).apply(self._state.system.integrals)
         most_open = starts[np.count_nonzero(starts == 1, axis=1).argmax()]
+        unordered = tables_of(integrals)
         best: tuple[Sketch, Tables] | None = None
-        for order in likely_orders(tables := tables_of(integrals), most_open):
-            own = tables if order == plain.order else tables_of(integrals.reordered(order))
-            found = min(
-                (self._sprout(origin, OrbitalBasis(order, rotation), own, row) for row in starts),
-                key=lambda sketch: sketch.energy,
-            )
-            if best is None or found.energy < best[0].energy - _ROUND_GAIN:
-                best = found, own
+        for own in [order] if order else likely_orders(unordered, most_open):
+            usual = unordered if own == plain.order else tables_of(integrals.reordered(own))
+            for split in self._splits(usual, most_open[list(own)]):
+                tables = usual._replace(space=self.space(split))
+                for row in starts:
+                    found = self._sprout(origin, OrbitalBasis(own, rotation), split, tables, row)
+                    if best is None or found.energy < best[0].energy - _ROUND_GAIN:
+                        best = found, tables
         assert best is not None
         return self._reselect(*best, size)
+
+    def _splits(self, tables: Tables, occupations: NDArray[Any]) -> list[int | None]:
+        """The usual CSFs, and the spectator where the open shells on its two sides have the least mean exchange."""
+        shells = np.flatnonzero(occupations == 1)
+        if not self._state.two_s or len(shells) < FEWEST_SHELLS:
+            return [None]
+        cuts = [tables.spins.exchange[np.ix_(shells[:n], shells[n:])].mean() for n in range(1, len(shells))]
+        before = int(np.argmin(cuts))
+        return [None, int(shells[before] + shells[before + 1] + 1) // 2]
 
     def reorder(self, sketch: Sketch, size: int) -> Sketch | None:
         """In the order that suits its orbitals as they are now, if that is another."""
         if np.count_nonzero(sketch.occupations == 1) < FEWEST_SHELLS:
             return None
         found = self.begin(sketch.origin, sketch.basis.rotation, sketch.occupations[None], size)
-        return None if found.basis.order == sketch.basis.order else found
+        return None if (found.basis.order, found.split) == (sketch.basis.order, sketch.split) else found
 
-    def _sprout(self, origin: str, basis: OrbitalBasis, tables: Tables, occupations: NDArray[Any]) -> Sketch:
-        csfs = couplings_of(occupations[list(basis.order)], self._state.two_s, self._state.width)
-        sketch = Sketch(origin, basis, csfs, np.ones(len(csfs)), np.inf)
+    def _sprout(
+        self, origin: str, basis: OrbitalBasis, split: int | None, tables: Tables, occupations: NDArray[Any]
+    ) -> Sketch:
+        csfs = couplings_of(occupations[list(basis.order)], self._state.two_s, self._state.width, split)
+        sketch = Sketch(origin, basis, split, csfs, np.ones(len(csfs)), np.inf)
         for size in (_FIRST_SIZE // 3, _FIRST_SIZE, _FIRST_SIZE):
             sketch = self._reselect(sketch, tables, size)
         return sketch
@@ -112,13 +132,13 @@ class Sketcher:
         """Each round minimises the energy of the list over the orbitals, and then selects the list anew."""
         if sketch.is_settled:
             return sketch
-        tables = self.tables(sketch.basis)
+        tables = self._tables(sketch)
         for _ in range(rounds):
             couplings = couplings_within(tables, sketch.csfs)
             found = minimise(self.factors, couplings, sketch.basis, sketch.coefficients, _STEPS, _STEP_GAIN)
-            basis = replace(sketch.basis, rotation=found.rotation)
-            tables = self.tables(basis)
-            after = self._reselect(replace(sketch, basis=basis, coefficients=found.coefficients), tables, size)
+            after = replace(sketch, basis=replace(sketch.basis, rotation=found.rotation), coefficients=found.coefficients)
+            tables = self._tables(after)
+            after = self._reselect(after, tables, size)
             if after.energy > sketch.energy - _ROUND_GAIN:
                 return replace(min(sketch, after, key=lambda x: x.energy), is_settled=True)
             sketch = after
@@ -126,14 +146,14 @@ class Sketcher:
 
     def settle(self, sketch: Sketch, size: int) -> Sketch:
         """Select the list anew until that gains no more, in the same orbitals."""
-        tables = self.tables(sketch.basis)
+        tables = self._tables(sketch)
         while (after := self._reselect(sketch, tables, size)).energy < sketch.energy - _ROUND_GAIN:
             sketch = after
         return replace(sketch, is_settled=True)
 
     def missed(self, sketch: Sketch) -> float:
         """The energy that the list lacks, by second order. Where rows are long, that is of its leading CSFs alone."""
-        tables = self.tables(sketch.basis)
+        tables = self._tables(sketch)
         connected = Selection(self._world, tables, _TERMS).connected(quantised(sketch.csfs, sketch.coefficients))
         second_order = connected.improve(self._world, tables, 1)[0] if connected else 0.0
         cut_off = connected.energy - sketch.energy if connected else 0.0
@@ -141,7 +161,7 @@ class Sketcher:
 
     def time_step(self, sketch: Sketch) -> float:
         """As the usual rule gives it for walkers on these CSFs."""
-        tables, reached = self.tables(sketch.basis), np.cumsum(np.abs(sketch.coefficients))
+        tables, reached = self._tables(sketch), np.cumsum(np.abs(sketch.coefficients))
         walkers = sketch.csfs[np.searchsorted(reached, (np.arange(_DRAWS) + 0.5) / _DRAWS * reached[-1])]
         drawn = sample(tables, make_heat_bath(tables, self._state.system.typical_electrons), walkers, np.uint64(1))
         ratios = np.divide(np.abs(drawn["value"]), drawn["p_gen"], out=np.zeros(_DRAWS), where=drawn["value"] != 0)
