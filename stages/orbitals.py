@@ -10,7 +10,7 @@ from hpcguga.errors import InputError
 from hpcguga.hamiltonian.arrangement import Hamiltonian, arranged
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.orbitals.choice import choose_basis
-from hpcguga.orbitals.optimisation import Optimisation
+from hpcguga.orbitals.optimisation import Optimisation, Optimum
 from hpcguga.pipeline.display import describe_order
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.settings import RunOptions
@@ -41,8 +41,9 @@ class OrbitalChoice(Stage):
     ) -> None:
         self._run, self._states, self._world, self._log = run, states, world, log
         self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the basis
+        self._optima: list[tuple[State, Optimum]] = []
         bases: dict[str, OrbitalBasis] = {}
-        for family in families(states):
+        for family in sorted(families(states), key=lambda family: family[0].two_s):
             lowest = family[0]
             basis = _kept_basis(family, saved, inherited, directory) or lowest.given_basis
             basis = basis or self._choose(family)
@@ -64,8 +65,12 @@ class OrbitalChoice(Stage):
         if not state.may_optimise or len(family) > 1:
             return choose_basis(self._world, state, plain)
         walkers = int(np.max(state.request.walkers or self._run.walkers))
+        ladder = [(other.two_s, found.energy, found) for other, found in self._optima if _may_share(state, other)]
+        lower_spin = min(ladder, key=lambda rung: rung[:2])[2] if ladder else None
         with self._world.alone() as alone:
-            return Optimisation(self._world, alone, state, plain, walkers, self._log).run()
+            found = Optimisation(self._world, alone, state, plain, walkers, self._log).run(lower_spin)
+        self._optima.append((state, found))
+        return found.basis
 
     def _hamiltonian(self, state: State, basis: OrbitalBasis) -> Hamiltonian:
         if (key := (state.system.digest, basis.key)) not in self._made:
@@ -78,6 +83,11 @@ class OrbitalChoice(Stage):
     def report(self, state: str) -> dict[str, Any]:
         relaxed = self.hamiltonians[state].basis.rotation is not None
         return {"orbital_order": self.orbital_orders[state], "orbitals_relaxed": relaxed}
+
+
+def _may_share(state: State, other: State) -> bool:
+    alike = (state.system.digest, state.electrons) == (other.system.digest, other.electrons)
+    return alike and other.two_s < state.two_s
 
 
 def _kind(state: State) -> dict[str, Any]:

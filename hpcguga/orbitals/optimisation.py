@@ -17,13 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from hpcguga import memory
-from hpcguga.guga.space import csf_space
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.hamiltonian.rotation import count_integrals, merged
-from hpcguga.orbitals.characters import irrep_weights
+from hpcguga.orbitals.characters import irrep_weights, leading_part
+from hpcguga.orbitals.crew import deal_out
 from hpcguga.orbitals.sketch import Sketch, Sketcher
 from hpcguga.orbitals.starts import localised_apart, localised_freely, natural_orbitals
 from hpcguga.orbitals.survey import fits, survey
@@ -40,10 +39,19 @@ _STEPS_PER_WALKER, _LEAST_EFFORT, _ROUND, _PER_INTEGRAL = 2500, 1e7, 1e6, 10
 _WINDOW = 0.1  # hartree: how near the lowest mean field's selected CI another's must come
 _FINALISTS = 3
 _FOR_A_ROTATION, _FOR_A_SYMMETRY = 1.1, 1.5  # by which factor the cost must fall
-_PURE = 0.9  # the least weight of the state's irrep in a leading CSF whose orbitals mix irreps
+_LITTLE = 0.25  # of the energy that is missed: what is not worth the biases that cancel in shared orbitals
+_PURE = 0.9  # the least weight of the state's irrep in its leading part, if the orbitals mix irreps
 _NATURAL, _AS_THEY_ARE = ("the natural orbitals of ", natural_orbitals), ("the orbitals of ", None)
 _STARTS = [_NATURAL, ("the localised orbitals of ", localised_apart), _AS_THEY_ARE]
 _STARTS_WHEN_LOCAL = [_AS_THEY_ARE, _NATURAL]
+
+
+class Optimum(NamedTuple):
+    name: str  # of the state
+    basis: OrbitalBasis
+    occupations: NDArray[Any]  # of its leading CSF, by the columns of the rotation
+    energy: float
+    missed: float  # the energy that its selected CI lacks
 
 
 class _Field(NamedTuple):
@@ -64,24 +72,44 @@ class Optimisation:
         self._effort = max(_LEAST_EFFORT, _STEPS_PER_WALKER * walkers)
         self._sketchers: dict[bytes, Sketcher] = {}
 
-    def run(self) -> OrbitalBasis:
+    def run(self, lower_spin: Optimum | None) -> Optimum:
+        """`lower_spin` is what was found for the same electrons with less spin, if anything."""
         self._log.info(f"{self._state.name}: optimising the orbitals for {_SIZE} CSFs")
         starts, minima = self._world.on_root(partial(survey, self._state, self._plain, True, keep_all=True))
+        if lower_spin and minima and self._can_share(lower_spin, minima[0].occupations):
+            return lower_spin
         (given,) = self._each([None], [partial(self._as_given, starts)])
         fields = [_Field("a mean field", found.rotation, found.occupations) for found in minima]
         if not any((field.occupations == given.occupations).all() for field in fields):
             fields.append(_Field("the leading CSF", np.eye(self._state.orbitals), given.occupations))
         fields += self._world.on_root(partial(self._without_symmetry, fields))
         fields = [field for field in fields if fits(self._state, field.rotation, field.occupations)]
-        sketches = self._finalists(self._first_rounds(fields))
-        winner = self._cheapest(given, sketches)
-        if winner is given:
-            return given.basis
-        if rounds := min(20, int(0.15 / self._share(winner.basis.rotation))):
+        winner, missed = self._cheapest(given, self._finalists(self._first_rounds(fields)))
+        if winner is not given and (rounds := min(20, int(0.15 / self._share(winner.basis.rotation)))):
             (polished,) = self._each([winner.basis.rotation], [partial(self._further, winner, rounds)])
             winner = polished if self._world.on_root(partial(self._has_the_irrep, polished)) else winner
         self._log.info(f"  {winner.energy:.5f} in the end, from {winner.origin}")
-        return self._world.on_root(partial(_like_the_source, winner.basis, self._labels(winner.basis.rotation)))
+        basis = self._world.on_root(partial(_like_the_source, winner.basis, self._labels(winner.basis.rotation)))
+        occupations = winner.occupations[list(winner.basis.order)][np.argsort(basis.order)]
+        return Optimum(self._state.name, basis, occupations, winner.energy, missed)
+
+    def _can_share(self, other: Optimum, mean_field: NDArray[Any]) -> bool:
+        """Whether this is the other state with its open shells recoupled, and orbitals of its own would gain little."""
+        shells, rotation = np.count_nonzero(other.occupations == 1), other.basis.rotation
+        if shells != np.count_nonzero(mean_field == 1) or not fits(self._state, rotation, other.occupations):
+            return False
+
+        def verdict() -> tuple[float, bool]:
+            sketcher = self._sketcher(rotation)
+            shared = sketcher.settle(
+                sketcher.begin("", rotation, other.occupations[None], _SIZE, other.basis.order), _SIZE
+            )
+            own = sketcher.improve(replace(shared, is_settled=False), 1 + (self._share(rotation) < 0.1), _SIZE)
+            return shared.energy, self._has_the_irrep(shared) and shared.energy - own.energy < _LITTLE * other.missed
+
+        ((energy, can_share),) = self._each([rotation], [verdict])
+        self._log.info(f"  {energy:.5f} in the orbitals of '{other.name}'" + ", which it shares" * can_share)
+        return can_share
 
     def _labels(self, rotation: NDArray[Any] | None) -> NDArray[np.uint64]:
         return merged(self._plain.sectors, self._plain.sectors, rotation)
@@ -98,19 +126,10 @@ class Optimisation:
         return (_ROUND + _PER_INTEGRAL * count_integrals(self._labels(rotation))) / self._effort
 
     def _each(self, rotations: Sequence[NDArray[Any] | None], tasks: Sequence[Callable[[], T]]) -> list[T]:
-        """The results of tasks in such orbitals. As many ranks of the first node as its memory allows take turns."""
-        world, irreps = self._world, self._plain.irreps
-        size = 2 * BYTES_PER_INTEGRAL * max(count_integrals(merged(irreps, irreps, own)) for own in rotations)
-
-        def workers() -> int:
-            memory.require(size, "Optimising the orbitals", "Give [system] optimise_orbitals = false.")
-            return max(1, min(world.node.size, memory.available_bytes() // size))
-
-        count, takes_part = world.on_root(workers), world.node.bcast(world.rank) == 0
-        own = range(world.node.rank, len(tasks), count) if takes_part and world.node.rank < count else ()
-        parts = world.comm.allgather(world.together(lambda: {n: tasks[n]() for n in own}))
-        results = {n: result for part in parts for n, result in part.items()}
-        return [results[n] for n in range(len(tasks))]
+        """The results of tasks in such orbitals."""
+        irreps = self._plain.irreps
+        integrals = max(count_integrals(merged(irreps, irreps, own)) for own in rotations)
+        return deal_out(self._world, tasks, 2 * BYTES_PER_INTEGRAL * integrals)
 
     def _as_given(self, starts: NDArray[Any]) -> Sketch:
         sketcher = self._sketcher(None)
@@ -160,7 +179,8 @@ class Optimisation:
             return sketches
         return self._each(rotations, [partial(self._further, sketch, rounds) for sketch in sketches])
 
-    def _cheapest(self, given: Sketch, sketches: list[Sketch]) -> Sketch:
+    def _cheapest(self, given: Sketch, sketches: list[Sketch]) -> tuple[Sketch, float]:
+        """Also returns the energy that the lowest one misses."""
         sketches = [given, *self._world.on_root(lambda: [n for n in sketches if self._has_the_irrep(n)])]
         lowest = min(sketches, key=lambda sketch: sketch.energy)
         rotations = [sketch.basis.rotation for sketch in (lowest, *sketches)]
@@ -173,15 +193,16 @@ class Optimisation:
                 (sketch.energy - lowest.energy + missed) ** 2 / time_step * (1 if sketch is given else handicap)
             )
             self._log.info(f"  {sketch.energy:.5f}, with a time step of {time_step:.2g}, from {sketch.origin}")
-        return sketches[int(np.argmin(costs))]
+        return sketches[int(np.argmin(costs))], missed
 
     def _has_the_irrep(self, sketch: Sketch) -> bool:
-        """A state of another irrep has no more of the leading CSF than that CSF has of other irreps."""
+        """A state of another irrep has no more of the leading part than that has of other irreps."""
         if not sketch.basis.mixes(self._plain.irreps):
             return True
-        weights = irrep_weights(self._plain.irreps, sketch.basis, self._sketcher(None).space(sketch.split), sketch.csfs)
+        space, vector = self._sketcher(None).space(sketch.split), (sketch.csfs, sketch.coefficients)
+        weights = irrep_weights(self._plain.irreps, sketch.basis, space, *vector)
         weight = weights.max() if self._state.irrep is None else weights[self._state.irrep]
-        return bool(weight > _PURE and sketch.coefficients[0] ** 2 > 2 * (1 - weight))
+        return bool(weight > _PURE and np.square(leading_part(*vector)).sum() > 2 * (1 - weight))
 
     def _further(self, sketch: Sketch, rounds: int) -> Sketch:
         """More rounds; then the order is found again, which may open the way to yet more."""
@@ -194,7 +215,8 @@ class Optimisation:
 
 def _like_the_source(basis: OrbitalBasis, labels: NDArray[Any]) -> OrbitalBasis:
     """The same orbitals in the same places, each numbered as the source's orbital that is most like it."""
-    assert basis.rotation is not None
+    if basis.rotation is None:
+        return basis
     columns = linear_sum_assignment(basis.rotation**2 + 2 * (labels[:, None] == labels), maximize=True)[1]
     order = np.argsort(columns)[list(basis.order)]
     return replace(basis, order=tuple(order.tolist()), rotation=np.ascontiguousarray(basis.rotation[:, columns]))

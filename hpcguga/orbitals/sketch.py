@@ -136,7 +136,9 @@ class Sketcher:
         for _ in range(rounds):
             couplings = couplings_within(tables, sketch.csfs)
             found = minimise(self.factors, couplings, sketch.basis, sketch.coefficients, _STEPS, _STEP_GAIN)
-            after = replace(sketch, basis=replace(sketch.basis, rotation=found.rotation), coefficients=found.coefficients)
+            after = replace(
+                sketch, basis=replace(sketch.basis, rotation=found.rotation), coefficients=found.coefficients
+            )
             tables = self._tables(after)
             after = self._reselect(after, tables, size)
             if after.energy > sketch.energy - _ROUND_GAIN:

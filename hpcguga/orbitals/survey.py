@@ -34,7 +34,7 @@ def survey(state: State, plain: Hamiltonian, relax: bool, keep_all: bool = False
     return np.unique(starts, axis=0), minima
 
 
-def fits(state: State, rotation: NDArray[np.float64], occupations: NDArray[Any]) -> bool:
+def fits(state: State, rotation: NDArray[np.float64] | None, occupations: NDArray[Any]) -> bool:
     """Whether CSFs with these occupations of the rotated orbitals can have the state's spin and irrep."""
     irreps = state.system.integrals.irreps
     shells = irreps[occupations == 1]

@@ -117,7 +117,7 @@ def test_a_mean_field_from_factors_is_the_dense_one(water, monkeypatch):
 @pytest.mark.parametrize(
     ("electrons", "two_s", "split"), [(5, 1, None), (4, 0, None), (6, 2, None), (5, 1, 2), (4, 2, 3), (5, 3, 2)]
 )
-def test_the_irreps_of_a_csf_in_mixed_orbitals_are_the_oracles(electrons, two_s, split):
+def test_the_irreps_of_a_vector_in_mixed_orbitals_are_the_oracles(electrons, two_s, split):
     """An operator that counts the electrons in the orbitals of each irrep has eigenvectors of pure irreps."""
     irreps, order = np.array([0, 1, 3, 2, 1], np.uint8), (3, 0, 4, 1, 2)
     u = random_rotation(0 * irreps)
@@ -125,7 +125,10 @@ def test_the_irreps_of_a_csf_in_mixed_orbitals_are_the_oracles(electrons, two_s,
     counting = Integrals.from_dense(0.0, counter, np.zeros((5,) * 4))
     counts, vectors = np.linalg.eigh(oracle.hamiltonian(counting, electrons, two_s, split))
     labels = np.bitwise_xor.reduce([irrep * (np.rint(counts).astype(int) >> 4 * irrep & 1) for irrep in range(4)])
-    space = csf_space(5, 2, split, two_s)
-    for csf, row in zip(from_steps(oracle.sectors(5, split)[electrons, two_s], 1)[:, None], vectors, strict=True):
-        weights = irrep_weights(irreps, OrbitalBasis(order, u), space, csf)
-        assert np.allclose(weights, np.bincount(labels, row**2, 8), atol=1e-7)
+    space, steps = csf_space(5, 2, split, two_s), np.array(oracle.sectors(5, split)[electrons, two_s])
+    coefficients = np.random.default_rng(0).normal(size=len(steps))
+    for first in range(len(steps)):
+        vector = from_steps(np.roll(steps, -first, axis=0), 1), np.roll(coefficients, -first)
+        part = coefficients * ((steps + 1) // 2 == (steps[first] + 1) // 2).all(axis=1)
+        exact = np.bincount(labels, (part @ vectors) ** 2, 8) / (part @ part)
+        assert np.allclose(irrep_weights(irreps, OrbitalBasis(order, u), space, *vector), exact, atol=1e-7)

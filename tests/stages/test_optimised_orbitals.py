@@ -15,7 +15,7 @@ from hpcguga.plugin import Stage
 from hpcguga.stages import orbitals
 from tests import oracle
 from tests.density.test_matrices import written
-from tests.pipeline.runs import CAS, N2, SINGLET, Job
+from tests.pipeline.runs import CAS, N2, QUINTET, SINGLET, TRIPLET, Job
 
 INTEGRALS = read_fcidump(CAS, True).integrals
 
@@ -57,6 +57,15 @@ def test_an_irrep_is_kept_where_a_lower_state_would_merge_with_it(small, two_s, 
     (state,) = small.run(state=[{"multiplicity": two_s + 1, "irrep": irrep}]).states
     assert state.irrep == irrep
     assert state.energy == pytest.approx(oracle.lowest_energy(INTEGRALS, 6, two_s, irrep - 1), abs=1e-7)
+
+
+def test_a_ladder_shares_its_orbitals_and_another_state_has_its_own(small):
+    states = [TRIPLET, QUINTET, {"name": "other", "multiplicity": 3, "irrep": 3}, SINGLET]
+    for found in small.run(state=states).states:
+        exact = oracle.lowest_energy(INTEGRALS, 6, found.multiplicity - 1, found.irrep - 1)
+        assert found.energy == pytest.approx(exact, abs=1e-7)
+    shared = [all(map(np.array_equal, basis(small, state["name"]), basis(small))) for state in states]
+    assert shared == [True, True, False, True] and [state["irrep"] for state in small.result["states"]] == [5, 1, 3, 1]
 
 
 def test_mixed_orbitals_are_refused_for_states_that_they_cannot_tell_apart(small):
