@@ -1,4 +1,4 @@
-"""Put each state into the orbitals that it will walk in: ordered, and perhaps rotated, so that it is compact."""
+"""Choose for each state the orbitals, their order and the coupling of their spins in which it is most compact."""
 
 from functools import partial
 from pathlib import Path
@@ -11,6 +11,7 @@ from hpcguga.hamiltonian.arrangement import Hamiltonian, arranged
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.orbitals.choice import choose_basis
 from hpcguga.orbitals.optimisation import Optimisation, Optimum
+from hpcguga.orbitals.split import choose_split
 from hpcguga.pipeline.display import describe_order
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.settings import RunOptions
@@ -43,34 +44,47 @@ class OrbitalChoice(Stage):
         self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the basis
         self._optima: list[tuple[State, Optimum]] = []
         bases: dict[str, OrbitalBasis] = {}
+        splits: dict[str, int | None] = {}
         for family in sorted(families(states), key=lambda family: family[0].two_s):
-            lowest = family[0]
-            basis = _kept_basis(family, saved, inherited, directory) or lowest.given_basis
-            basis = basis or self._choose(family)
-            bases |= {state.name: basis for state in family}
-            if basis.key:
-                log.info(f"{', '.join(state.name for state in family)}: {_described(lowest, basis)}")
+            lowest, names = family[0], [state.name for state in family]
+            basis, split = _kept(family, saved, inherited, directory) or self._choose(family)
+            bases |= dict.fromkeys(names, basis)
+            splits |= dict.fromkeys(names, split)
+            if basis.key or split:
+                log.info(f"{', '.join(names)}: {_described(lowest, basis, split)}")
+            if any(state.reference is not None for state in family) and _is_large(lowest):
+                log.info(
+                    f"{lowest.name}: a `reference` keeps the file's orbitals. A `guess` may need far fewer walkers."
+                )
         used = {(state.system.digest, bases[name].key) for name, state in states.items()}
         for unused in sorted(self._made.keys() - used):
             world.free(self._made.pop(unused))
-        self.hamiltonians = {name: self._hamiltonian(state, bases[name]) for name, state in states.items()}
+        self.hamiltonians = {
+            name: self._hamiltonian(state, bases[name]).coupled(splits[name], state.two_s)
+            for name, state in states.items()
+        }
         self.orbital_orders = {name: state.numbers(bases[name]) for name, state in states.items()}
 
-    def _choose(self, family: list[State]) -> OrbitalBasis:
-        """Orbitals that are optimised for the lowest state alone would not suit those above it."""
+    def _choose(self, family: list[State]) -> tuple[OrbitalBasis, int | None]:
+        """The basis and the split. Orbitals that are optimised for the lowest state would not suit those above it."""
         state = family[0]
-        plain = self._hamiltonian(state, OrbitalBasis.plain(state.orbitals))
-        if state.space().size(state.irrep) <= _SMALL_SPACE:
-            return plain.basis
-        if not state.may_optimise or len(family) > 1:
-            return choose_basis(self._world, state, plain)
+        basis = state.given_basis or OrbitalBasis.plain(state.orbitals)
+        if not _is_large(state):
+            return basis, None
+        if not state.given_basis:
+            if state.may_optimise and len(family) == 1:
+                return self._optimise(state, self._hamiltonian(state, basis))
+            basis = choose_basis(self._world, state, self._hamiltonian(state, basis))
+        return basis, choose_split(self._world, state, self._hamiltonian(state, basis))
+
+    def _optimise(self, state: State, plain: Hamiltonian) -> tuple[OrbitalBasis, int | None]:
         walkers = int(np.max(state.request.walkers or self._run.walkers))
         ladder = [(other.two_s, found.energy, found) for other, found in self._optima if _may_share(state, other)]
         lower_spin = min(ladder, key=lambda rung: rung[:2])[2] if ladder else None
         with self._world.alone() as alone:
             found = Optimisation(self._world, alone, state, plain, walkers, self._log).run(lower_spin)
         self._optima.append((state, found))
-        return found.basis
+        return found.basis, found.split
 
     def _hamiltonian(self, state: State, basis: OrbitalBasis) -> Hamiltonian:
         if (key := (state.system.digest, basis.key)) not in self._made:
@@ -78,11 +92,17 @@ class OrbitalChoice(Stage):
         return self._made[key]
 
     def save(self, state: str) -> dict[str, Any]:
-        return self.hamiltonians[state].basis.save() | {"kind": _kind(self._states[state])}
+        own = self.hamiltonians[state]
+        return own.basis.save() | {"split": own.split, "kind": _kind(self._states[state])}
 
     def report(self, state: str) -> dict[str, Any]:
-        relaxed = self.hamiltonians[state].basis.rotation is not None
-        return {"orbital_order": self.orbital_orders[state], "orbitals_relaxed": relaxed}
+        own = self.hamiltonians[state]
+        relaxed = own.basis.rotation is not None
+        return {"orbital_order": self.orbital_orders[state], "orbitals_relaxed": relaxed, "coupling_split": own.split}
+
+
+def _is_large(state: State) -> bool:
+    return state.space().size(state.irrep) > _SMALL_SPACE
 
 
 def _may_share(state: State, other: State) -> bool:
@@ -95,29 +115,31 @@ def _kind(state: State) -> dict[str, Any]:
     return kind_of(state, state.irrep) | {"labels": state.system.integrals.irreps.tolist()}
 
 
-def _kept_basis(
+def _kept(
     family: list[State], saved: dict[str, Any], inherited: dict[str, Any], directory: Path
-) -> OrbitalBasis | None:
-    """That of the checkpoint or of `start_from`. Raises InputError if the config now asks for another."""
+) -> tuple[OrbitalBasis, int | None] | None:
+    """The basis and split of the checkpoint or of `start_from`. Raises InputError if the config asks for others."""
     lowest = family[0]
-    kept = [OrbitalBasis.restored(saved[state.name]) for state in family if state.name in saved]
+    parts = [saved[state.name] for state in family if state.name in saved]
     if source := ancestor(lowest.name, _kind(lowest), inherited):
-        kept = kept or [OrbitalBasis.restored(inherited[source])]
+        parts = parts or [inherited[source]]
+    kept = [(OrbitalBasis.restored(part), part.get("split")) for part in parts]
     where = f"the checkpoint in {directory}" if saved else "`start_from`"
     remedy = "start over with --fresh" if saved else "leave `start_from` out"
-    for basis in kept:
+    for basis, split in kept:
         if len(family) > 1 and basis.mixes(lowest.system.integrals.irreps):
             raise InputError(
                 f"state '{lowest.name}': in {where}, its orbitals mix irreps, so no state above it can be told to have "
                 f"its irrep. Leave '{family[-1].name}' out, or {remedy}."
             )
-        if basis.key != (lowest.given_basis or kept[0]).key or (basis.rotation is not None and not lowest.may_relax):
+        differs = basis.key != (lowest.given_basis or kept[0][0]).key or split != kept[0][1]
+        if differs or (basis.rotation is not None and not lowest.may_relax) or (split and not lowest.may_split):
             raise InputError(
-                f"state '{lowest.name}': in {where}, {_described(lowest, basis)}. `orbital_order`, `relax_orbitals` "
-                f"or a `reference` now asks for others. Undo that, or {remedy}."
+                f"state '{lowest.name}': in {where}, {_described(lowest, basis, split)}. `orbital_order`, "
+                f"`relax_orbitals`, `coupling` or a `reference` now asks for others. Undo that, or {remedy}."
             )
     return kept[0] if kept else None
 
 
-def _described(state: State, basis: OrbitalBasis) -> str:
-    return describe_order(state.numbers(basis), basis.rotation is not None)
+def _described(state: State, basis: OrbitalBasis, split: int | None) -> str:
+    return describe_order(state.numbers(basis), basis.rotation is not None, split)

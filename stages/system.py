@@ -43,7 +43,7 @@ class IntegralLoading(Stage):
         for name, state in self.states.items():
             _check_unchanged(state, saved.get(name), directory)
             below = [_companion(self.states[lower], state, run) for lower in state.below]
-            schedule.enrol(name, {"state.reference": state.reference_text, "state.below": below}, state.below)
+            schedule.enrol(name, {"state.reference": state.named_by, "state.below": below}, state.below)
         if len({(system.integrals.orbitals, system.frozen) for system in systems}) > 1:
             log.warn(
                 "the states differ in their numbers of orbitals or of frozen ones. Check that they can be compared."
@@ -75,7 +75,7 @@ def _companion(lower: State, upper: State, run: RunOptions) -> str:
     """What an excited state depends on in one below. Walkers that both share are its own affair."""
     own_walkers = lower.request.walkers != upper.request.walkers
     walkers = f" with {np.max(lower.request.walkers or run.walkers)} walkers" if own_walkers else ""
-    return lower.name + (f" from {lower.reference_text}" if lower.reference_text else "") + walkers
+    return lower.name + (f" from {lower.named_by}" if lower.named_by else "") + walkers
 
 
 def _identity(state: State) -> dict[str, Any]:

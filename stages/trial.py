@@ -5,8 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hpcguga.guga.csf import to_text
+from hpcguga.guga.csf import from_steps, to_steps, to_text
 from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.guga.spectator import usual
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.orbitals.characters import source_irrep
 from hpcguga.pipeline.output import Log
@@ -73,7 +74,7 @@ class TrialFunctions(Stage):
         return replace(trial, irrep=irrep, by_irrep={})
 
     def _made_with(self, name: str) -> list[Any]:
-        return [*self._size, *(self._states[other].reference_text for other in (name, *self._states[name].below))]
+        return [*self._size, *(self._states[other].named_by for other in (name, *self._states[name].below))]
 
     def _describe(self, name: str) -> None:
         state, trial = self._states[name], self.trials[name]
@@ -93,7 +94,8 @@ class TrialFunctions(Stage):
         else:
             size = f"trial function of {len(trial.vector)} CSFs with energy {trial.connected.energy:.6f}"
             size += ", which is exact" if trial.exact else f"; estimate {trial.estimate:.4f}"
-        reference = to_text(trial.reference)[0] + " in the order above" * bool(self._hamiltonians[name].basis.key)
+        own = self._hamiltonians[name]
+        reference = to_text(trial.reference, own.split)[0] + " in the order above" * bool(own.basis.key)
         self._log.info(f"{name}: irrep {state.label(trial.irrep)}, reference {reference}, {size}")
 
     def remake_trial(self, name: str, walkers: Store) -> None:
@@ -107,11 +109,13 @@ class TrialFunctions(Stage):
         return {"trial": self.trials[state].save(), "made_with": self._made_with(state), "losses": self.losses[state]}
 
     def report(self, state: str) -> dict[str, Any]:
-        trial = self.trials[state]
+        trial, own, split = self.trials[state], self._states[state], self._hamiltonians[state].split
+        steps = usual(to_steps(trial.reference, own.orbitals), split, own.two_s)
         return {
-            "irrep": trial.irrep + self._states[state].system.label_base,
-            "csfs": self._states[state].space().counts[trial.irrep],
-            "reference": to_text(trial.reference)[0],
+            "irrep": trial.irrep + own.system.label_base,
+            "csfs": own.space().counts[trial.irrep],
+            "reference": to_text(from_steps(steps, own.width))[0],
+            "walk_reference": to_text(trial.reference, split)[0],
             "trial_size": len(trial.vector),
             "trial_energy": trial.energy,
         }

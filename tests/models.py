@@ -43,3 +43,13 @@ def turned(integrals, angle, seed=0):
 def hubbard_chain(sites, u):
     hopping = -np.eye(sites, k=1) - np.eye(sites, k=-1)
     return listed_integrals(hopping, {(p, p, p, p): u for p in range(sites)})
+
+
+def high_spin_dimer(shells, hop=0.25, seed=0):
+    """Two half-filled shells under Hund's rule, with interleaved orbitals and weak random terms of every kind."""
+    centre, n = np.arange(2 * shells) % 2, 2 * shells
+    noise, alike = random_integrals(n, seed), centre[:, None] == centre
+    two_body, (p, q) = 0.004 * noise.dense(), np.nonzero(alike)
+    for indices, value in (((p, p, q, q), 1.2), ((p, q, q, p), 0.15), ((p, q, p, q), 0.15)):
+        two_body[indices] += value
+    return Integrals.from_dense(0.0, hop * 0.3 * noise.one_body * ~alike, two_body)

@@ -5,7 +5,7 @@ list of these), a numeric NumPy array, or `rows.Rows`: this rank's part of a dis
 
 Formats 1 and 2
 ---------------
-They differ only in the orbital bases that they may hold: in format 1, a rotation mixes no irreps.
+They differ only in the CSFs that they may hold: in format 1, a rotation mixes no irreps, and there is no split.
 
 The file is only ever replaced by renaming a synced and verified file over it. It has the HDF5 1.8 layout, in which all
 metadata carries checksums, and holds no variable-length data, which would carry none. The root has the attributes
@@ -38,7 +38,8 @@ The tree of a run
     states/<name>/clock/             settings, walkers, steps, epoch, epoch_start, sampling_start
     states/<name>/stages/<stage>/    what each stage saves:
         system/           hamiltonian, multiplicity, electrons, excitation, irrep
-        orbitals/         order (from 0, among the unfrozen), rotation (columns, or null), kind (for start_from)
+        orbitals/         order (from 0, among the unfrozen), rotation (columns, or null), kind (for start_from),
+                          split (the orbitals before the spectator; null or absent for the usual CSFs)
         tau/              tau, column_norm; counts and upper_edges of the histogram of |H| / p_gen
         correction/       epoch, series (binned sums), pools/<pair> (rejected spawns: walker rows with odd amplitudes)
         orthogonality/    of an excited state: below, and the factors to remove at the next step

@@ -83,7 +83,11 @@ def _leading(leading: Leading, state: dict[str, Any]) -> str:
             leading.csfs, leading.coefficients, weights, weights.cumsum(), strict=True
         )
     ]
-    order = describe_order(state["orbital_order"], state["orbitals_relaxed"]) if state.get("orbital_order") else ""
+    order = (
+        describe_order(state["orbital_order"], state["orbitals_relaxed"], state.get("coupling_split"))
+        if state.get("orbital_order")
+        else ""
+    )
     title = f"Leading CSFs of {leading.source}{order and '; '}{order}:\n"
     return title + table([("CSF", "coefficient", "weight", "sum"), *rows])
 

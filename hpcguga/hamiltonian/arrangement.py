@@ -45,7 +45,7 @@ class Hamiltonian:
         if split is None:
             return self.usual
         space = csf_space(self.tables.space.orbitals, self.tables.space.largest_occupation, split, two_s)
-        return replace(self, tables=self.tables._replace(space=space), origin=self.usual)
+        return replace(self, tables=self.tables._replace(space=space), is_open_chain=False, origin=self.usual)
 
 
 def tables_of(integrals: Integrals) -> Tables:

@@ -49,6 +49,7 @@ _STARTS_WHEN_LOCAL = [_AS_THEY_ARE, _NATURAL]
 class Optimum(NamedTuple):
     name: str  # of the state
     basis: OrbitalBasis
+    split: int | None  # the orbitals before the spectator
     occupations: NDArray[Any]  # of its leading CSF, by the columns of the rotation
     energy: float
     missed: float  # the energy that its selected CI lacks
@@ -76,8 +77,8 @@ class Optimisation:
         """`lower_spin` is what was found for the same electrons with less spin, if anything."""
         self._log.info(f"{self._state.name}: optimising the orbitals for {_SIZE} CSFs")
         starts, minima = self._world.on_root(partial(survey, self._state, self._plain, True, keep_all=True))
-        if lower_spin and minima and self._can_share(lower_spin, minima[0].occupations):
-            return lower_spin
+        if lower_spin and minima and (shared := self._shared(lower_spin, minima[0].occupations)):
+            return shared
         (given,) = self._each([None], [partial(self._as_given, starts)])
         fields = [_Field("a mean field", found.rotation, found.occupations) for found in minima]
         if not any((field.occupations == given.occupations).all() for field in fields):
@@ -91,25 +92,25 @@ class Optimisation:
         self._log.info(f"  {winner.energy:.5f} in the end, from {winner.origin}")
         basis = self._world.on_root(partial(_like_the_source, winner.basis, self._labels(winner.basis.rotation)))
         occupations = winner.occupations[list(winner.basis.order)][np.argsort(basis.order)]
-        return Optimum(self._state.name, basis, occupations, winner.energy, missed)
+        return Optimum(self._state.name, basis, winner.split, occupations, winner.energy, missed)
 
-    def _can_share(self, other: Optimum, mean_field: NDArray[Any]) -> bool:
-        """Whether this is the other state with its open shells recoupled, and orbitals of its own would gain little."""
+    def _shared(self, other: Optimum, mean_field: NDArray[Any]) -> Optimum | None:
+        """The other's orbitals, if this is that state recoupled, and would gain little from its own."""
         shells, rotation = np.count_nonzero(other.occupations == 1), other.basis.rotation
         if shells != np.count_nonzero(mean_field == 1) or not fits(self._state, rotation, other.occupations):
-            return False
+            return None
 
-        def verdict() -> tuple[float, bool]:
+        def verdict() -> tuple[Sketch, bool]:
             sketcher = self._sketcher(rotation)
             shared = sketcher.settle(
                 sketcher.begin("", rotation, other.occupations[None], _SIZE, other.basis.order), _SIZE
             )
             own = sketcher.improve(replace(shared, is_settled=False), 1 + (self._share(rotation) < 0.1), _SIZE)
-            return shared.energy, self._has_the_irrep(shared) and shared.energy - own.energy < _LITTLE * other.missed
+            return shared, self._has_the_irrep(shared) and shared.energy - own.energy < _LITTLE * other.missed
 
-        ((energy, can_share),) = self._each([rotation], [verdict])
-        self._log.info(f"  {energy:.5f} in the orbitals of '{other.name}'" + ", which it shares" * can_share)
-        return can_share
+        ((sketch, can_share),) = self._each([rotation], [verdict])
+        self._log.info(f"  {sketch.energy:.5f} in the orbitals of '{other.name}'" + ", which it shares" * can_share)
+        return other._replace(split=sketch.split) if can_share else None
 
     def _labels(self, rotation: NDArray[Any] | None) -> NDArray[np.uint64]:
         return merged(self._plain.sectors, self._plain.sectors, rotation)

@@ -19,6 +19,7 @@ from hpcguga.orbitals.couplings import couplings_within
 from hpcguga.orbitals.factors import Factors
 from hpcguga.orbitals.minimisation import minimise
 from hpcguga.orbitals.ordering import FEWEST_SHELLS, likely_orders
+from hpcguga.orbitals.split import likely_splits
 from hpcguga.selected_ci.connected import quantised
 from hpcguga.selected_ci.diagonalise import lowest_states
 from hpcguga.selected_ci.seeds import couplings_of
@@ -82,7 +83,7 @@ class Sketcher:
         best: tuple[Sketch, Tables] | None = None
         for own in [order] if order else likely_orders(unordered, most_open):
             usual = unordered if own == plain.order else tables_of(integrals.reordered(own))
-            for split in self._splits(usual, most_open[list(own)]):
+            for split in [None, *likely_splits(self._state, usual, most_open[list(own)])[:1]]:
                 tables = usual._replace(space=self.space(split))
                 for row in starts:
                     found = self._sprout(origin, OrbitalBasis(own, rotation), split, tables, row)
@@ -90,15 +91,6 @@ class Sketcher:
                         best = found, tables
         assert best is not None
         return self._reselect(*best, size)
-
-    def _splits(self, tables: Tables, occupations: NDArray[Any]) -> list[int | None]:
-        """The usual CSFs, and the spectator where the open shells on its two sides have the least mean exchange."""
-        shells = np.flatnonzero(occupations == 1)
-        if not self._state.two_s or len(shells) < FEWEST_SHELLS:
-            return [None]
-        cuts = [tables.spins.exchange[np.ix_(shells[:n], shells[n:])].mean() for n in range(1, len(shells))]
-        before = int(np.argmin(cuts))
-        return [None, int(shells[before] + shells[before + 1] + 1) // 2]
 
     def reorder(self, sketch: Sketch, size: int) -> Sketch | None:
         """In the order that suits its orbitals as they are now, if that is another."""

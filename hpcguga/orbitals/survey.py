@@ -5,31 +5,45 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.guga.csf import occupations_of
+from hpcguga.guga.csf import bare, irreps_of, occupations_of
 from hpcguga.hamiltonian.arrangement import Hamiltonian
+from hpcguga.hamiltonian.matrix import diagonals
 from hpcguga.hamiltonian.rotation import merged
 from hpcguga.orbitals.relaxation import MeanField, Relaxed
-from hpcguga.selected_ci.seeds import high_spin_csfs, lowest_csfs, parallel_occupations, some_csfs
+from hpcguga.selected_ci.seeds import guessed_csfs, high_spin_csfs, lowest_csfs, parallel_occupations, some_csfs
 from hpcguga.states.state import State
 
 _LEAST_GAIN, _WINDOW = 5e-3, 0.05  # hartree: what relaxing must gain, and how near the lowest CSF it must come
 
 
+def likely_occupations(state: State, hamiltonian: Hamiltonian) -> tuple[NDArray[Any], float]:
+    """Rows of the electrons at each place of a CSF, with the lowest CSF's first; and its energy."""
+    tables, labels, basis = hamiltonian.tables, hamiltonian.sectors, hamiltonian.basis
+    irrep, guessed = basis.irrep(state.system.integrals.irreps, state.irrep), guessed_csfs(state, hamiltonian)[:1]
+    seeds = guessed if len(guessed) else some_csfs(state, state.space(basis))
+    low = lowest_csfs(tables, labels, seeds, size=4)
+    high = high_spin_csfs(tables, labels, np.concatenate([pool[:1] for pool in low.values()]))
+    sectors = set(irreps_of(guessed, labels).tolist()) or {s for s in low | high if irrep in (None, s & 7)}
+    own_low, own_high = ([pool[:1] for s, pool in pools.items() if s in sectors] for pools in (low, high))
+    csfs = np.concatenate([bare(csf) for csf in [*own_low[:3], *own_high[:2], guessed]])
+    return occupations_of(csfs, state.orbitals), float(diagonals(tables, csfs[:1])[0])
+
+
 def survey(state: State, plain: Hamiltonian, relax: bool, keep_all: bool = False) -> tuple[NDArray[Any], list[Relaxed]]:
     """Rows of occupations, and the low minima, lowest first: those that gain by relaxing, unless `keep_all`."""
     tables, labels = plain.tables, plain.sectors
-    low = lowest_csfs(tables, labels, some_csfs(state, state.space()), size=4)
-    high = high_spin_csfs(tables, labels, np.concatenate([pool[:1] for pool in low.values()]))
-    own_low, own_high = ([p[:1] for s, p in pools.items() if state.irrep in (None, s & 7)] for pools in (low, high))
-    starts = occupations_of(np.concatenate(own_low[:3] + own_high[:2]), state.orbitals)
+    starts, lowest = likely_occupations(state, plain)
     minima: list[Relaxed] = []
     if relax:
         field = MeanField(state.system.integrals, labels)
         # A stretched bond has its best orbitals with all shells open, and that occupation may be of another irrep.
         parallel = [parallel_occupations(tables, starts[0], exaggerate) for exaggerate in (False, True)]
-        for found in sorted(map(field.relax, np.unique([starts[0], *parallel], axis=0)), key=lambda x: x.energy):
+        guessed = occupations_of(guessed_csfs(state, plain), state.orbitals)
+        for found in sorted(
+            map(field.relax, np.unique([starts[0], *parallel, *guessed], axis=0)), key=lambda x: x.energy
+        ):
             is_new = not minima or found.energy > minima[-1].energy + _LEAST_GAIN
-            if is_new and (keep_all or found.gain > _LEAST_GAIN) and found.energy < own_low[0]["energy"][0] + _WINDOW:
+            if is_new and (keep_all or found.gain > _LEAST_GAIN) and found.energy < lowest + _WINDOW:
                 minima.append(found)
     return np.unique(starts, axis=0), minima
 

@@ -25,7 +25,9 @@ from hpcguga.guga.elements import diagonal
 from hpcguga.guga.exchange import Shells
 from hpcguga.guga.moves import moved
 from hpcguga.guga.space import CsfSpace, is_two_sided, jump, spin_below
+from hpcguga.guga.spectator import DOWN, UP, two_sided
 from hpcguga.guga.tables import Tables
+from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.matrix import diagonals, workspace
 from hpcguga.hamiltonian.sectors import sector_of
 from hpcguga.states.state import State
@@ -101,6 +103,18 @@ def some_csfs(state: State, space: DistinctRowTable) -> NDArray[Any]:
         spread = np.diff(np.arange(state.orbitals + 1) * state.electrons // state.orbitals)
         return couplings_of(spread, state.two_s, state.width, space.split)
     return from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
+
+
+def guessed_csfs(state: State, hamiltonian: Hamiltonian) -> NDArray[Any]:
+    """With the occupations of a lowest state's `guess`, in this basis; with its coupling too, if the order allows."""
+    if state.guess is None or state.excitation:
+        return np.zeros(0, record_dtype(state.width))
+    steps = np.array(state.guess)[list(hamiltonian.basis.order)]
+    extremes = couplings_of((steps + 1) // 2, state.two_s, state.width, hamiltonian.split)
+    if np.cumsum((steps == UP) * 1 - (steps == DOWN)).min() < 0:
+        return extremes
+    own = from_steps(two_sided(steps[None], hamiltonian.split), state.width)
+    return np.concatenate([own, extremes[extremes != own]])
 
 
 def couplings_of(occupations: NDArray[Any], two_s: int, width: int, split: int | None = None) -> NDArray[Any]:

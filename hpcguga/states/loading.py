@@ -64,9 +64,9 @@ def _with_lower_states(states: dict[str, State]) -> dict[str, State]:
                     raise InputError(
                         f"state '{name}': that name is needed for a state below '{state.name}'. Change it."
                     )
-                request = replace(state.request, name=name, excitation=excitation, reference=None)
+                request = replace(state.request, name=name, excitation=excitation, reference=None, guess=None)
                 states[name] = replace(
-                    state, name=name, excitation=excitation, reference=None, request=request, below=below
+                    state, name=name, excitation=excitation, reference=None, guess=None, request=request, below=below
                 )
             below += (known[family(state), excitation],)
         states[state.name] = replace(state, below=below)
@@ -82,8 +82,10 @@ def families(states: dict[str, State]) -> list[list[State]]:
 
 
 def _with_shared_bases(states: dict[str, State]) -> dict[str, State]:
-    """An order that is given to one state of a family holds for all."""
+    """An order or a coupling that is given to one state of a family holds for all."""
     for family in families(states):
+        family = [replace(state, may_split=all(other.may_split for other in family)) for state in family]
+        states = states | {state.name: state for state in family}
         bases = {state.given_basis.key: state.given_basis for state in family if state.given_basis}
         if len(bases) > 1:
             raise InputError(

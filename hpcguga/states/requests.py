@@ -27,6 +27,7 @@ _POPULATION = integer(1, 1e10)  # with room to overshoot, every sum over a popul
 WALKERS = either(_POPULATION, Kind("a rising list of such numbers", _ladder))
 NAME = Kind("one line of printable text, of 1 to 100 characters", _name)
 _FROZEN = either(integer(0), list_of(integer(1)))
+_CSF = Kind('text such as "22uud"', text.convert)
 _ORDER = either(choice("auto", "file"), list_of(integer(1)))
 
 
@@ -56,6 +57,12 @@ class SystemOptions:
         "Where they may be rotated, optimise the orbitals for a small selected CI. If not, only a mean field is tried.",
         changes_walk=False,
     )
+    coupling: str = option(
+        "auto",
+        choice("auto", "left"),
+        'Spins may be coupled from both ends, if that is more compact. With a `reference`, "auto" is "left".',
+        changes_walk=False,
+    )
 
     def __post_init__(self) -> None:
         if len(given := [key for key in ("fcidump", "molecule", "lattice") if getattr(self, key)]) > 1:
@@ -66,7 +73,7 @@ class SystemOptions:
     @property
     def key(self) -> str:
         """The same for sources of the same integrals."""
-        return repr(replace(self, orbital_order="auto", relax_orbitals=True, optimise_orbitals=True))
+        return repr(replace(self, orbital_order="auto", relax_orbitals=True, optimise_orbitals=True, coupling="auto"))
 
 
 @dataclass(frozen=True)
@@ -74,17 +81,20 @@ class StateOptions:
     """One state. With none given, the run has the state that the FCIDUMP's header names."""
 
     name: str | None = option(None, NAME, 'What results and restarts know it by. Default: "singlet" and so on.')
-    multiplicity: int | None = option(None, integer(1), "2S + 1. Default: that of the reference, or of the system.")
+    multiplicity: int | None = option(
+        None, integer(1), "2S + 1. Default: that of the guess or reference, or of the system."
+    )
     irrep: int | str | None = option(
         None, either(integer(0), text), "In the file's own labels, or by name for a molecule. Default: the lowest."
     )
     electrons: int | None = option(
         None, integer(0), "Counted as NELEC is, with the frozen ones. Default: the system's."
     )
+    guess: str | None = option(
+        None, _CSF, "A CSF that names the state, over the unfrozen orbitals in the file's or the listed order."
+    )
     reference: str | None = option(
-        None,
-        Kind('text such as "22uud"', text.convert),
-        "A CSF to start from, over the unfrozen orbitals in `orbital_order`. Default: found.",
+        None, _CSF, "As `guess`, but it keeps the walk in the file's orbitals, which may need far more walkers."
     )
     excitation: int = option(0, integer(0, 50), "1 is the first excited state of this spin and irrep.")
     walkers: int | tuple[int, ...] | None = option(None, WALKERS, "In place of `[run] walkers`.")
@@ -95,6 +105,8 @@ class StateOptions:
 
     def __post_init__(self) -> None:
         SystemOptions(self.fcidump, self.molecule)
+        if self.guess is not None and self.reference is not None:
+            raise ValueError("give `guess` or `reference`, not both. `guess` lets the run choose better orbitals.")
 
     def system(self, shared: SystemOptions) -> SystemOptions:
         """The system of this state."""

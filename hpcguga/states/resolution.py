@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcguga import options
 from hpcguga.errors import InputError
-from hpcguga.guga.csf import LETTERS, from_steps, irreps_of
+from hpcguga.guga.csf import LETTERS, from_steps, irreps_of, to_steps
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.integrals.system import System
 from hpcguga.states.requests import StateOptions, SystemOptions
@@ -30,14 +30,15 @@ def resolve(request: StateOptions, source: SystemOptions, system: System, width:
         raise InputError(f"{where}: {total} electrons do not fit. Give `electrons` from {least} to {most}.")
     electrons = total - 2 * system.frozen
 
-    steps = None if request.reference is None else _reference_steps(where, request.reference, orbitals, electrons)
+    key, text = ("reference", request.reference) if request.guess is None else ("guess", request.guess)
+    steps = None if text is None else _steps_of(f"{where}: {key} '{text}'", text, orbitals, electrons)
     if steps and 3 in steps and system.integrals.largest_occupation == 1:
-        raise InputError(f"{where}: no site of {system.name} can hold two electrons. Write 0, u or d in the reference.")
+        raise InputError(f"{where}: no site of {system.name} can hold two electrons. Write 0, u or d in the {key}.")
     two_s = system.two_s if steps is None else steps.count(1) - steps.count(2)
     if request.multiplicity is not None:
         if steps is not None and request.multiplicity != two_s + 1:
             raise InputError(
-                f"{where}: reference '{request.reference}' has multiplicity {two_s + 1}, not {request.multiplicity}. "
+                f"{where}: {key} '{text}' has multiplicity {two_s + 1}, not {request.multiplicity}. "
                 f"It needs {request.multiplicity - 1} more u than d."
             )
         two_s = request.multiplicity - 1
@@ -59,20 +60,29 @@ def resolve(request: StateOptions, source: SystemOptions, system: System, width:
     irrep = _irrep(where, request.irrep, system) if listed else system.irrep
     if irrep is None and not listed:
         raise InputError(f"{system.irrep_note} Add a [[state]], with `irrep` or without it to find the lowest.")
-    plain, given = OrbitalBasis.plain(orbitals), _given_basis(where, source.orbital_order, steps is not None, system)
-    reference = None if steps is None else from_steps([steps], width)
-    if reference is not None:
-        own = int(irreps_of(reference, system.integrals.irreps[list((given or plain).order)])[0])
+    plain, given = (
+        OrbitalBasis.plain(orbitals),
+        _given_basis(where, source.orbital_order, request.reference is not None, system),
+    )
+    order = list((given or plain).order)
+    csf = None if steps is None else from_steps([steps], width)
+    if csf is not None:
+        own = int(irreps_of(csf, system.integrals.irreps[order])[0])
         if irrep not in (None, own):
             raise InputError(
-                f"{where}: reference '{request.reference}' has irrep {own + system.label_base}, not {request.irrep}. "
-                "Change one of them, or leave the reference out."
+                f"{where}: {key} '{text}' has irrep {own + system.label_base}, not {request.irrep}. "
+                f"Change one of them, or leave the {key} out."
             )
         irrep = own
     name = request.name or (_SPIN_NAMES[two_s] if two_s < len(_SPIN_NAMES) else f"multiplicity {two_s + 1}")
     name += f" {request.excitation}" if request.excitation and not request.name else ""
     may_relax = source.relax_orbitals and not system.is_lattice  # a rotation would fill in the zeros of a lattice
-    choices = reference, given, may_relax, may_relax and source.optimise_orbitals
+    reference = csf if key == "reference" else None
+    guess = (
+        tuple(to_steps(csf, orbitals)[0, np.argsort(order)].tolist()) if csf is not None and key == "guess" else None
+    )
+    may_split = source.coupling == "auto" and reference is None
+    choices = reference, guess, given, may_relax, may_relax and source.optimise_orbitals, may_split
     return State(name, request, system, electrons, two_s, irrep, request.excitation, width, *choices)
 
 
@@ -113,8 +123,10 @@ def _irrep(where: str, given: int | str | None, system: System) -> int | None:
     return given - system.label_base
 
 
-def _reference_steps(where: str, text: str, orbitals: int, electrons: int) -> list[int]:
-    letters, where = "".join(text.lower().split()).rstrip("0"), f"{where}: reference '{text}'"
+def _steps_of(where: str, text: str, orbitals: int, electrons: int) -> list[int]:
+    letters = "".join(text.lower().split()).rstrip("0")
+    if "|" in letters:
+        raise InputError(f"{where} is coupled from both ends. Give a usual CSF, such as `reference` in result.json.")
     if strange := set(letters) - set(LETTERS):
         raise InputError(f"{where} has '{min(strange)}'. Write 0, u, d or 2 for each orbital that is not frozen.")
     if len(letters) > orbitals:

@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
-from hpcguga.guga.csf import to_text
+from hpcguga.guga.csf import LETTERS, to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.integrals.system import System
@@ -27,9 +27,11 @@ class State:
     excitation: int
     width: int  # of a CSF, in words of a bit plane; the same for all states of a run
     reference: NDArray[Any] | None  # in the given basis
+    guess: tuple[int, ...] | None  # the step of each orbital, in the source's order
     given_basis: OrbitalBasis | None  # None: it is left to the run
     may_relax: bool
     may_optimise: bool = False
+    may_split: bool = False  # whether the spectator may stand in the middle
     below: tuple[str, ...] = ()  # the states of its spin and irrep with a lower excitation, lowest first
 
     @property
@@ -37,8 +39,10 @@ class State:
         return self.system.integrals.orbitals
 
     @property
-    def reference_text(self) -> str | None:
-        """The same however the user spelled it."""
+    def named_by(self) -> str | None:
+        """Its reference or its guess, the same however the user spelled it."""
+        if self.guess is not None:
+            return "the guess " + "".join(LETTERS[step] for step in self.guess)
         return None if self.reference is None else to_text(self.reference)[0]
 
     def numbers(self, basis: OrbitalBasis) -> list[int]:

@@ -14,7 +14,7 @@ from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.matrix import diagonals, exact_row
 from hpcguga.selected_ci.connected import quantised
 from hpcguga.selected_ci.diagonalise import lowest_states
-from hpcguga.selected_ci.seeds import POOL, high_spin_csfs, holds_occupation, lowest_csfs, some_csfs
+from hpcguga.selected_ci.seeds import POOL, guessed_csfs, high_spin_csfs, holds_occupation, lowest_csfs, some_csfs
 from hpcguga.selected_ci.selection import Candidate, Selection
 from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
@@ -30,6 +30,7 @@ _SHORT_ROW, _SAMPLED_ROWS, _CHEAP_TERMS = 200, 50, 5e5
 _LEAST_REBUILT = 200
 _POOL_PER_EXCITATION = 8
 _SECOND_POOL = 1 << 64  # above the bits of a sector
+_GUESSED_POOL = 4 << 64
 
 
 def default_size(row_length: float | None, whole: int, budget: float) -> int:
@@ -98,6 +99,10 @@ class Search:
         for sector, pool in self.world.on_root(lambda: high_spin_csfs(tables, labels, leaders)).items():
             if sector in pools and not holds_occupation(pools[sector], pool[:1]):
                 pools[sector | _SECOND_POOL] = pool
+        if len(guessed := guessed_csfs(state, self.hamiltonian)):  # it joins the search, and keeps it to its sector
+            sector = int(irreps_of(guessed, labels)[0])
+            pools = {key: pool for key, pool in pools.items() if irreps_of(pool[:1], labels)[0] == sector}
+            pools[sector | _GUESSED_POOL] = guessed
         return pools
 
     def _short_rows(self, winner: Candidate) -> float | None:

@@ -13,7 +13,9 @@ from hpcguga.control import watch
 from hpcguga.errors import InputError, RunError
 from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.spawning import HEAVY
-from tests.models import hubbard_chain, turned
+from hpcguga.integrals.fcidump import write_fcidump
+from hpcguga.integrals.system import System
+from tests.models import high_spin_dimer, hubbard_chain, turned
 from tests.pipeline.runs import N_ATOM, Job, dawdling, meddling
 from tools.error_study import hydrogen_chain
 
@@ -112,3 +114,13 @@ def test_refusals_and_failures_reach_all_ranks(folder):
         Job(folder).run(WORLD, system={"fcidump": str(folder / "missing")})
     with pytest.raises(RunError, match="ran away"):
         Job(folder).run(WORLD, tau={"method": "fixed", "value": 1000})
+
+
+def test_the_spectator_changes_nothing_of_that(folder):
+    path = folder / "dimer.fcidump"
+    if WORLD.rank == 0:
+        write_fcidump(path, System(high_spin_dimer(4), "model", 8, 2, 0))
+    WORLD.Barrier()
+    tables = {"system": {"fcidump": str(path)}, "state": [{"multiplicity": 3}], "rdm": {"enabled": True}}
+    same_walks(folder, **tables, run={"walkers": 1000, "max_steps": 260})
+    assert Job(folder / "all").result["states"][0]["coupling_split"] == 4
