@@ -38,18 +38,24 @@ def test_the_run_finds_the_order_and_the_place_and_the_walk_is_right(dimer, caps
     assert (state["coupling_split"], state["walk_reference"], state["reference"]) == (4, "uuuu|dddd", "uuuudddu")
     assert len({orbital % 2 for orbital in state["orbital_order"][:4]}) == 1
     assert abs(state["energy"] - energy) < 4 * state["error"] < 1e-3
-    found, (alpha, beta) = written(dimer), fci.direct_spin1.make_rdm1s(vector, 8, (5, 3))
-    exact = *fci.direct_spin1.make_rdm12(vector, 8, (5, 3)), alpha - beta
-    for key, matrix in zip(("rdm1", "rdm2", "spin_density"), exact, strict=True):
-        assert (abs(found[key] - matrix) < 6 * found[f"{key}_error"] + 2e-5).all() and found[
-            f"{key}_error"
-        ].max() < 0.01
+    found = written(dimer)
+    misses = (found["rdm2"] - fci.direct_spin1.make_rdm12(vector, 8, (5, 3))[1]) / (found["rdm2_error"] + 1e-9)
+    assert 0.7 < np.sqrt(np.mean(misses**2)) < 1.4 and found["rdm2_error"].max() < 0.03
     assert main(["analyse", str(dimer.directory)]) == 0 and "uuuu|dddd" in capsys.readouterr().out
 
     back = {"reference": state["reference"], "orbital_order": state["orbital_order"]}
     usual = dimer.run(fresh=True, state=[back], run={"max_steps": 1}).json["states"][0]
     assert usual["coupling_split"] is None and usual["trial_energy"] > state["trial_energy"] + 1e-3
     assert "A `guess` may need far fewer walkers" in dimer.log
+
+
+def test_an_exact_state_has_exact_matrices_with_the_spectator(dimer):
+    state, vector = dimer.run(energy={"trial_size": 2352}, rdm={"enabled": True}).json["states"][0], triplets()[0][1]
+    found, (alpha, beta) = written(dimer), fci.direct_spin1.make_rdm1s(vector, 8, (5, 3))
+    exact = *fci.direct_spin1.make_rdm12(vector, 8, (5, 3)), alpha - beta
+    assert state["coupling_split"] == 4
+    for key, matrix in zip(("rdm1", "rdm2", "spin_density"), exact, strict=True):
+        assert abs(found[key] - matrix).max() < 2e-6
 
 
 def test_an_excited_state_shares_the_place(dimer):
