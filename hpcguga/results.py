@@ -7,12 +7,13 @@ RESULT, RESULT_FORMAT, RESOLVED = "result.json", 1, "config.resolved.toml"
 
 
 def _fill(cls: Any, entry: dict[str, Any], **more: Any) -> Any:
-    return cls(**{item.name: entry.get(item.name) for item in fields(cls)} | more)
+    given = {item.name: entry.get(item.name) for item in fields(cls)}
+    return cls(**given | {"warnings": entry.get("warnings", [])} | more)
 
 
 @dataclass(frozen=True)
 class StateResult:
-    """Energies are total energies in hartree. A figure that does not exist yet is None."""
+    """Energies are total energies in hartree, or in a lattice's unit. A figure that does not exist yet is None."""
 
     name: str
     multiplicity: int
@@ -34,6 +35,7 @@ class StateResult:
     tau_histogram: float | None
     tau_worst_case: float | None
     orbital_order: list[int]
+    warnings: list[str] = field(default_factory=list)  # doubts that no error bar covers
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Gap:
     corrected_gap: float | None
     corrected_error: float | None
     correction: str | None
+    warnings: list[str] = field(default_factory=list)  # those of its states
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,7 @@ class Difference:
     corrected_value: float | None
     corrected_error: float | None
     correction: str | None
+    warnings: list[str] = field(default_factory=list)  # those of its states
 
 
 @dataclass(frozen=True)

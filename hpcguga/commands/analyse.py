@@ -9,7 +9,7 @@ from hpcguga.analysis.correction import TOO_BIASED, UNMEASURED
 from hpcguga.commands.history import Average, Epoch, averages, read_epochs
 from hpcguga.commands.leading import Leading, leading_csfs
 from hpcguga.commands.runs import Run, open_run
-from hpcguga.pipeline.display import corrected, describe_order, in_all_units, table, warning, with_error
+from hpcguga.pipeline.display import ResultTables, corrected, describe_order, table, with_error
 
 _DOUBTS = (TOO_BIASED, UNMEASURED, NO_LOWER, OTHER_IRREP, ASTRAY_BELOW)  # which the statistics cannot show
 
@@ -28,7 +28,7 @@ def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> N
             parts.append("The trial function is exact, so there is nothing to average.")
         elif name in means:
             energies[name] = means[name].verdict.fields()
-            parts += [_epochs(epochs[name], means[name]), *_average(means[name])]
+            parts += [_epochs(epochs[name], means[name]), *_average(means[name], state.get("energy_unit", "Eh"))]
         else:
             energies[name] = Verdict(problems=("no steps",)).fields()
             parts.append("It has no steps" + (" yet." if epoch is None else f" in epoch {epoch}."))
@@ -56,12 +56,12 @@ def _averaged(mean: Average) -> str:
     return f"averaged over steps {mean.steps[0]} to {mean.steps[-1]}" if len(mean.steps) else "no steps to average"
 
 
-def _average(mean: Average) -> list[str]:
+def _average(mean: Average, unit: str) -> list[str]:
     if not len(mean.steps):
         return []
     found = mean.verdict.fields()
     estimators = [
-        ("Estimator", "energy (Eh)"),
+        ("Estimator", f"energy ({unit})"),
         ("trial function", with_error(found["energy"], found["error"])),
         ("reference", with_error(found["reference_energy"], found["reference_error"])),
         ("shift", with_error(found["shift"], found["shift_error"])),
@@ -72,7 +72,7 @@ def _average(mean: Average) -> list[str]:
         (length, blocks, f"{error:.2e}", f"{spread:.1e}", "<- plateau" * int(level == curve.optimal_level))
         for level, (length, blocks, error, spread) in enumerate(levels)
     ]
-    return [table(estimators), table([("Block length", "blocks", "error (Eh)", "its error", ""), *rows])]
+    return [table(estimators), table([("Block length", "blocks", f"error ({unit})", "its error", ""), *rows])]
 
 
 def _leading(leading: Leading, state: dict[str, Any]) -> str:
@@ -94,21 +94,25 @@ def _leading(leading: Leading, state: dict[str, Any]) -> str:
 
 def _results(run: Run, energies: dict[str, dict[str, Any]]) -> list[str]:
     """The corrected energies, and what they say of the bias, are the run's own."""
+    tables = ResultTables(run.result | {"spin_ladders": []})
 
     def combined(title: str, sums: dict[str, dict[str, float]]) -> list[str]:
         both = {name: run.states[name] | entry for name, entry in energies.items()}
         totals = [combine([(f, both[state]) for state, f in terms.items()], "value") for terms in sums.values()]
-        return in_all_units(title, "value", list(zip(sums, totals, strict=True)))
+        for total, terms in zip(totals, sums.values(), strict=True):
+            total["warnings"] = [text for state in terms for text in both[state].get("warnings", [])]
+        return tables.sums(title, "value", list(zip(sums, totals, strict=True)))
 
     states = []
     for (name, entry), own in zip(energies.items(), run.states.values(), strict=True):
         entry["problems"] += tuple(problem for problem in own.get("problems") or () if problem in _DOUBTS)
         entry["reliable"] = not entry["problems"]
         plain = (with_error(source.get("energy"), source.get("error")) for source in (entry, own))
-        states.append((name, *plain, corrected(own, "energy"), warning(entry)))
+        states.append((name, *plain, corrected(own, "energy"), tables.doubts(own | entry)))
     first, *others = energies
     return [
-        table([("State", "energy (Eh)", "in result.json", "corrected there", ""), *states]),
+        table([("State", f"energy ({tables.unit})", "in result.json", "corrected there", ""), *states]),
         *combined("Gap", {f"{first} -> {other}": {other: 1, first: -1} for other in others}),
         *combined("Difference", run.differences()),
+        *tables.warnings(),
     ]

@@ -1,6 +1,7 @@
 """Results as text for a terminal or a batch log. Fields that no stage reported are shown as missing."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from hpcguga.pipeline.schedule import Schedule
 
 UNITS = {"Eh": 1.0, "eV": 27.211386245981, "kcal/mol": 627.5094740629, "cm-1": 219474.63136314}  # CODATA 2022
+_PARAGRAPH = textwrap.TextWrapper(120, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
 ENDINGS = {
     "target_error": "Finished: the target error is reached.",
     "max_steps": "Finished: the step limit is reached.",
@@ -95,64 +97,101 @@ class Progress:
         return float((elapsed - before[0]) * to_do / done) if done else None
 
 
-def warning(entry: dict[str, Any]) -> str:
-    return "" if entry.get("reliable") else f"UNRELIABLE {'; '.join(entry.get('problems', []))}"
-
-
 def corrected(entry: dict[str, Any], key: str, unit: float = 1.0) -> str:
     return with_error(entry.get(f"corrected_{key}"), entry.get("corrected_error"), unit)
 
 
-def in_all_units(title: str, key: str, entries: list[tuple[str, dict[str, Any]]]) -> list[str]:
-    rows = []
-    for name, entry in entries:
-        rows.append((name, *(with_error(entry[key], entry["error"], unit) for unit in UNITS.values()), warning(entry)))
-        if entry.get("corrected_error"):
-            rows.append(("  corrected", *(corrected(entry, key, unit) for unit in UNITS.values()), ""))
-    return [table([(title, *UNITS, ""), *rows])] if rows else []
+class ResultTables:
+    """The tables of one result.json. They share the unit of energy, and the numbers of the warnings."""
+
+    def __init__(self, result: dict[str, Any]) -> None:
+        self._result = result
+        units = {state.get("energy_unit") or "Eh" for state in result["states"]}
+        self.unit = units.pop() if len(units) == 1 else "mixed units"
+        named = [(state["name"], state) for state in result["states"]]
+        named += [(f"J, {_span(fit)}", fit) for fit in result.get("spin_ladders", [])]
+        self._warned: dict[str, list[str]] = {}  # what each warning is about
+        for name, entry in named:
+            for text in entry.get("warnings") or []:
+                if "states" not in entry or text not in self._warned:  # a ladder repeats those of its states
+                    self._warned.setdefault(text, []).append(name)
+
+    def doubts(self, entry: dict[str, Any]) -> str:
+        """What stands beside a number."""
+        found = [] if entry.get("reliable") else [f"UNRELIABLE {'; '.join(entry.get('problems') or [])}".rstrip()]
+        if numbers := [str(n) for n, text in enumerate(self._warned, 1) if text in (entry.get("warnings") or [])]:
+            found.append(f"see WARNING {', '.join(numbers)}")
+        return "; ".join(found)
+
+    def warnings(self) -> list[str]:
+        """What stands under the tables."""
+        lines = [f"WARNING {n} ({', '.join(names)}): {text}" for n, (text, names) in enumerate(self._warned.items(), 1)]
+        return [_PARAGRAPH.fill(line) for line in lines]
+
+    def sums(self, title: str, key: str, entries: list[tuple[str, dict[str, Any]]]) -> list[str]:
+        """Gaps or the like. Only hartrees can be turned into other units."""
+        units = UNITS if self.unit == "Eh" else {self.unit: 1.0}
+        rows = []
+        for name, entry in entries:
+            plain = (with_error(entry[key], entry["error"], unit) for unit in units.values())
+            rows.append((name, *plain, self.doubts(entry)))
+            if entry.get("corrected_error"):
+                rows.append(("  corrected", *(corrected(entry, key, unit) for unit in units.values()), ""))
+        return [table([(title, *units, ""), *rows])] if rows else []
+
+    def states(self) -> str:
+        rows = [
+            (
+                *map(state.get, ("name", "multiplicity", "irrep", "steps")),
+                with_error(state.get("energy"), state.get("error")),
+                corrected(state, "energy"),
+                self.doubts(state),
+            )
+            for state in self._result["states"]
+        ]
+        return table([("State", "2S+1", "irrep", "steps", f"energy ({self.unit})", "corrected", ""), *rows])
+
+    def couplings(self) -> list[str]:
+        """Two spins always fit, whether or not they are a Heisenberg ladder; so only three or more are shown."""
+        fits = [fit for fit in self._result.get("spin_ladders", []) if len(fit["states"]) > 2 and fit["j"] is not None]
+        rows = [(f"{_span(fit)}, misfit {fit['misfit']:.1e} {self.unit}", fit) for fit in fits]
+        return self.sums("J of H = J SA.SB; J > 0 is antiferromagnetic", "j", rows)
+
+    def ladders(self) -> list[str]:
+        named = [(state["name"], "energy", state) for state in self._result["states"]]
+        named += [(f"{gap['from']} -> {gap['to']}", "gap", gap) for gap in self._result["gaps"]]
+        named += [(entry["name"], "value", entry) for entry in self._result["differences"]]
+        verdicts = {True: "converged", False: "NOT converged", None: ""}
+        rows = [
+            (
+                name if rung is entry["ladder"][0] else "",
+                rung["walkers"],
+                with_error(rung[key], rung["error"]),
+                corrected(rung, key),
+                verdicts[entry["converged"]] if rung is entry["ladder"][-1] else "",
+            )
+            for name, key, entry in named
+            for rung in entry.get("ladder", [])
+        ]
+        return [table([("Ladder", "walkers", self.unit, "corrected", ""), *rows])] if rows else []
 
 
-def _ladders(result: dict[str, Any]) -> list[str]:
-    named = [(state["name"], "energy", state) for state in result["states"]]
-    named += [(f"{gap['from']} -> {gap['to']}", "gap", gap) for gap in result["gaps"]]
-    named += [(entry["name"], "value", entry) for entry in result["differences"]]
-    verdicts = {True: "converged", False: "NOT converged", None: ""}
-    rows = [
-        (
-            name if rung is entry["ladder"][0] else "",
-            rung["walkers"],
-            with_error(rung[key], rung["error"]),
-            corrected(rung, key),
-            verdicts[entry["converged"]] if rung is entry["ladder"][-1] else "",
-        )
-        for name, key, entry in named
-        for rung in entry.get("ladder", [])
-    ]
-    return [table([("Ladder", "walkers", "Eh", "corrected", ""), *rows])] if rows else []
-
-
-def _couplings(result: dict[str, Any]) -> list[str]:
-    """Two spins always fit, whether or not they are a Heisenberg ladder; so only three or more are shown."""
-    fits = [fit for fit in result.get("spin_ladders", []) if len(fit["states"]) > 2 and fit["j"] is not None]
-    rows = [(f"{fit['states'][0]} to {fit['states'][-1]}, misfit {fit['misfit']:.1e} Eh", fit) for fit in fits]
-    return in_all_units("J of H = J SA.SB; J > 0 is antiferromagnetic", "j", rows)
+def _span(fit: dict[str, Any]) -> str:
+    return f"{fit['states'][0]} to {fit['states'][-1]}"
 
 
 def summary(result: dict[str, Any]) -> str:
     """The closing text of a run."""
-    keys = ("name", "multiplicity", "irrep", "steps")
-    states = [
-        (*map(s.get, keys), with_error(s.get("energy"), s.get("error")), corrected(s, "energy"), warning(s))
-        for s in result["states"]
-    ]
+    tables = ResultTables(result)
     ending = result["failure"] or ENDINGS.get(result["stop_reason"], "Still running.")
     parts = [
         "\n" + ending + " The same command goes on from the checkpoint." * (result["status"] == "stopped"),
-        table([("State", "2S+1", "irrep", "steps", "energy (Eh)", "corrected", ""), *states]),
-        *in_all_units("Gap", "gap", [(f"{gap['from']} -> {gap['to']}", gap) for gap in result["gaps"]]),
-        *in_all_units("Difference", "value", [(entry["name"], entry) for entry in result["differences"]]),
-        *_couplings(result),
-        *_ladders(result),
+        tables.states(),
+        *tables.sums("Gap", "gap", [(f"{gap['from']} -> {gap['to']}", gap) for gap in result["gaps"]]),
+        *tables.sums("Difference", "value", [(entry["name"], entry) for entry in result["differences"]]),
+        *tables.couplings(),
+        *tables.ladders(),
+        *tables.warnings(),
         *result.get("notes", []),
     ]
     return "\n\n".join(parts)

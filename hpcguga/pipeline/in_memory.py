@@ -14,6 +14,7 @@ from hpcguga.checkpoint.layout import Tree
 from hpcguga.errors import RunError
 from hpcguga.integrals.system import System
 from hpcguga.pipeline.config import make_config
+from hpcguga.pipeline.fields import state_fields
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import build
 from hpcguga.pipeline.runner import walk
@@ -61,15 +62,15 @@ def solve(
             stage.finish()
     solved = {}
     for name, clock in pipeline.schedule.clocks.items():
-        report: dict[str, Any] = {"steps": clock.steps}
-        for stage in pipeline.stages:
-            report |= stage.report(name)
+        report = {"steps": clock.steps} | state_fields(pipeline.stages, name)
         if not (found := pipeline.products["densities"].get(name)):
             raise RunError(
                 f"state '{name}' ended after {clock.steps} steps without a result. Give more steps or walkers."
             )
         if not report["reliable"]:
             log.warn(f"{name} is not reliable: {'; '.join(report['problems'])}.")
+        for warning in report["warnings"]:
+            log.warn(f"{name}: {warning}")
         rdm2 = np.array([found.matrices.slab(p)[0] for p in range(system.integrals.orbitals)])
         solved[name] = Solved(report, found.value("rdm1"), rdm2, found.value("spin_density"))
     keepers = [stage for stage in pipeline.stages if {"walkers", "hamiltonians"} & set(stage.provides)]

@@ -10,7 +10,7 @@ from hpcguga.checkpoint.layout import Tree
 from hpcguga.checkpoint.writing import write
 from hpcguga.control.durable import replace_text
 from hpcguga.errors import InputError, RunError
-from hpcguga.pipeline.fields import field_taken, plain
+from hpcguga.pipeline.fields import field_taken, pass_on_warnings, plain, state_fields
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline
 from hpcguga.pipeline.stage import saved_by
@@ -82,15 +82,15 @@ class Records:
         result: dict[str, Any] = {"format": RESULT_FORMAT, "version": VERSION, "status": status}
         result |= {"stop_reason": stop_reason, "failure": failure, "states": [], "gaps": [], "differences": []}
         for name, clock in self._pipeline.schedule.clocks.items():
-            result["states"].append(_STATE_FIELDS | {"name": name, "steps": clock.steps})
-            for stage in self._pipeline.stages:
-                result["states"][-1] |= stage.report(name)
+            reported = state_fields(self._pipeline.stages, name)
+            result["states"].append(_STATE_FIELDS | {"name": name, "steps": clock.steps} | reported)
         timing = {"ranks": self._world.size, **self.timing, "walker_steps": None}
         for stage in self._pipeline.stages:
             summary = dict(stage.summary())
             timing |= summary.pop("timing", {})
             result |= summary
         result = plain(result | {"timing": timing})
+        pass_on_warnings(result, {entry.name: entry.terms for entry in self._pipeline.config.lists["difference"]})
         try:
             self._write(result)
         except OSError as error:

@@ -194,3 +194,19 @@ class MeanWalkers(Stage):
 
     def report(self, state):
         return {"mean_walkers": [{str(key): value for key, value in total.items()} for total in self.sums]}
+
+
+class Doubter(Stage):
+    """Warns about the triplet."""
+
+    name = "doubter"
+
+    def report(self, state):
+        return {"warnings": ["It rains."] * (state == "triplet")}
+
+
+class OtherDoubter(Stage):
+    name = "other_doubter"
+
+    def report(self, state):
+        return {"warnings": ("It rains.", "It is late.") if state == "triplet" else ()}
