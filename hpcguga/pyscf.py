@@ -1,10 +1,14 @@
 """GUGA-FCIQMC as the solver of PySCF's CASCI and CASSCF. docs/density.md has examples and the limits."""
 
+import copy
+import functools
+import math
 import os
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,8 +29,7 @@ _SMALL_CHANGE = 0.01  # of the one-electron integrals
 def _no_vector(*arguments: Any, **keywords: Any) -> NoReturn:
     raise NotImplementedError(
         "FCIQMCSolver has only the spin-free density matrices of each root, and no CI vector. So it cannot serve "
-        "transition or higher density matrices, second-order CASSCF, gradients of a state average, chk_ci, or "
-        "fix_spin_, which it does not need."
+        "transition or higher density matrices, second-order CASSCF, gradients of a state average, or chk_ci."
     )
 
 
@@ -41,15 +44,15 @@ class _Root:
     spin_density: NDArray[np.float64] = field(repr=False)
     integrals: Integrals = field(repr=False)  # that it was sampled with
 
-    __array__ = ravel = _no_vector
+    __array__ = ravel = reshape = _no_vector
+
+    def spin_square(self) -> tuple[float, float]:
+        """S (S + 1) and 2S + 1."""
+        return self.two_s * (self.two_s + 2) / 4, self.two_s + 1.0
 
     def energy_with(self, integrals: Integrals) -> float:
         """To first order in the change of the integrals."""
         return self.energy + self._expectation(integrals) - self._expectation(self.integrals)
-
-    def still_holds(self, integrals: Integrals, margin: float) -> bool:
-        near = np.abs(integrals.one_body - self.integrals.one_body).max() < _SMALL_CHANGE
-        return bool(near and abs(self.energy_with(integrals) - self.energy) < margin)
 
     def _expectation(self, integrals: Integrals) -> float:
         p, q, r, s = key_indices(integrals.keys)
@@ -66,6 +69,21 @@ class _Walk:
     irrep: int
     walkers: dict[str, Any]
     roots: list[_Root]
+    is_exact: bool
+    step: NDArray[np.float64] | None  # the change of the one-electron integrals since the walk before
+
+    def step_to(self, integrals: Integrals) -> NDArray[np.float64]:
+        return integrals.one_body - self.roots[0].integrals.one_body
+
+    def still_holds(self, integrals: Integrals, margin: float) -> bool:
+        """Whether a walk in these integrals would only add noise.
+
+        On a plateau the energy gains little, but the orbitals keep their direction. Noise sends them to and fro.
+        """
+        step = self.step_to(integrals)
+        advancing = step.any() if self.step is None else (step * self.step).sum() > 0
+        settled = not self.is_exact and not advancing and np.abs(step).max() < _SMALL_CHANGE
+        return bool(settled and all(abs(root.energy_with(integrals) - root.energy) < margin for root in self.roots))
 
 
 class FCIQMCSolver:
@@ -109,6 +127,26 @@ class FCIQMCSolver:
     def spin(self, two_s: int | None) -> None:
         self.multiplicity = None if two_s is None else two_s + 1
 
+    def _two_s(self) -> int | None:
+        """PySCF's `fix_spin_` leaves S (S + 1) in `ss_value`. No penalty is needed, since every CSF has that spin."""
+        squared = getattr(self, "ss_value", None)
+        if squared is None:
+            return self.spin
+        two_s = round(math.sqrt(4 * max(squared, 0) + 1) - 1)
+        if abs(two_s * (two_s + 2) / 4 - squared) > 1e-3:
+            raise InputError(
+                f"fix_spin_ has ss = {squared}, which is no S (S + 1). Give one of 0, 0.75, 2, 3.75, 6, …."
+            )
+        if two_s < (self.spin or 0):
+            raise InputError(
+                f"fix_spin_ has ss = {squared}, but the multiplicity is {self.multiplicity}. Give only one."
+            )
+        return two_s
+
+    def copy(self) -> Self:
+        """A shallow one, as of PySCF's own solvers."""
+        return copy.copy(self)
+
     def dump_flags(self, verbose: Any = None) -> "FCIQMCSolver":
         """PySCF calls it for its log; each walk reports for itself."""
         return self
@@ -119,14 +157,15 @@ class FCIQMCSolver:
         """The energy and the root, or lists of them. With any `ci0`, the walk starts from the last walkers.
 
         In a macro-iteration of CASSCF, `ci0` is a truth value. If the rotation since the last walk has then moved the
-        energy by less than half of `target_error`, another walk would only add noise. The last density matrices are
-        kept instead, which lets CASSCF meet any threshold.
+        energy by less than half of `target_error`, and has turned back, another walk would only add noise. The last
+        density matrices are kept instead, which lets CASSCF meet any threshold. Exact ones are never kept.
         """
         orbsym, wfnsym = (
             getattr(self, key) if keywords.get(key) is None else keywords[key] for key in ("orbsym", "wfnsym")
         )
-        system = active_system(h1e, eri, ecore, norb, nelec, self.spin, orbsym, wfnsym, self.mol)
+        system = active_system(h1e, eri, ecore, norb, nelec, self._two_s(), orbsym, wfnsym, self.mol)
         roots = self._solve(system, keywords.get("nroots") or self.nroots, ci0, keywords.get("verbose"))
+        _let_pyscf_read_spins()
         for root in roots:
             check_angular_momentum(orbsym, system.irrep, root.rdm1, root.rdm2)
         return _answer(roots, system.integrals)
@@ -136,7 +175,7 @@ class FCIQMCSolver:
     ) -> tuple[Any, Any]:
         """For micro-iterations: the same roots, with their energies in the new integrals."""
         roots = [_root(ci) for ci in (ci0 if isinstance(ci0, list | tuple) else [ci0])]
-        return _answer(roots, active_system(h1e, eri, ecore, norb, nelec, self.spin, None, None, None).integrals)
+        return _answer(roots, active_system(h1e, eri, ecore, norb, nelec, self._two_s(), None, None, None).integrals)
 
     def _tables(self, system: System, roots: int) -> dict[str, Any]:
         run = {key: getattr(self, key) for key in ("walkers", "target_error", "max_steps", "seed")}
@@ -169,7 +208,7 @@ class FCIQMCSolver:
             tables = self._tables(replace(system, irrep=last.irrep) if last else system, count)
             rotated = isinstance(ci0[0] if isinstance(ci0, list | tuple) else ci0, bool | np.bool_)
             margin = tables["run"]["target_error"] / 2
-            if last and rotated and all(root.still_holds(system.integrals, margin) for root in last.roots):
+            if last and rotated and last.still_holds(system.integrals, margin):
                 return last.roots
             tables["run"]["seed"] += self.walks
             folder = world.on_root(lambda: self._keep_integrals(system))
@@ -181,7 +220,9 @@ class FCIQMCSolver:
             _Root(s.report["energy"], system.two_s, s.rdm1, s.rdm2, s.spin_density, system.integrals)
             for s in solved.values()
         ]
-        self._last = _Walk(settings, self.results[0]["irrep"], walkers, roots)
+        is_exact = all(report["error"] == 0 for report in self.results)
+        step = last.step_to(system.integrals) if last else None
+        self._last = _Walk(settings, self.results[0]["irrep"], walkers, roots, is_exact, step)
         return roots
 
     def _keep_integrals(self, system: System) -> Path | None:
@@ -211,11 +252,10 @@ class FCIQMCSolver:
         return (root.rdm1 + spin_density) / 2, (root.rdm1 - spin_density) / 2
 
     def spin_square(self, ci: Any, norb: int, nelec: Any) -> tuple[float, float]:
-        two_s = _root(ci).two_s
-        return two_s * (two_s + 2) / 4, two_s + 1.0
+        return _root(ci).spin_square()
 
     contract_2e = absorb_h1e = make_hdiag = trans_rdm1 = trans_rdm12 = make_rdm12s = make_rdm123 = _no_vector
-    copy = view = _no_vector  # PySCF asks for these only on the way to the above
+    contract_ss = view = _no_vector  # PySCF asks for these only on the way to the above
 
 
 def _answer(roots: list[_Root], integrals: Integrals) -> tuple[Any, Any]:
@@ -229,6 +269,20 @@ def _root(ci: Any) -> _Root:
             f"FCIQMCSolver needs a root that its `kernel` returned, not {type(ci).__name__}. Run it first."
         )
     return ci
+
+
+def _let_pyscf_read_spins() -> None:
+    """`mcscf.spin_square` does not ask the solver: it hands the CI vector to this function, which must know a root."""
+    module: Any = sys.modules.get("pyscf.fci.spin_op")
+    if module is None or hasattr(of_vector := module.spin_square0, "knows_roots"):
+        return
+
+    @functools.wraps(of_vector)
+    def spin_square0(fcivec: Any, *arguments: Any, **keywords: Any) -> Any:
+        return fcivec.spin_square() if isinstance(fcivec, _Root) else of_vector(fcivec, *arguments, **keywords)
+
+    vars(spin_square0)["knows_roots"] = True
+    module.spin_square0 = spin_square0
 
 
 def _check_ranks_agree(world: Any, integrals: Integrals) -> None:

@@ -110,12 +110,67 @@ def test_a_delta_state_is_not_passed_off_as_sigma():
         casci.kernel()
 
 
-@pytest.mark.parametrize("use", [lambda mc: mc.fix_spin_(ss=0).kernel(), lambda mc: mc.newton().kernel(), mrpt.NEVPT])
+@pytest.mark.parametrize("use", [lambda mc: mc.newton().kernel(), mrpt.NEVPT])
 def test_uses_that_need_a_vector(nitrogen, use):
     casscf = mcscf.CASSCF(nitrogen, 2, 2)
     casscf.fcisolver = FCIQMCSolver()
     with pytest.raises(NotImplementedError, match="no CI vector"):
         use(casscf.run()).kernel()
+
+
+def test_the_advice_for_a_delta_state_works():
+    def casci(symmetry, wfnsym):
+        found = mcscf.CASCI(mean_field("N 0 0 0; H 0 0 1.04", 2, symmetry, "sto-3g"), 5, (3, 3))
+        found.fcisolver = FCIQMCSolver(found.mol)
+        found.fcisolver.wfnsym = wfnsym
+        return found.kernel()[0]
+
+    with pytest.raises(InputError, match=r'symmetry="C2v"\. Then give wfnsym = 0'):
+        casci(True, "E2x")
+    assert casci("C2v", 0) == pytest.approx(-54.19598696, abs=1e-7)  # by PySCF's solver, in E2x
+
+
+def test_a_state_average_crosses_a_plateau():
+    casscf = mcscf.CASSCF(mean_field("O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", symmetry=False), 4, 4)
+    casscf.fcisolver = FCIQMCSolver()
+    assert casscf.state_average_([0.5, 0.5]).run().e_tot == pytest.approx(-75.8523286, abs=1e-6)  # by PySCF's solver
+
+
+@pytest.mark.parametrize("squared", [None, 0, 2])
+def test_fix_spin_chooses_the_spin(squared):
+    hydride = mean_field("Li 0 0 0; H 0 0 1.6", symmetry=False, basis="sto-3g")
+    exact, ours = mcscf.CASCI(hydride, 3, (2, 0) if squared else 2).run(), mcscf.CASCI(hydride, 3, 2)
+    ours.fcisolver = FCIQMCSolver()
+    assert ours.fix_spin_(ss=squared).run().e_tot == pytest.approx(exact.e_tot, abs=1e-8)
+    assert mcscf.spin_square(ours) == pytest.approx(mcscf.spin_square(exact), abs=1e-6)
+    with pytest.raises(InputError, match=r"no S \(S \+ 1\)"):
+        ours.fix_spin_(ss=1).kernel()
+
+
+def plane_waves(sites):
+    """The integrals of a Hubbard ring, which have only 4-fold symmetry."""
+    p, q, r, s = np.indices((sites,) * 4)
+    return 1.0 * ((p - q + r - s) % sites == 0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"eri": plane_waves(3)}, r"\(pq\|rs\) and \(qp\|rs\) differ"),
+        ({"eri": np.triu(np.ones((6, 6)))}, r"\(pq\|rs\) and \(rs\|pq\) differ"),
+        ({"eri": np.where(np.triu(np.ones((6, 6)), 1), np.nan, 0)}, "eri holds NaN"),
+        ({"eri": np.zeros(21, complex)}, "complex"),
+        ({"h1e": np.tri(3)}, "symmetric h1e"),
+        ({"h1e": np.zeros((2, 3, 3))}, "Use RHF or ROHF"),
+        ({"ecore": np.inf}, "ecore holds"),
+        ({"nelec": (4, 0)}, "does not fit 3 orbitals"),
+        ({"orbsym": [0, 0]}, "each of the 3 orbitals"),
+        ({"orbsym": [1, 1, 8]}, "from 0"),
+    ],
+)
+def test_the_arrays_are_checked_as_a_file_is(changes, message):
+    with pytest.raises(InputError, match=message):
+        FCIQMCSolver().kernel(**{"h1e": np.eye(3), "eri": np.zeros(21), "norb": 3, "nelec": 2} | changes)
 
 
 def test_what_it_cannot_do(nitrogen, oxygen):
