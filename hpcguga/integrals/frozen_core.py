@@ -26,12 +26,14 @@ def freeze(system: System, frozen_core: int | tuple[int, ...]) -> System:
     listed = tuple(range(1, count + 1)) if isinstance(frozen_core, int) else frozen_core
     _check_list(system, listed)
     frozen = np.isin(np.arange(1, system.integrals.orbitals + 1), listed)
+    doubts = _check_lowest(system, count) if is_count else ()
     return replace(
         system,
         integrals=_folded(system.integrals, frozen),
         frozen=system.frozen + count,
         frozen_orbitals=tuple(np.flatnonzero(frozen).tolist()),
-        notices=system.notices + (_check_lowest(system, count) if is_count else ()),
+        notices=system.notices + doubts,
+        warnings=system.warnings + doubts,
         orbital_energies=None if system.orbital_energies is None else system.orbital_energies[~frozen],
     )
 

@@ -9,6 +9,7 @@ An integral (pq|qp) = −J/2 gives J (S_p·S_q + n_p n_q / 4), and (pp|qq) puts 
 
 import math
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,7 +48,7 @@ class LatticeOptions:
         if len(pairs) < len(self.bonds or ()):
             raise ValueError("each of the `bonds` must be two different sites, and be listed once.")
         if self.sites > MAX_ORBITALS:
-            raise ValueError(f"the lattice has {self.sites} sites. Give at most {MAX_ORBITALS}.")
+            raise ValueError(f"the lattice has {Decimal(self.sites):.9g} sites. Give at most {MAX_ORBITALS}.")
         wanted, other = ("u", "j") if self.model == "hubbard" else ("j", "u")
         if getattr(self, other) is not None or (getattr(self, wanted) is None and self.model != "heisenberg"):
             raise ValueError(f"the model '{self.model}' takes `{wanted}`, and no `{other}`.")
@@ -60,12 +61,22 @@ class LatticeOptions:
         """The bonds, from 0. The last index of a `shape` runs fastest, so a ladder [n, 2] goes rung by rung."""
         if not self.shape:
             return np.array(self.bonds) - 1
-        sites, found = np.arange(self.sites).reshape(self.shape), []
-        for axis, closed in enumerate(np.broadcast_to(self.periodic, len(self.shape))):
-            length = self.shape[axis]
-            starts = np.arange(length if closed and length > 2 else length - 1)
-            found.append([sites.take(starts + step, axis, mode="wrap").ravel() for step in (0, 1)])
-        return np.hstack(found).T
+        sites, found = np.arange(self.sites), []
+        periodic = self.periodic if isinstance(self.periodic, tuple) else (self.periodic,) * len(self.shape)
+        stride = self.sites
+        for length, closed in zip(self.shape, periodic, strict=True):
+            stride //= length
+            place = sites // stride % length  # along this side
+            neighbours = sites + ((place + 1) % length - place) * stride
+            found.append(np.column_stack([sites, neighbours])[(place < length - 1) | (closed and length > 2)])
+        return np.vstack(found)
+
+    @property
+    def energy_unit(self) -> str:
+        """The hopping; or, where nothing hops, the unit in which `j` is given."""
+        if self.model != "heisenberg":
+            return "t"
+        return {None: "J", 1.0: "J", -1.0: "|J|"}.get(self.j, "units of j")
 
 
 def lattice_system(options: LatticeOptions) -> System:
@@ -83,4 +94,5 @@ def lattice_system(options: LatticeOptions) -> System:
         0.0, one_body, keys[order], values[order], np.zeros(sites, np.uint8), 2 if options.model == "hubbard" else 1
     )
     electrons = sites if options.electrons is None else options.electrons
-    return System(integrals, f"the {options.model} lattice", electrons, electrons % 2, 0, is_lattice=True)
+    name = f"the {options.model} lattice"
+    return System(integrals, name, electrons, electrons % 2, 0, is_lattice=True, energy_unit=options.energy_unit)

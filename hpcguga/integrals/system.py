@@ -3,11 +3,20 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.integrals.integrals import Integrals
+
+
+class MeanField(NamedTuple):
+    """The Hartree-Fock state of a molecule."""
+
+    energy: float
+    two_s: int
+    irrep: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +37,9 @@ class System:
     frozen_orbitals: tuple[int, ...] = ()  # those of the source that `frozen_core` took, counted from 0
     molecule: Path | None = None  # the prepared file
     is_lattice: bool = False
+    warnings: tuple[str, ...] = ()  # those of the notices that bear on its energies
+    mean_field: MeanField | None = None
+    energy_unit: str = "Eh"
 
     @cached_property
     def digest(self) -> str:

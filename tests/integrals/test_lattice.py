@@ -122,3 +122,10 @@ def test_a_chain_walks_without_the_initiator_rule(job):
     job.change(run={"walkers": 300, "max_steps": 600, "target_error": 0})
     assert job.run().json["states"][0]["second_order"] is None and "without the initiator rule" in job.log
     assert job.run(fresh=True, spawning={"spare_chains": False}).json["states"][0]["second_order"] < 0
+
+
+def test_sides_of_one_site_change_nothing():
+    ring = LatticeOptions("heisenberg", (1,) * 35 + (4,) + (1,) * 35, periodic=True)
+    assert ring.pairs().tolist() == [[0, 1], [1, 2], [2, 3], [3, 0]]
+    with pytest.raises(ValueError, match="Give at most 512"):
+        LatticeOptions("heisenberg", (10**100,) * 71)

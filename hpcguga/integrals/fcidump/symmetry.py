@@ -32,6 +32,7 @@ def labelled_system(name: str, header: Header, contents: Contents) -> System:
         label_base=base,
         irrep_note=note and f"{name}: {note}",
         notices=notices,
+        warnings=notices,
         orbital_energies=contents.orbital_energies,
     )
 

@@ -1,6 +1,7 @@
 """All that is done with PySCF: from the options to the contents of a prepared file, and from these to Molden."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,14 +10,15 @@ import h5py
 import numpy as np
 import pyscf
 from numpy.typing import NDArray
-from pyscf import ao2mo, gto
+from pyscf import ao2mo, gto, lib
 from pyscf.tools import molden
 
 from hpcguga.errors import InputError
 from hpcguga.integrals.integrals import MAX_ORBITALS, integral_keys
 from hpcguga.integrals.molecule.mole import build, check_multiplicity, irrep_names
 from hpcguga.integrals.molecule.options import MoleculeOptions
-from hpcguga.integrals.molecule.orbitals import Orbitals, casscf, hartree_fock, localised, select
+from hpcguga.integrals.molecule.orbitals import Orbitals, casscf, hartree_fock, localised
+from hpcguga.integrals.molecule.window import counts_text, doubts, select
 
 NEGLIGIBLE = 1e-12
 BUFFER_MEGABYTES = 500
@@ -24,22 +26,33 @@ BLOCK_VALUES = 10**7
 
 
 def contents(options: MoleculeOptions, scratch: Path) -> dict[str, Any]:
-    """The datasets of a prepared file, by name."""
+    """The datasets of a prepared file, by name. PySCF's scratch files take no locks, which a cluster may not have."""
+    with lib.temporary_env(lib.param, H5F_WRITE_KWARGS=lib.param.H5F_WRITE_KWARGS | {"locking": False}):
+        return _contents(options, scratch)
+
+
+def _contents(options: MoleculeOptions, scratch: Path) -> dict[str, Any]:
     mol, space = build(options), options.active_space
     if (size := space.size if space else mol.nao) > MAX_ORBITALS:
         raise InputError(f"{size} orbitals are more than {MAX_ORBITALS}. Choose fewer with 'active_space'.")
-    solver, orbitals = hartree_fock(mol, options)
+    solver, first, orbitals = hartree_fock(mol, options)
     found: dict[str, Any] = {"hartree_fock_energy": orbitals.energy}
-    notices = [_describe_hartree_fock(mol, orbitals)]
+    mean_field_irrep = orbitals.irrep
+    notices = [_describe_hartree_fock(mol, first, orbitals)]
     if options.casscf:
         orbitals = casscf(solver, orbitals, options.casscf)
         found["casscf_energy"] = orbitals.energy
         notices.append(_describe_casscf(mol, orbitals, options.casscf.electrons, options.casscf.size))
+    warnings: list[str] = []
     closed: list[int] = []
     active = list(range(len(orbitals.irreps)))
     if space:
-        closed, active, _ = select(mol, orbitals, space, "active_space")
+        closed, active, _ = select(mol, orbitals.irreps, orbitals.occupations, space, "active_space")
         check_multiplicity(orbitals.two_s + 1, space.electrons, space.size, "'active_space'")
+        by_count = isinstance(space.orbitals, int) and space.closed is None
+        warnings += doubts(orbitals.occupations, orbitals.energies, closed, active, by_count)
+        below, within = (counts_text(Counter(orbitals.irreps[part].tolist())) for part in (closed, active))
+        notices.append(f"Active orbitals: {within}. Closed below them: {below}.")
     core, coefficients = orbitals.coefficients[:, closed], orbitals.coefficients[:, active]
     if space and space.localise:
         coefficients = localised(mol, coefficients)
@@ -58,7 +71,10 @@ def contents(options: MoleculeOptions, scratch: Path) -> dict[str, Any]:
         "electrons": mol.nelectron,
         "two_s": orbitals.two_s,
         "irrep": irrep,
+        "hartree_fock_two_s": mol.spin,
+        "hartree_fock_irrep": names[mean_field_irrep] if len(names) > 1 else 0,
         "notices": json.dumps(notices),
+        "warnings": json.dumps(warnings),
         "closed_coefficients": core,
         "coefficients": coefficients,
         "molecule": json.dumps({"atom": mol._atom, "basis": mol._basis, "charge": mol.charge, "spin": mol.spin}),
@@ -66,14 +82,22 @@ def contents(options: MoleculeOptions, scratch: Path) -> dict[str, Any]:
     }
 
 
-def _describe_hartree_fock(mol: Any, orbitals: Orbitals) -> str:
+def _describe_hartree_fock(mol: Any, first: Orbitals, lowest: Orbitals) -> str:
+    method = "ROHF" if mol.spin else "RHF"
+    text = f"{method} energy {lowest.energy:.8f} in {mol.groupname}, with occupations {_occupations(mol, lowest)}."
+    if excess := first.energy - lowest.energy:
+        text += f" The iterations first ended {excess:.6f} higher, with {_occupations(mol, first)}."
+    return text
+
+
+def _occupations(mol: Any, orbitals: Orbitals) -> str:
+    """As the option of that name has them."""
     counts = []
     for name in irrep_names(mol):
         alpha, beta = (np.sum((orbitals.irreps == name) & (orbitals.occupations > least)) for least in (0, 1))
         if alpha:
             counts.append(f"{name} = {2 * alpha}" if alpha == beta else f"{name} = [{alpha}, {beta}]")
-    method = "ROHF" if mol.spin else "RHF"
-    return f"{method} energy {orbitals.energy:.8f} in {mol.groupname}, with occupations {', '.join(counts)}."
+    return ", ".join(counts)
 
 
 def _describe_casscf(mol: Any, orbitals: Orbitals, electrons: int, size: int) -> str:
@@ -102,11 +126,11 @@ def _fold(solver: Any, core: NDArray, active: NDArray) -> tuple[float, NDArray[n
 
 def _two_body(mol: Any, coefficients: NDArray, irreps: NDArray, scratch: Path) -> tuple[NDArray, NDArray]:
     """Keys and values of the distinct integrals that symmetry allows. The transformation goes through the disk."""
-    ao2mo.outcore.full(mol, coefficients, str(scratch), "pairs", max_memory=BUFFER_MEGABYTES)
     p, q = np.tril_indices(len(irreps))
     products = irreps[p] ^ irreps[q]
     keys, values = [], []
-    with h5py.File(scratch) as file:
+    with h5py.File(scratch, "w", locking=False) as file:
+        ao2mo.outcore.full(mol, coefficients, file, "pairs", max_memory=BUFFER_MEGABYTES)
         rows = max(1, BLOCK_VALUES // len(p))
         for first in range(0, len(p), rows):
             last = min(first + rows, len(p))

@@ -5,22 +5,23 @@ import math
 import re
 
 from hpcguga.errors import InputError
+from hpcguga.integrals.molecule.elements import element_of, is_ambiguous
+from hpcguga.integrals.molecule.xyz import CLOSEST, as_number, atom_rows
 from hpcguga.text import as_text
 
 Atom = tuple[str, tuple[float, ...]]
-CLOSEST = 0.1  # in bohr or angstrom; far below any bond
 
 
 def _atom(words: list[str], where: str) -> Atom:
-    try:
-        position = tuple(float(word.lower().replace("d", "e")) + 0.0 for word in words[1:])
-    except ValueError:
-        position = ()
-    if len(position) != 3 or not all(map(math.isfinite, position)) or not re.fullmatch("[A-Za-z]{1,2}", words[0]):
+    position = tuple(x for x in map(as_number, words[1:]) if x is not None and math.isfinite(x))
+    element = element_of(words[0])
+    if len(words) != 4 or len(position) != 3 or element is None:
         raise InputError(
-            f"{where} is {' '.join(words)!r:.80}. Give an element's symbol and three numbers: 'N 0 0 1.1'."
+            f"{where} is {' '.join(words)!r:.80}. Give an element and three numbers with decimal points: 'N 0 0 1.1'."
         )
-    return words[0].capitalize(), position
+    if is_ambiguous(words[0]):
+        raise InputError(f"{where}: '{words[0]}' may be {element} or {element[0]}. Write the element's symbol.")
+    return element, position
 
 
 def _apart(atoms: list[Atom], where: str) -> list[Atom]:
@@ -39,17 +40,11 @@ def parse_atoms(text: str) -> list[Atom]:
 
 
 def read_xyz(path: str) -> list[Atom]:
-    """The atoms of an XYZ file with one geometry. Columns after the coordinates are ignored."""
+    """The atoms of an XYZ file with one geometry."""
     try:
         with open(path, "rb") as stream, as_text(stream) as file:
             lines = file.read().rstrip().split("\n")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Correct 'xyz'.") from None
-    if not re.fullmatch("0*[1-9][0-9]{0,8}", lines[0].strip()):
-        raise InputError(f"line 1 of {path} must be the number of atoms, and line 2 a comment.")
-    if (count := int(lines[0])) != len(lines) - 2:
-        raise InputError(
-            f"line 1 of {path} announces {count} atoms, but {len(lines[2:])} lines follow the comment line. "
-            "Give one geometry, with one atom a line."
-        )
-    return _apart([_atom(line.split()[:4], f"line {n} of {path}") for n, line in enumerate(lines[2:], 3)], path)
+    rows = atom_rows(lines, path)
+    return _apart([_atom(words, f"line {number} of {path}") for number, words in rows.items()], path)

@@ -1,11 +1,8 @@
 """PySCF's molecule from the options, with each mistake named before PySCF meets it."""
 
-import os
-import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-import basis_set_exchange
 import numpy as np
 from numpy.typing import NDArray
 from pyscf import gto, symm
@@ -14,8 +11,8 @@ from pyscf.lib.exceptions import PointGroupSymmetryError
 from pyscf.tools.fcidump import ORBSYM_MAP
 
 from hpcguga.errors import InputError
+from hpcguga.integrals.molecule.basis import shells_of
 from hpcguga.integrals.molecule.options import MoleculeOptions
-from hpcguga.options import suggestion
 
 T = TypeVar("T")
 _ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
@@ -33,7 +30,7 @@ def build(options: MoleculeOptions) -> Any:
     electrons = sum(map(gto.charge, labels)) - options.charge
     if electrons < 1:
         raise InputError(f"no electrons are left with charge = {options.charge}. Correct 'charge' or 'ghosts'.")
-    shells = {element: _shells(options.basis, element) for element in dict(atoms)}
+    shells = {element: shells_of(options.basis, element, has_nucleus=element in labels) for element in dict(atoms)}
     mol = gto.Mole(
         atom=[(label, position) for label, (_, position) in zip(labels, atoms, strict=True)],
         basis={label: shells[element] for label, (element, _) in zip(labels, atoms, strict=True)},
@@ -58,31 +55,6 @@ def check_multiplicity(multiplicity: int, electrons: int, orbitals: int, keys: s
             f"{electrons} electrons in {orbitals} orbitals cannot have multiplicity {multiplicity}, only an "
             f"{'odd' if lowest == 1 else 'even'} one from {lowest} to {highest}. Correct {keys}."
         )
-
-
-def _shells(basis: str | dict[str, str], element: str) -> list[Any]:
-    """The shells of one element, from PySCF's library or else from the Basis Set Exchange."""
-    name = basis if isinstance(basis, str) else {key.capitalize(): item for key, item in basis.items()}.get(element)
-    if name is None:
-        raise InputError(f"'basis' has no entry for {element}. Add one.")
-    shells = []
-    if not os.path.isfile(name.split("@")[0]):  # PySCF would take a stray file of this name for the basis
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                shells = gto.basis.load(name, element)
-        except (RuntimeError, LookupError, ValueError, OSError, AssertionError):
-            shells = []
-    if not shells:
-        try:
-            shells = gto.basis.parse(basis_set_exchange.get_basis(name, [element], fmt="nwchem", header=False))
-        except (KeyError, RuntimeError):
-            known = [known.lower() for known in basis_set_exchange.get_all_basis_names()]
-            near = suggestion(name, known)
-            remedy = near if name not in known and near.startswith("Did") else "Choose another."
-            raise InputError(f"basis '{name}' is not known for {element}. {remedy}") from None
-    if "gth" in name or gto.mole.bse_predefined_ecp(name.split("@")[0], element)[1]:
-        raise InputError(f"basis '{name}' needs a pseudopotential for {element}. Choose an all-electron basis.")
-    return list(shells)
 
 
 def _with_symmetry(mol: Any, wanted: str) -> Any:

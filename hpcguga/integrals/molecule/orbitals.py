@@ -11,7 +11,9 @@ from pyscf import fci, lo, mcscf, scf, symm
 
 from hpcguga.errors import InputError
 from hpcguga.integrals.molecule.mole import by_irrep, check_multiplicity, irrep_named, irrep_names, orbital_irreps
-from hpcguga.integrals.molecule.options import CasscfOptions, MoleculeOptions, Window
+from hpcguga.integrals.molecule.options import CasscfOptions, MoleculeOptions
+from hpcguga.integrals.molecule.stability import lowest_state
+from hpcguga.integrals.molecule.window import select
 
 SCF_CYCLES = 100
 CASSCF_CYCLES = 40
@@ -31,8 +33,11 @@ class Orbitals:
     irrep: str
 
 
-def hartree_fock(mol: Any, options: MoleculeOptions) -> tuple[Any, Orbitals]:
-    """RHF or ROHF by DIIS, and by second-order steps if that fails. Returns PySCF's solver too."""
+def hartree_fock(mol: Any, options: MoleculeOptions) -> tuple[Any, Orbitals, Orbitals]:
+    """RHF or ROHF by DIIS, and by second-order steps if that fails; then on to any lower state.
+
+    Returns PySCF's solver, the state that the iterations ended on, and the lowest one found.
+    """
     restricted = (scf.hf.RHF, scf.rohf.ROHF) if mol.groupname == "C1" else (scf.hf_symm.RHF, scf.hf_symm.ROHF)
     solver = restricted[mol.spin > 0](mol)
     if options.x2c:
@@ -43,17 +48,22 @@ def hartree_fock(mol: Any, options: MoleculeOptions) -> tuple[Any, Orbitals]:
     done = solver.run()
     if not done.converged:
         done = solver.newton().run(solver.mo_coeff, solver.mo_occ)
-    if not done.converged:
+    lowest = lowest_state(solver, done, keep_occupations=bool(options.occupations))
+    if not lowest.converged:
         raise InputError(
             f"Hartree-Fock did not converge in {SCF_CYCLES} DIIS and {SCF_CYCLES} second-order steps. "
             "Check 'unit', 'charge' and 'multiplicity', or fix the state with 'occupations'."
         )
+    return solver, _orbitals_of(mol, done), _orbitals_of(mol, lowest)
+
+
+def _orbitals_of(mol: Any, done: Any) -> Orbitals:
     order = np.lexsort((done.mo_energy.round(9), -done.mo_occ))
     coefficients, occupations = np.asarray(done.mo_coeff)[:, order], done.mo_occ[order]
     irreps, numbers = orbital_irreps(mol, coefficients), irrep_names(mol)
     irrep = list(numbers)[functools.reduce(operator.xor, (numbers[name] for name in irreps[occupations == 1]), 0)]
     energies = np.asarray(done.mo_energy)[order]
-    return solver, Orbitals(coefficients, occupations, energies, irreps, float(done.e_tot), mol.spin, irrep)
+    return Orbitals(coefficients, occupations, energies, irreps, float(done.e_tot), mol.spin, irrep)
 
 
 def _occupations(mol: Any, table: dict[str, Any]) -> dict[str, Any]:
@@ -75,37 +85,10 @@ def _occupations(mol: Any, table: dict[str, Any]) -> dict[str, Any]:
     return {name: pairs.get(name, (0, 0)) if mol.spin else sum(pairs.get(name, ())) for name in room}
 
 
-def select(mol: Any, orbitals: Orbitals, window: Window, key: str) -> tuple[list[int], list[int], list[int]]:
-    """The closed, the active and the other orbitals of the option `key`."""
-    pairs, odd = divmod(mol.nelectron - window.electrons, 2)
-    if pairs < 0 or odd:
-        raise InputError(
-            f"'{key}' has {window.electrons} of the molecule's {mol.nelectron} electrons, and the others must fill "
-            "closed orbitals. Correct its 'electrons'."
-        )
-    if window.closed is not None and (given := sum(window.closed.values())) != pairs:
-        raise InputError(f"'{key}.closed' lists {given} orbitals, but the inactive electrons fill {pairs}. Correct it.")
-    left = list(range(len(orbitals.irreps)))
-
-    def take(wanted: int | dict[str, int], name: str) -> list[int]:
-        taken = []
-        for irrep, count in ({"": wanted} if isinstance(wanted, int) else by_irrep(mol, wanted, name)).items():
-            pool = [index for index in left if irrep in ("", orbitals.irreps[index])]
-            if count > len(pool):
-                kind = f"{irrep} orbitals".strip()
-                raise InputError(f"'{name}' asks for {count} {kind}, but the basis leaves {len(pool)}. Ask for fewer.")
-            taken += pool[:count]
-        left[:] = [index for index in left if index not in taken]
-        return sorted(taken)
-
-    closed = take(pairs if window.closed is None else window.closed, f"{key}.closed")
-    return closed, take(window.orbitals, f"{key}.orbitals"), left
-
-
 def casscf(solver: Any, start: Orbitals, options: CasscfOptions) -> Orbitals:
     """Natural active orbitals, between closed and virtual ones that diagonalise the Fock matrix."""
     mol = solver.mol
-    closed, active, virtual = select(mol, start, options, "casscf")
+    closed, active, virtual = select(mol, start.irreps, start.occupations, options, "casscf")
     two_s = start.two_s if options.multiplicity is None else options.multiplicity - 1
     check_multiplicity(two_s + 1, options.electrons, options.size, "'casscf'")
     irrep = start.irrep if options.irrep is None else irrep_named(mol, options.irrep, "casscf.irrep")

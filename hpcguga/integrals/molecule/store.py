@@ -2,11 +2,11 @@
 
 import dataclasses
 import hashlib
-import importlib
+import importlib.util
 import json
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -19,21 +19,39 @@ from numpy.typing import NDArray
 from hpcguga.errors import InputError
 from hpcguga.integrals.integrals import Integrals
 from hpcguga.integrals.molecule.options import MoleculeOptions
-from hpcguga.integrals.system import System
+from hpcguga.integrals.system import MeanField, System
 
 FORMAT = 1
+_UNCHECKED = (
+    "the molecule was prepared by version 0.1, which did not check its Hartree-Fock state, active space or basis. "
+    "A new run, as with --fresh, prepares it again if PySCF is installed."
+)
 
 
-def prepare(options: MoleculeOptions, folder: Path, where: str = "molecule") -> Path:
-    """The file in `folder` with this molecule's integrals, made now unless it exists. `where` starts every message."""
+def prepare(
+    options: MoleculeOptions, folder: Path, where: str = "molecule", is_in_use: Callable[[Path], bool] | None = None
+) -> Path:
+    """The file in `folder` with this molecule's integrals, made now unless it exists. `where` starts every message.
+
+    No file is ever replaced. One of version 0.1 serves only if it `is_in_use` by a run, or if there is no PySCF to
+    make another; the checked one has a name of its own.
+    """
     try:
         recipe = _recipe(options)
         path = Path(folder) / f"molecule-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.h5"
+        if path.exists() and not _is_checked(path) and not (is_in_use and is_in_use(path)):
+            checked = path.with_stem(f"{path.stem}-checked")
+            path = checked if checked.exists() or importlib.util.find_spec("pyscf") else path
         if not path.exists():
             _make(options, recipe, path)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return path
+
+
+def _is_checked(path: Path) -> bool:
+    with _opened(path) as file:
+        return "warnings" in file
 
 
 def _recipe(options: MoleculeOptions) -> str:
@@ -54,7 +72,7 @@ def _make(options: MoleculeOptions, recipe: str, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="preparing-", dir=path.parent) as scratch:
             contents, draft = compute.contents(options, Path(scratch)), Path(scratch) / path.name
-            with h5py.File(draft, "w") as file:
+            with h5py.File(draft, "w", locking=False) as file:
                 file.attrs.update(format=FORMAT, options=recipe)
                 for name, value in contents.items():
                     file.create_dataset(name, data=value, fletcher32=bool(np.ndim(value) and np.size(value)))
@@ -71,7 +89,7 @@ def _with_pyscf() -> ModuleType:
         return importlib.import_module("hpcguga.integrals.molecule.compute")
     except ModuleNotFoundError as error:
         raise InputError(
-            f"this needs PySCF and basis-set-exchange, and {error.name} is not installed. "
+            f"this needs PySCF, and {error.name} is not installed. "
             'Run `pip install ".[pyscf]"` in the clone of hpcguga.'
         ) from None
 
@@ -93,6 +111,11 @@ def load(path: Path) -> System:
     """The Hamiltonian in a prepared file. The closed orbitals below an `active_space` count as frozen."""
     with _opened(path) as file:
         arrays = (file[name][()] for name in ("one_body", "keys", "values", "irreps"))
+        warnings: tuple[str, ...] = (_UNCHECKED,)
+        mean_field = None
+        if "warnings" in file:
+            warnings = tuple(json.loads(file["warnings"][()]))
+            mean_field = MeanField(*(file[f"hartree_fock_{name}"][()].item() for name in MeanField._fields))
         return System(
             Integrals(float(file["core"][()]), *arrays),
             name=str(path),
@@ -100,7 +123,9 @@ def load(path: Path) -> System:
             electrons=int(file["electrons"][()]),
             two_s=int(file["two_s"][()]),
             irrep=int(file["irrep"][()]),
-            notices=tuple(json.loads(file["notices"][()])),
+            notices=(*json.loads(file["notices"][()]), *warnings),
+            warnings=warnings,
+            mean_field=mean_field,
             orbital_energies=file["orbital_energies"][()] if "orbital_energies" in file else None,
             frozen=file["closed_coefficients"].shape[1],
             irrep_names=json.loads(file["irrep_names"][()]),
