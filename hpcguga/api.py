@@ -33,6 +33,7 @@ _STAGES = {  # by their modules, which start Numba
     "energy": "EnergyEstimators",
     "rdm": "DensityMatrices",
     "stopping": "Stopping",
+    "doubts": "Doubts",
     "gaps": "ReplicaSpinGaps",
 }
 

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from hpcguga.integrals import molecule
 from hpcguga.integrals.system import System
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
-from hpcguga.states.loading import load_states, load_system
+from hpcguga.states.loading import load_states, load_system, prepare_molecule
 from hpcguga.states.requests import StateOptions, SystemOptions
 from hpcguga.states.state import State
 from hpcguga.world import World
@@ -36,7 +35,8 @@ class IntegralLoading(Stage):
         log: Log,
         given: System | None = None,
     ) -> None:
-        self.states = load_states(options, requests, lambda source: _load(world, source, given, directory, log))
+        in_use = {state["hamiltonian"] for state in saved.values()}
+        self.states = load_states(options, requests, lambda source: _load(world, source, given, directory, in_use, log))
         systems = [state.system for state in self.states.values()]
         if not requests and systems[0].irrep_note:
             log.info(systems[0].irrep_note)
@@ -44,22 +44,22 @@ class IntegralLoading(Stage):
             _check_unchanged(state, saved.get(name), directory)
             below = [_companion(self.states[lower], state, run) for lower in state.below]
             schedule.enrol(name, {"state.reference": state.named_by, "state.below": below}, state.below)
-        if len({(system.integrals.orbitals, system.frozen) for system in systems}) > 1:
-            log.warn(
-                "the states differ in their numbers of orbitals or of frozen ones. Check that they can be compared."
-            )
 
     def save(self, state: str) -> dict[str, Any]:
         return _identity(self.states[state])
 
     def report(self, state: str) -> dict[str, Any]:
         identity = _identity(self.states[state])
-        return {key: identity[key] for key in ("multiplicity", "electrons", "excitation", "hamiltonian")}
+        fields = {key: identity[key] for key in ("multiplicity", "electrons", "excitation", "hamiltonian")}
+        return fields | {"energy_unit": self.states[state].system.energy_unit}
 
 
-def _load(world: World, source: SystemOptions, given: System | None, directory: Path, log: Log) -> System:
-    options = source.molecule
-    prepared = world.on_root(lambda: molecule.prepare(options, directory / "integrals")) if options else None
+def _load(
+    world: World, source: SystemOptions, given: System | None, directory: Path, in_use: set[str], log: Log
+) -> System:
+    prepared = (
+        world.on_root(lambda: prepare_molecule(source, directory / "integrals", in_use)) if source.molecule else None
+    )
     system = world.once_per_node(lambda: given or load_system(source, prepared))
     frozen = f" and {system.frozen} frozen" if system.frozen else ""
     log.info(
@@ -67,7 +67,7 @@ def _load(world: World, source: SystemOptions, given: System | None, directory: 
         f"integrals; irreps count from {system.label_base}"
     )
     for notice in system.notices:
-        log.info(notice)
+        (log.warn if notice in system.warnings else log.info)(notice)
     return system
 
 

@@ -83,12 +83,6 @@ class TrialFunctions(Stage):
                 f"{state.label(irrep)}: {energy:.5f}" for irrep, energy in sorted(trial.by_irrep.items())
             )
             self._log.info(f"{name}: estimates by irrep: {listing}")
-        if trial.close_irreps:
-            others = ", ".join(map(state.label, trial.close_irreps))
-            self._log.warn(
-                f"{name}: irrep {state.label(trial.irrep)} is too close to call against {others}. "
-                "Unless they are parts of one degenerate state, run each."
-            )
         if trial.connected is None:
             size = "one row alone exceeds `trial_terms`, so the reference is the trial function"
         else:

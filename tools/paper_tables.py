@@ -186,7 +186,7 @@ def electrons_by_momentum(run: Run, state: str, csf: str, frame: OrbitalBasis) -
 
     source = run.sources()[state]
     assert source.molecule and isinstance(source.frozen_core, int)
-    with prepared_file(source.molecule, run.directory, state) as path, h5py.File(path, "r", locking=False) as file:
+    with prepared_file(source, run.directory, state) as path, h5py.File(path, "r", locking=False) as file:
         mol = gto.Mole(**json.loads(file["molecule"][()]), unit="bohr", verbose=0).build(parse_arg=False)
         orbitals = file["coefficients"][:, source.frozen_core :]
     orbitals = (orbitals if frame.rotation is None else orbitals @ frame.rotation)[:, frame.order[: len(csf)]]

@@ -10,6 +10,8 @@ from hpcguga.analysis.correction import EXACT
 
 Entry = Mapping[str, Any]  # with "energy", "error", "reliable", and perhaps a "ladder" of such with "walkers"
 _AGREEMENT = 2.0  # joint error bars
+_POOR_FIT = 0.25  # of J
+_ROUNDING = 1e-9
 
 
 def combine(terms: list[tuple[float, Entry]], key: str) -> dict[str, Any]:
@@ -50,10 +52,15 @@ def heisenberg_fit(levels: list[tuple[int, Entry]]) -> dict[str, Any]:
     spread = math.fsum(x**2 for x in centred)
     fit = combine([(x / spread, entry) for x, (_, entry) in zip(centred, levels, strict=True)], "j")
     if fit["j"] is None:
-        return fit | {"misfit": None}
-    return fit | {
-        "misfit": pstdev(entry["energy"] - fit["j"] * x for x, (_, entry) in zip(centred, levels, strict=True))
-    }
+        return fit | {"misfit": None, "warnings": []}
+    misfit = pstdev(entry["energy"] - fit["j"] * x for x, (_, entry) in zip(centred, levels, strict=True))
+    noise = max(math.inf if entry["error"] is None else entry["error"] for _, entry in levels)
+    is_poor = misfit > max(_POOR_FIT * abs(fit["j"]), _AGREEMENT * noise, _ROUNDING)
+    warning = (
+        f"the energies do not form a Heisenberg ladder: their misfit is {misfit:.2g}, against J = {fit['j']:.2g}. "
+        "Check that the states differ only in the coupling of the same local spins, and have walkers enough."
+    )
+    return fit | {"misfit": misfit, "warnings": [warning] * is_poor}
 
 
 def converged(ladder: list[Any], key: str) -> bool | None:
@@ -61,4 +68,4 @@ def converged(ladder: list[Any], key: str) -> bool | None:
     if len(ladder) < 2:
         return None
     lower, upper = ladder[-2:]
-    return bool(abs(upper[key] - lower[key]) <= _AGREEMENT * math.hypot(upper["error"], lower["error"]) + 1e-9)
+    return bool(abs(upper[key] - lower[key]) <= _AGREEMENT * math.hypot(upper["error"], lower["error"]) + _ROUNDING)

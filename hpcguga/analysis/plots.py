@@ -93,7 +93,7 @@ def _literal(name: str) -> str:
     return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
-def traces(states: Mapping[str, Trace]) -> Figure:
+def traces(states: Mapping[str, Trace], unit: str = "Eh") -> Figure:
     """A column for each state: its projected energy, shift and population, with a colour for each replica."""
     figure, axes = _grid(3, len(states), 5.6, 2.3, sharex="col")
     for (name, trace), panels in zip(states.items(), axes.T, strict=True):
@@ -110,8 +110,8 @@ def traces(states: Mapping[str, Trace]) -> Figure:
                     panel.hlines(trace.average[2], *trace.average[:2], "k", linewidth=1, zorder=3)
         for panel, key in zip(panels, ("energy", "shift"), strict=False):
             _zoom(panel, np.concatenate([getattr(p, key)[len(p.steps) // 4 :].ravel() for p in trace.pieces]))
-        panels[0].set(title=_literal(name), ylabel="projected energy (Eh)")
-        panels[1].set(ylabel="shift (Eh)")
+        panels[0].set(title=_literal(name), ylabel=f"projected energy ({unit})")
+        panels[1].set(ylabel=f"shift ({unit})")
         panels[2].set(xlabel="step", ylabel="walkers", yscale="log" if len(trace.pieces) > 1 else "linear")
         panels[2].legend(fontsize="small", loc="lower right")
     return figure
@@ -125,7 +125,7 @@ def _zoom(panel: Any, settled: NDArray[np.float64]) -> None:
         panel.set_ylim(low - margin, high + margin)
 
 
-def reblocking(curves: Mapping[str, tuple[Reblocking, float | None]]) -> Figure:
+def reblocking(curves: Mapping[str, tuple[Reblocking, float | None]], unit: str = "Eh") -> Figure:
     """The error of each state's energy by block length, beside the error bar that is reported."""
     figure, panels = _panels(list(curves))
     for panel, (curve, reported) in zip(panels, curves.values(), strict=True):
@@ -135,12 +135,12 @@ def reblocking(curves: Mapping[str, tuple[Reblocking, float | None]]) -> Figure:
         if reported:
             panel.axhline(reported, color="k", linestyle="--", linewidth=1, label="reported")
         panel.ticklabel_format(axis="y", scilimits=(0, 0))
-        panel.set(xscale="log", xlabel="block length (steps)", ylabel="error of the energy (Eh)", ylim=(0, None))
+        panel.set(xscale="log", xlabel="block length (steps)", ylabel=f"error of the energy ({unit})", ylim=(0, None))
         panel.legend(fontsize="small", loc="upper left")
     return figure
 
 
-def time_steps(histograms: Mapping[str, Histogram]) -> Figure:
+def time_steps(histograms: Mapping[str, Histogram], unit: str = "Eh") -> Figure:
     """The histograms of |H|/p in one panel, each with a line at 1/τ for its two time steps."""
     figure, ((panel,),) = _grid(1, 1, 8, 4.4 + 0.2 * len(histograms))
     for n, (name, histogram) in enumerate(histograms.items()):
@@ -155,13 +155,13 @@ def time_steps(histograms: Mapping[str, Histogram]) -> Figure:
                 panel.axvline(1 / tau, color=colour, linestyle=style, linewidth=1)
                 label += rf",  $\tau_{symbol}$ = {tau:.2e}"
         panel.stairs(density[first : last + 1], edges[first : last + 2], color=colour, linewidth=1.3, label=label)
-    panel.set(xscale="log", yscale="log", xlabel="|H| / p  (Eh)", ylabel="share of successful draws, per decade")
+    panel.set(xscale="log", yscale="log", xlabel=f"|H| / p  ({unit})", ylabel="share of successful draws, per decade")
     panel.set_title(r"dashed: $1/\tau_h$ (histogram)     dotted: $1/\tau_w$ (worst case)", fontsize="medium")
     figure.legend(loc="outside lower center", fontsize="small", frameon=False)
     return figure
 
 
-def ladders(series: Mapping[str, Ladder]) -> Figure:
+def ladders(series: Mapping[str, Ladder], unit: str = "Eh") -> Figure:
     """A panel for each quantity, against the number of walkers."""
     figure, panels = _panels(list(series))
     for panel, ladder in zip(panels, series.values(), strict=True):
@@ -179,7 +179,7 @@ def ladders(series: Mapping[str, Ladder]) -> Figure:
             panel.axhspan(value - uncertainty, value + uncertainty, color="0.9", zorder=0)
         if ladder.reference or ladder.corrected:
             panel.legend(fontsize="small")
-        panel.set(xscale="log", xlabel="walkers", ylabel="Eh", xlim=(min(walkers) / 1.5, max(walkers) * 1.5))
+        panel.set(xscale="log", xlabel="walkers", ylabel=unit, xlim=(min(walkers) / 1.5, max(walkers) * 1.5))
         panel.set_xticks(walkers, [f"{count:,}" for count in walkers])
         panel.minorticks_off()
     return figure

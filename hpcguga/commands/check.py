@@ -48,7 +48,8 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
         sizes = f"{system.integrals.orbitals} orbitals and {system.frozen} frozen"
         print(f"{system.name}: {sizes}, {len(system.integrals.keys):,} two-electron integrals")
         print("".join(f"  {notice}\n" for notice in system.notices))
-    rows: list[Any] = [("State", "electrons", "2S+1", "irrep", "CSFs", "reference", "its energy (Eh)")]
+    units = " or ".join(sorted({system.energy_unit for system in systems}))
+    rows: list[Any] = [("State", "electrons", "2S+1", "irrep", "CSFs", "reference", f"its energy ({units})")]
     connected = 0.0
     for name, state in states.items():
         integrals = state.given_basis.apply(state.system.integrals) if state.given_basis else state.system.integrals

@@ -95,7 +95,7 @@ def _hartree_fock(run: Run) -> dict[str, float]:
     for name, source in run.sources().items():
         if source.molecule is None:
             raise InputError(f"{run.directory} has no molecule. Give each run's energy after --hartree-fock.")
-        with prepared_file(source.molecule, run.directory, f"{run.directory}: molecule") as path:
+        with prepared_file(source, run.directory, f"{run.directory}: molecule") as path:
             energies[name] = reference_energy(path)
     return energies
 

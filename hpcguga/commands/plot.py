@@ -9,6 +9,7 @@ import numpy as np
 from hpcguga.analysis import plots
 from hpcguga.commands.history import Average, Epoch, averages, read_epochs
 from hpcguga.commands.runs import Run, open_run
+from hpcguga.pipeline.display import unit_of
 
 _POINTS = 600  # of a trace
 
@@ -27,7 +28,11 @@ def execute(runs: Sequence[Path], epoch: int | None, from_step: int | None) -> N
             for label, run in zip(labels, opened, strict=True)
             for state, histogram in histograms(run).items()
         }
-        _save(plots.time_steps(shared) if shared else "no run has saved draws", opened[0], "time_steps_compared")
+        _save(
+            plots.time_steps(shared, unit_of(opened[0].result)) if shared else "no run has saved draws",
+            opened[0],
+            "time_steps_compared",
+        )
 
 
 def _save(figure: Any, run: Run, name: str) -> None:
@@ -42,15 +47,16 @@ def _save(figure: Any, run: Run, name: str) -> None:
 
 def _figures(run: Run, epoch: int | None, from_step: int | None) -> Iterator[tuple[str, Any]]:
     epochs = read_epochs(run)
+    unit = unit_of(run.result)
     means = averages(run, epochs, epoch, from_step)
     traces = {name: _trace(own, means.get(name)) for name, own in epochs.items() if own}
-    yield "traces", plots.traces(traces) if traces else "no step has been taken"
+    yield "traces", plots.traces(traces, unit) if traces else "no step has been taken"
     curves = {name: (m.reblocking, m.verdict.error) for name, m in means.items() if np.any(m.reblocking.error > 0)}
-    yield "reblocking", plots.reblocking(curves) if curves else "there is no average with noise"
+    yield "reblocking", plots.reblocking(curves, unit) if curves else "there is no average with noise"
     found = histograms(run)
-    yield "time_steps", plots.time_steps(found) if found else "no checkpoint holds draws yet"
+    yield "time_steps", plots.time_steps(found, unit) if found else "no checkpoint holds draws yet"
     rungs = ladders(run)
-    yield "ladder", plots.ladders(rungs) if rungs else "no rung of a ladder is finished"
+    yield "ladder", plots.ladders(rungs, unit=unit) if rungs else "no rung of a ladder is finished"
 
 
 def _trace(epochs: list[Epoch], mean: Average | None) -> plots.Trace:

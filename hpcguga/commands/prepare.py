@@ -3,7 +3,9 @@
 from pathlib import Path
 
 from hpcguga.api import load_config_alone
+from hpcguga.commands.systems import hamiltonians_in
 from hpcguga.integrals import molecule
+from hpcguga.states.loading import prepare_molecule
 from hpcguga.states.requests import StateOptions
 
 
@@ -12,10 +14,11 @@ def execute(config: Path) -> None:
     folder = checked.directory / "integrals"
     paths = set()
     before = set(folder.glob("*.h5"))
+    in_use = hamiltonians_in(checked.directory)
     for n, request in enumerate(checked.lists["state"] or (StateOptions(),), 1):
-        if options := request.system(checked.tables["system"]).molecule:
+        if (source := request.system(checked.tables["system"])).molecule:
             table = f"[[state]] number {n}" if request.molecule else "[system]"
-            if (path := molecule.prepare(options, folder, f"{checked.name}: {table} molecule")) not in paths:
+            if (path := prepare_molecule(source, folder, in_use, f"{checked.name}: {table} molecule")) not in paths:
                 paths.add(path)
                 system = molecule.load(path)
                 print(f"{'Kept' if path in before else 'Made'} {path}: {system.integrals.orbitals} orbitals")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
 from hpcguga.integrals.integrals import Integrals, integral_keys, key_indices
-from hpcguga.integrals.system import System
+from hpcguga.integrals.system import MeanField, System
 
 NEAR_DEGENERATE = 0.01  # hartree; the order of orbitals that lie closer than this means nothing
 
@@ -34,8 +34,29 @@ def freeze(system: System, frozen_core: int | tuple[int, ...]) -> System:
         frozen_orbitals=tuple(np.flatnonzero(frozen).tolist()),
         notices=system.notices + doubts,
         warnings=system.warnings + doubts,
+        mean_field=system.mean_field or _first_determinant(system),
         orbital_energies=None if system.orbital_energies is None else system.orbital_energies[~frozen],
     )
+
+
+def _first_determinant(system: System) -> MeanField | None:
+    """The first orbitals filled: Hartree-Fock's state, if they are canonical. Freezing should not cost more.
+
+    E = core + Σ_σ Σ_p h_pp + ½ Σ_στ Σ_pq [(pp|qq) − δ_στ (pq|qp)], over the occupied orbitals of each spin.
+    """
+    integrals, electrons = system.integrals, system.typical_electrons
+    down, odd = divmod(electrons - system.two_s, 2)
+    up = electrons - down
+    if system.is_lattice or system.electrons is None or odd or not 0 <= down <= up <= integrals.orbitals:
+        return None
+    p, q = np.ogrid[:up, :up]
+    occupied = np.array([q[0] < up, q[0] < down], float)
+    both = occupied.sum(axis=0)
+    repulsion = both @ integrals.two_body(p, p, q, q) @ both - np.sum(
+        occupied @ integrals.two_body(p, q, q, p) * occupied
+    )
+    energy = integrals.core + both @ integrals.one_body.diagonal()[:up] + repulsion / 2
+    return MeanField(float(energy), system.two_s, int(np.bitwise_xor.reduce(integrals.irreps[down:up])))
 
 
 def _check_size(system: System, count: int) -> None:

@@ -38,6 +38,7 @@ class System:
     molecule: Path | None = None  # the prepared file
     is_lattice: bool = False
     warnings: tuple[str, ...] = ()  # those of the notices that bear on its energies
+    irrep_is_assumed: bool = False  # whether `irrep` is only what programs write when they are not told
     mean_field: MeanField | None = None
     energy_unit: str = "Eh"
 

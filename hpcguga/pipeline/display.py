@@ -101,13 +101,18 @@ def corrected(entry: dict[str, Any], key: str, unit: float = 1.0) -> str:
     return with_error(entry.get(f"corrected_{key}"), entry.get("corrected_error"), unit)
 
 
+def unit_of(result: dict[str, Any]) -> str:
+    """Of the energies in a result.json."""
+    units = {state.get("energy_unit") or "Eh" for state in result["states"]}
+    return units.pop() if len(units) == 1 else "mixed units"
+
+
 class ResultTables:
     """The tables of one result.json. They share the unit of energy, and the numbers of the warnings."""
 
     def __init__(self, result: dict[str, Any]) -> None:
         self._result = result
-        units = {state.get("energy_unit") or "Eh" for state in result["states"]}
-        self.unit = units.pop() if len(units) == 1 else "mixed units"
+        self.unit = unit_of(result)
         named = [(state["name"], state) for state in result["states"]]
         named += [(f"J, {_span(fit)}", fit) for fit in result.get("spin_ladders", [])]
         self._warned: dict[str, list[str]] = {}  # what each warning is about

@@ -29,7 +29,7 @@ def state_fields(stages: Iterable[Stage], state: str) -> dict[str, Any]:
     return fields | {"warnings": list(dict.fromkeys(warnings))}
 
 
-def pass_on_warnings(result: dict[str, Any], terms: dict[str, Iterable[str]]) -> None:
+def pass_on_warnings(result: dict[str, Any], terms: dict[str, list[str]]) -> None:
     """Add to each gap, difference and spin ladder the warnings of its states. `terms` has those of each difference."""
     of_state = {state["name"]: state["warnings"] for state in result["states"]}
     sums = [(gap, [gap["from"], gap["to"]]) for gap in result["gaps"]]

@@ -62,7 +62,7 @@ def solve(
             stage.finish()
     solved = {}
     for name, clock in pipeline.schedule.clocks.items():
-        report = {"steps": clock.steps} | state_fields(pipeline.stages, name)
+        report: dict[str, Any] = {"steps": clock.steps} | state_fields(pipeline.stages, name)
         if not (found := pipeline.products["densities"].get(name)):
             raise RunError(
                 f"state '{name}' ended after {clock.steps} steps without a result. Give more steps or walkers."

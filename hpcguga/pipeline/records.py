@@ -90,7 +90,7 @@ class Records:
             timing |= summary.pop("timing", {})
             result |= summary
         result = plain(result | {"timing": timing})
-        pass_on_warnings(result, {entry.name: entry.terms for entry in self._pipeline.config.lists["difference"]})
+        pass_on_warnings(result, {one.name: list(one.terms) for one in self._pipeline.config.lists["difference"]})
         try:
             self._write(result)
         except OSError as error:

@@ -1,6 +1,6 @@
 """From the config's `[system]` and `[[state]]` tables to the states of a run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,14 @@ from hpcguga.integrals.system import System
 from hpcguga.states.requests import StateOptions, SystemOptions
 from hpcguga.states.resolution import resolve
 from hpcguga.states.state import State
+
+
+def prepare_molecule(source: SystemOptions, folder: Path, in_use: Collection[str], where: str = "molecule") -> Path:
+    """The file of a source's molecule. A run goes on with the Hamiltonians that it has `in_use`, by their digests."""
+    assert source.molecule
+    return molecule.prepare(
+        source.molecule, folder, where, lambda path: bool(in_use) and load_system(source, path).digest in in_use
+    )
 
 
 def load_system(source: SystemOptions, prepared: Path | None) -> System:

@@ -33,6 +33,7 @@ def labelled_system(name: str, header: Header, contents: Contents) -> System:
         irrep_note=note and f"{name}: {note}",
         notices=notices,
         warnings=notices,
+        irrep_is_assumed=irrep == 0 and bool(integrals.irreps.any()),
         orbital_energies=contents.orbital_energies,
     )
 

@@ -1,0 +1,107 @@
+"""What a careful chemist would doubt about a state, however small its error bar."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.hamiltonian.arrangement import Hamiltonian
+from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.stage import Stage
+from hpcguga.states.requests import StateOptions
+from hpcguga.states.state import State
+from hpcguga.trial.function import Trial
+from hpcguga.trial.irreps import SAME_LEVEL, has_rival_irrep
+from hpcguga.trial.search import Search
+from hpcguga.world import World
+
+_CLEARLY = 3  # error bars
+_UNLIKE = "the states differ in their numbers of orbitals or of frozen ones. Check that they can be compared."
+
+
+class Doubts(Stage):
+    """Reports `warnings`. Those of the search for a trial function are saved, since a restart does not search."""
+
+    name = "doubts"
+    _shares = "energy"
+
+    def __init__(
+        self,
+        options: Any,
+        requests: tuple[StateOptions, ...],
+        states: dict[str, State],
+        hamiltonians: dict[str, Hamiltonian],
+        spaces: dict[str, DistinctRowTable],
+        trials: dict[str, Trial],
+        answer: Callable[[str], dict[str, Any]],
+        world: World,
+        saved: dict[str, Any],
+        log: Log,
+    ) -> None:
+        self._states, self._answer, self._trials = states, answer, trials
+        sizes = {(state.orbitals, state.system.frozen) for state in states.values()}
+        self._of_all = [_UNLIKE] * (len(sizes) > 1)
+        self._of_irrep: dict[str, list[str]] = {}
+        for name, state in states.items():
+            found = _close_call(state, trials[name])
+            before = saved.get(name, {}).get("irrep_warnings")
+            if not requests and state.system.irrep_is_assumed and before is None:
+                search = Search(world, replace(state, irrep=None), hamiltonians[name], 1, options.trial_terms)
+                found += _lower_irrep(search, spaces[name], trials[name])
+            for text in found:
+                log.warn(f"{name}: {text}")
+            is_left_open = state.irrep is None or not requests
+            self._of_irrep[name] = found or list(before or []) * is_left_open
+        for text in self._of_all:
+            log.warn(text)
+
+    def save(self, state: str) -> dict[str, Any]:
+        return {"irrep_warnings": self._of_irrep[state]}
+
+    def report(self, state: str) -> dict[str, Any]:
+        of_system = self._states[state].system.warnings
+        return {"warnings": [*of_system, *self._of_all, *self._of_irrep[state], *self._above_mean_field(state)]}
+
+    def _above_mean_field(self, name: str) -> list[str]:
+        """A space that holds the Hartree-Fock state has a lowest energy below it."""
+        state = self._states[name]
+        mean_field = state.system.mean_field
+        if mean_field is None or state.excitation or state.electrons != state.system.typical_electrons:
+            return []
+        if state.two_s != mean_field.two_s or state.irrep not in (None, mean_field.irrep):
+            return []
+        answer = self._answer(name)
+        if answer["error"] is None or answer["energy"] - _CLEARLY * answer["error"] < mean_field.energy + SAME_LEVEL:
+            return []
+        return [
+            f"its energy lies {answer['energy'] - mean_field.energy:.6f} above that of Hartree-Fock, "
+            f"{mean_field.energy:.6f}, which has the same spin. Check the active space and the frozen orbitals."
+        ]
+
+
+def _close_call(state: State, trial: Trial) -> list[str]:
+    """Irreps of one energy are parts of one degenerate state, so that it does not matter which is taken."""
+    own = trial.by_irrep.get(trial.irrep, trial.estimate)
+    others = [state.label(irrep) for irrep in trial.close_irreps if abs(trial.by_irrep[irrep] - own) > SAME_LEVEL]
+    if not others:
+        return []
+    return [
+        f"irrep {state.label(trial.irrep)} is too close to call against {', '.join(others)}. "
+        "Unless they are parts of one degenerate state, run each."
+    ]
+
+
+def _lower_irrep(search: Search, space: DistinctRowTable, trial: Trial) -> list[str]:
+    """For a state whose irrep nobody chose, by a `search` through all irreps."""
+    state = search.state
+    if not has_rival_irrep(search.world, state, search.hamiltonian, space, trial.irrep):
+        return []
+    lowest = search.find(space, [], None)
+    gain = lowest.by_irrep.get(trial.irrep, trial.estimate) - lowest.by_irrep[lowest.irrep]
+    if lowest.irrep == trial.irrep or gain < SAME_LEVEL:
+        return _close_call(state, lowest) if lowest.irrep == trial.irrep else []
+    return [
+        f"irrep {state.label(trial.irrep)} is only the default of {state.system.name}, and irrep "
+        f"{state.label(lowest.irrep)} lies about {gain:.3g} lower. Add a [[state]], with `irrep` or without it to find "
+        "the lowest."
+    ]
