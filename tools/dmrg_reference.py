@@ -11,7 +11,8 @@ A stretched homonuclear dimer in D2h is far cheaper with `--dimer`, which puts e
 chain. That gives up inversion: the state found is the lower of the g and u states that C2v does not tell apart.
 
 `--as-given` keeps the file's orbitals and their order, which suits localised ones. It climbs the bond dimensions and
-prints the time to each, without extrapolating.
+prints the time to each, without extrapolating. Give it a CSF to `--start` from: a metal cluster seldom recovers from
+a random start.
 """
 
 import argparse
@@ -93,9 +94,15 @@ def converge(driver: Any, mpo: Any, mps: Any, bond_dimension: int) -> float:
 def climb(driver: Any, arguments: argparse.Namespace) -> None:
     """Print the energy and the time after four noisy sweeps, and one without noise, at each bond dimension."""
     target = driver.bw.b.PointGroup.swap_d2h(arguments.irrep)
-    driver.initialize_system(driver.n_sites, driver.n_elec, arguments.multiplicity - 1, target, driver.orb_sym)
+    driver.initialize_system(
+        driver.n_sites, driver.n_elec, arguments.multiplicity - 1, target, driver.orb_sym, singlet_embedding=False
+    )
     mpo = driver.get_qc_mpo(driver.h1e, driver.g2e, driver.ecore, iprint=0)
-    mps = driver.get_random_mps("start", min(arguments.bond_dimensions))
+    if arguments.start:
+        csf = arguments.start.ljust(driver.n_sites, "0").replace("u", "+").replace("d", "-")
+        mps = driver.get_mps_from_csf_coefficients([csf], [1.0], "start", iprint=0)
+    else:
+        mps = driver.get_random_mps("start", min(arguments.bond_dimensions))
     sweep(driver, mpo, mps, [min(arguments.bond_dimensions)] * 6, 1e-3, 1e-5)
     for dimension in sorted(arguments.bond_dimensions):
         before = sweep(driver, mpo, mps, [dimension] * 4, 1e-5, 1e-6)
@@ -149,6 +156,7 @@ def main() -> None:
     parser.add_argument("--bond-dimensions", type=int, nargs="+", default=[250, 350, 500])
     parser.add_argument("--dimer", action="store_true", help="localise on the two atoms, which lie along z")
     parser.add_argument("--as-given", action="store_true", help="keep the file's orbitals, and only climb")
+    parser.add_argument("--start", metavar="CSF", help="with --as-given: such as 22uud")
     parser.add_argument("--starts", type=int, default=2, help="random starts in the search for the lowest state")
     parser.add_argument("--memory", type=float, default=3, help="in GB")
     arguments = parser.parse_args()
