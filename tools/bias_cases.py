@@ -19,9 +19,9 @@ N2_VDZ = {1: -108.96695}  # at 4.2 bohr: published full CI
 # N2 at 4.2 bohr, and the H12 chain at 3.6 bohr: block2 or PySCF.
 N2_631G = {1: -108.8467667, 3: -108.8418747, 5: -108.831592022, 7: -108.811546234}
 H12 = {1: -5.78285012, 3: -5.77361031}
-# The singlet is the DMRG energy that Li and Chan give with the file. The other spins are block2's at bond dimension
-# 200, and may be up to 1 mEh high.
-FE2S2 = {1: -116.6056091, 3: -116.6024071, 5: -116.5991386, 7: -116.5951139, 9: -116.5886930, 11: -116.5775337}
+# The singlet is the DMRG energy that Li and Chan give with the file. The other spins are block2's, extrapolated in the
+# discarded weight from bond dimensions of 600 or 700; the highest is at 500.
+FE2S2 = {1: -116.6056091, 3: -116.60428, 5: -116.60136, 7: -116.59653, 9: -116.58900, 11: -116.577535}
 CHAIN_40 = {1: -17.5414733, 3: -17.4456249}  # block2 at bond dimension 100
 
 WATER = "O 0 0 0; H 0 3.0305 2.0998; H 0 -3.0305 2.0998"  # in bohr: both bonds at twice their length

@@ -59,7 +59,7 @@ def comparisons(result: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, An
         yield "J", "j", result["spin_ladders"][0], heisenberg_fit(list(levels))["j"]
 
 
-def _miss(value: float | None, error: float | None, true: float) -> str:
+def miss(value: float | None, error: float | None, true: float) -> str:
     if value is None or error is None:
         return "none"
     digits = max(1, 1 - math.floor(math.log10(1e3 * error))) if error else 4
@@ -68,6 +68,11 @@ def _miss(value: float | None, error: float | None, true: float) -> str:
 
 def _problems(problems: Iterable[str]) -> str:
     return "; ".join(_BRIEFLY.get(problem, problem) for problem in problems)
+
+
+def problems_of(entry: dict[str, Any]) -> str:
+    """A gap has none of its own."""
+    return _problems(entry.get("problems", ())) or "yes" * (not entry["reliable"])
 
 
 def is_honest(result: dict[str, Any]) -> bool:
@@ -82,10 +87,9 @@ def is_honest(result: dict[str, Any]) -> bool:
 def our_rows(name: str, case: Case, result: dict[str, Any]) -> Iterator[list[str]]:
     heading = [name, f"{case.walkers:,.0f}" if case.steps > 1 else "", f"{result['cpu_seconds'] / 60:.1f}"]
     for what, key, entry, true in comparisons(result):
-        plain = _miss(entry[key], entry["error"], true)
-        corrected = _miss(entry[f"corrected_{key}"], entry["corrected_error"], true)
-        problems = _problems(entry.get("problems", ())) or "yes" * (not entry["reliable"])
-        yield [*heading, what, f"{true:.6f}", plain, corrected, problems]
+        plain = miss(entry[key], entry["error"], true)
+        corrected = miss(entry[f"corrected_{key}"], entry["corrected_error"], true)
+        yield [*heading, what, f"{true:.6f}", plain, corrected, problems_of(entry)]
         heading = [""] * 3
 
 
@@ -111,7 +115,7 @@ def neci_row(executable: Path, name: str, case: Case, result: dict[str, Any], ou
         origin = later["Tot-Proj.E.ThisCyc"][-1] - later["Proj.E.ThisCyc"][-1]
         what, estimate = "singlet, its shift", estimate_mean(origin + later["Shift"], start=0)
     cells = [f"{name}, NECI", f"{later['TotWalkers'].mean():,.0f}", f"{run.wall_seconds / 60:.1f}", what]
-    return [*cells, f"{true:.6f}", "", _miss(estimate.value, estimate.error, true), _problems(estimate.problems)]
+    return [*cells, f"{true:.6f}", "", miss(estimate.value, estimate.error, true), _problems(estimate.problems)]
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """Small models of metal clusters, and anthracene's π space, as FCIDUMPs in delocalised orbitals. Needs PySCF.
 
-Each metal has the 3-21G basis and each ligand STO-3G. The active space is the metals' 3d and the bridges' p orbitals,
-which AVAS picks from the high-spin ROHF state. The geometries, in ångström, are plausible but not optimised.
+The clusters are in the 3-21G basis. The active space is the metals' 3d and the bridges' p orbitals, which AVAS picks
+from the high-spin ROHF state. The geometries, in ångström, are plausible but not optimised.
 """
 
 import math
@@ -32,8 +32,7 @@ CLUSTERS = {
 
 def write_cluster(name: str, path: Path) -> None:
     atoms, charge, spin, bridges = CLUSTERS[name]
-    basis = {"default": "sto-3g", name[:2]: "3-21g"}
-    field = scf.ROHF(gto.M(atom=atoms, basis=basis, charge=charge, spin=spin, verbose=0)).run(
+    field = scf.ROHF(gto.M(atom=atoms, basis="3-21g", charge=charge, spin=spin, verbose=0)).run(
         level_shift=0.3, max_cycle=40
     )
     field = field.newton().run()

@@ -17,7 +17,7 @@ from hpcguga.excitation.branching import branch_group, join
 from hpcguga.excitation.doubles import choose_couplings, choose_first_pairs, choose_second_pairs, move_of
 from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.excitation.lottery import LANES, Sums, enter, winner
-from hpcguga.excitation.scalar import COUPLING, FIRST_CHOICE, SECOND_CHOICE, choose_exchange
+from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, choose_exchange
 from hpcguga.guga.chain import GROUP, Chain
 from hpcguga.guga.csf import Record, hi_of, lo_of
 from hpcguga.guga.exchange import exchange_chain
@@ -64,7 +64,7 @@ def _choose_single_orbitals(space: CsfSpace, heat_bath: HeatBath, sums: Sums, ba
         for k in range(0, row, LANES):
             block = masked(load16(heat_bath.sources, k), window(taken, k))
             total = enter(sums, k, block + masked(load16(heat_bath.sources, row + k), window(full, k)), total)
-        attempt.p, weight = winner(sums, row, total, random_bits(attempt.key, FIRST_CHOICE))
+        attempt.p, weight = winner(sums, row, total, random_bits(attempt.key, EMPTIED))
         attempt.p_gen *= attempt.singles * (weight / total)
     kept = 0
     for n in range(size):
@@ -75,7 +75,7 @@ def _choose_single_orbitals(space: CsfSpace, heat_bath: HeatBath, sums: Sums, ba
         for k in range(0, row, LANES):
             total = enter(sums, k, masked(load16(heat_bath.targets, attempt.p * row + k), window(room, k)), total)
         if total:
-            attempt.q, weight = winner(sums, row, total, random_bits(attempt.key, SECOND_CHOICE))
+            attempt.q, weight = winner(sums, row, total, random_bits(attempt.key, FILLED))
             attempt.p_gen *= weight / total
             kept += 1
     return kept

@@ -11,7 +11,7 @@ from hpcguga.compiler.vectors import load16, masked
 from hpcguga.excitation.batch import Batch
 from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.excitation.lottery import LANES, Sums, enter, winner
-from hpcguga.excitation.scalar import COUPLING, FIRST_CHOICE, SECOND_CHOICE, from_alias, try_pair
+from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, from_alias, try_pair
 from hpcguga.guga import memo
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf
 from hpcguga.guga.moves import double_ends, double_weights, moved
@@ -44,7 +44,7 @@ def choose_first_pairs(space: CsfSpace, heat_bath: HeatBath, batch: Batch, size:
         attempt = batch.attempts[batch.doubles[n]]
         taken, full, _ = particles(space, lo_of(attempt), hi_of(attempt))
         put_csf(attempt.sources, taken, full)
-        attempt.bits = random_bits(attempt.key, FIRST_CHOICE)
+        attempt.bits = random_bits(attempt.key, EMPTIED)
         batch.pending[n] = batch.doubles[n]
     while size:
         size = _try_pairs(heat_bath, batch.attempts, batch.pending, size, batch.pending)
@@ -60,9 +60,7 @@ def choose_second_pairs(tables: Tables, heat_bath: HeatBath, batch: Batch, size:
         attempt.p_gen *= np.float64(attempt.pair_weight) * (1 + (attempt.p != attempt.q))
         pair = pair_index(signed(attempt.p), signed(attempt.q))
         start = tables.double_start[pair]
-        entry, attempt.bits = choose(
-            random_bits(attempt.key, SECOND_CHOICE), tables.double_start[pair + index(1)] - start
-        )
+        entry, attempt.bits = choose(random_bits(attempt.key, FILLED), tables.double_start[pair + index(1)] - start)
         attempt.list_start, attempt.double = start, start + index(entry)
         prefetch(heat_bath.aliases, attempt.double)
     for n in range(size):

@@ -1,9 +1,13 @@
-"""Excitation generation, one attempt at a time: a random CSF j connected to i, with H_ji and its probability
+"""Excitation generation, one attempt at a time: from a CSF (the ket), a random connected one (the bra), with
 
-    p_gen(j|i) = p(kind) × p(orbitals emptied | kind) × p(orbitals filled | emptied) × Π_k p(step k | steps below)
+    p_gen = p(kind) × p(orbitals emptied | kind) × p(orbitals filled | emptied) × Π_k p(step k | steps below)
 
 The kind is a double, a single or an exchange. Kinds and orbitals follow the heat-bath tables, and the steps of the spin
-coupling follow the chain. Each CSF is reached by one route only, so nothing is left to sum over.
+coupling follow the chain (`guga.chain`). Each bra is reached by one route only, so nothing is left to sum over. A walk
+on a CPU runs the same choices through `batched`.
+
+`lo` and `hi` are the ket's bit planes (`guga.csf`), and `sites` and `shells` are scratch space. Particles are electrons
+or holes (`guga.space`).
 """
 
 import numpy as np
@@ -29,8 +33,9 @@ from hpcguga.guga.space import (
 )
 from hpcguga.guga.tables import Spins, Tables, pair_index
 
-# The random numbers of an attempt, by counter. Tries at a pair go on from the last. SPARE is for the caller.
-SECOND_CHOICE, COUPLING, SPARE, FIRST_CHOICE = range(1, 5)
+# An attempt's key chooses its kind. These numbers of the key's sequence choose the orbitals filled, the spin coupling,
+# the rounding of the spawn, and the orbitals emptied.
+FILLED, COUPLING, ROUNDING, EMPTIED = range(1, 5)
 
 
 @routine
@@ -44,7 +49,10 @@ def generate(
     totals: Record,
     key: np.uint64,
 ) -> tuple[Bits, Bits, float, float]:
-    """The bra, H and p_gen, for a ket with these `sum_weights`. An attempt that fails has H = 0."""
+    """The bra, H and p_gen, for a ket with these `sum_weights`. An attempt that fails has H = 0.
+
+    `weight / total` is the first three factors of p_gen together.
+    """
     moves = np.float64(totals.doubles) + totals.singles
     total = moves + totals.exchanges
     u = uniform(key) * total
@@ -92,19 +100,20 @@ def _double(
 ) -> tuple[Chain, float]:
     """The chain, and the weight of the pair emptied times the probability of the pair filled."""
     taken, full, holes = particles(tables.space, lo, hi)
-    bits, rejected = random_bits(key, FIRST_CHOICE), True
+    bits, rejected = random_bits(key, EMPTIED), True
     while rejected:
         bits = next_bits(bits)
         p, q, weight, rejected = try_pair(heat_bath, taken, full, heaviest, bits)
     p, q = max(p, q), min(p, q)
     start, end = tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]
-    entry, bits = choose(random_bits(key, SECOND_CHOICE), end - start)
+    entry, bits = choose(random_bits(key, FILLED), end - start)
     place, probability = from_alias(heat_bath, start, start + index(entry), bits)
     double = tables.doubles[place]
     if not has_room(taken, full, double.r, double.s):
         return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo, NOWHERE, 0), 0.0
+    orders = 1 + (p != q)  # in which the pair may have been picked
     i, j, a, b = directed(holes, p, q, signed(double.r), signed(double.s))
-    return double_chain(tables.space, sites, 0, double, lo, hi, i, j, a, b), probability * weight * (1 + (p != q))
+    return double_chain(tables.space, sites, 0, double, lo, hi, i, j, a, b), probability * weight * orders
 
 
 @inline
@@ -128,9 +137,10 @@ def _single(
 ) -> tuple[Chain, float]:
     """The chain, and the probability of its two orbitals."""
     taken, full, holes = particles(tables.space, lo, hi)
+    nothing = lo ^ lo
     room = ~without_room(tables.space, taken, full)
-    p, p_emptied = _pick(heat_bath.sources[0], taken, heat_bath.sources[1], full, random_bits(key, FIRST_CHOICE))
-    r, p_filled = _pick(heat_bath.targets[p], room, heat_bath.targets[p], lo ^ lo, random_bits(key, SECOND_CHOICE))
+    p, p_emptied = _pick(heat_bath.sources[0], taken, heat_bath.sources[1], full, random_bits(key, EMPTIED))
+    r, p_filled = _pick(heat_bath.targets[p], room, heat_bath.targets[p], nothing, random_bits(key, FILLED))
     if p_filled == 0.0:
         return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo, NOWHERE, 0), 0.0
     i, _, a, _ = directed(holes, p, p, r, r)
@@ -151,7 +161,7 @@ def choose_exchange(
         if even:
             shells[p].exchange_weight = shells[p].exchange_weight > 0.0
         total += shells[p].exchange_weight
-    u = uniform(random_bits(key, FIRST_CHOICE)) * total
+    u = uniform(random_bits(key, EMPTIED)) * total
     route, reached = 0, 0.0
     for p in range(n - 1):
         reached += shells[p].exchange_weight
@@ -164,8 +174,9 @@ def choose_branches(space: CsfSpace, links: Links, sites: Sites, chain: Chain, e
     """A bra of the chain, with its element and its probability from one forward pass.
 
     Each step is chosen by the amplitudes so far times the bound on the rest. So no branch is a dead end unless terms
-    cancel: these are the paper's branch weights, to all orders in 1/b. With `even`, open branches are equally likely.
+    cancel: these are the paper's branch weights, at any spin. With `even`, open branches are equally likely.
     """
+    # `a` and `b` are the amplitudes of the chain's two channels, and `at` is its lane.
     bound_chain(space, links, sites, chain)
     lo, hi, at, a, b = chain.lo, chain.hi, chain.lane, chain.a, chain.b
     probability, first_bits = 1.0, bits

@@ -12,7 +12,7 @@ from hpcguga.compiler.vectors import load8, store
 from hpcguga.excitation.batch import BATCH, Batch, make_batch
 from hpcguga.excitation.batched import generate_batch
 from hpcguga.excitation.heat_bath import TOTALS, HeatBath, sum_weights
-from hpcguga.excitation.scalar import SPARE
+from hpcguga.excitation.scalar import ROUNDING
 from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.initiator import initiator_bit
 from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, SpawnRule, number_of_attempts, spawned
@@ -110,7 +110,7 @@ def _spawn_batch(
         amplitude = slots[slot].amplitude
         ratio = blend(attempt.value != 0.0, attempt.value / attempt.p_gen, 0.0)
         ratios[bin_of(abs(ratio))] += 1
-        u = uniform(random_bits(attempt.key, SPARE))
+        u = uniform(random_bits(attempt.key, ROUNDING))
         amount = spawned(rule, amplitude, number_of_attempts(rule, abs(amplitude)), ratio, u)
         mark = initiator_bit(amplitude, rule.initiator_threshold, parents[slot].forced != 0)
         filled += _write_spawn(attempt, amount, mark, out[index(filled)])
