@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dpstrf
+from scipy.sparse.csgraph import connected_components
 
 from hpcguga.hamiltonian.rotation import pair_blocks
 from hpcguga.integrals.integrals import Integrals
 
 _TOLERANCE = 1e-5  # hartree: the largest error of an integral
+_UNCONNECTED, _NOISE = 1e-6, 1e-3  # of h in hartree, and of a rotation
 
 
 class Factors:
@@ -22,6 +24,23 @@ class Factors:
         self.core, self.one_body, self.labels = integrals.core, integrals.one_body, labels
         self.blocks = list(pair_blocks(labels))
         self.vectors = [_cholesky(block.matrix(integrals)) for block in self.blocks]
+
+    def kinds(self, rotation: NDArray[np.float64]) -> NDArray[np.int32]:
+        """Numbers that are equal for the rotated orbitals that h or the rotation connects.
+
+        That tells apart what labels cannot, such as an atom's s and d orbitals. Mixing those would fill in the many
+        integrals that are zero between them.
+        """
+        connected = (np.abs(self.one_body) > _UNCONNECTED) & (self.labels[:, None] == self.labels) | (rotation != 0)
+        return np.asarray(connected_components(connected, directed=False)[1])
+
+    def cleaned(self, rotation: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Without the noise by which it mixes `kinds`."""
+        kinds = self.kinds(rotation * (np.abs(rotation) > _NOISE))
+        rotation = rotation * (kinds[:, None] == kinds)
+        for _ in range(3):  # Newton's steps to the nearest orthogonal matrix
+            rotation = 1.5 * rotation - 0.5 * rotation @ rotation.T @ rotation
+        return rotation
 
     def rotated(self, rotation: NDArray[np.float64]) -> list[NDArray[np.float64]]:
         """The vectors in the orbitals that are the columns of `rotation`."""

@@ -109,7 +109,8 @@ def minimise(
     rotation, start = unit if basis.rotation is None else basis.rotation, start / np.linalg.norm(start)
     function = ListEnergy(factors, couplings, basis.order)
     first = function.evaluate(rotation, start)
-    p, q = np.nonzero(np.tril(factors.labels[:, None] == factors.labels, -1))
+    kinds = factors.kinds(rotation)
+    p, q = np.nonzero(np.tril(kinds[:, None] == kinds, -1))
     curvatures = _curvatures(factors, rotation, first)[p, q]
     scale = np.append(np.maximum(curvatures, _LEAST_CURVATURE), 2 * np.maximum(first.heights, _LEAST_GAP)) ** -0.5
 

@@ -23,6 +23,8 @@ from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.hamiltonian.rotation import count_integrals, merged
 from hpcguga.orbitals.characters import irrep_weights, leading_part
 from hpcguga.orbitals.crew import deal_out
+from hpcguga.orbitals.ordering import FEWEST_SHELLS
+from hpcguga.orbitals.relaxation import Relaxed
 from hpcguga.orbitals.sketch import Sketch, Sketcher
 from hpcguga.orbitals.starts import localised_apart, localised_freely, natural_orbitals
 from hpcguga.orbitals.survey import fits, survey
@@ -80,11 +82,7 @@ class Optimisation:
         if lower_spin and minima and (shared := self._shared(lower_spin, minima[0].occupations)):
             return shared
         (given,) = self._each([None], [partial(self._as_given, starts)])
-        fields = [_Field("a mean field", found.rotation, found.occupations) for found in minima]
-        if not any((field.occupations == given.occupations).all() for field in fields):
-            fields.append(_Field("the leading CSF", np.eye(self._state.orbitals), given.occupations))
-        fields += self._world.on_root(partial(self._without_symmetry, fields))
-        fields = [field for field in fields if fits(self._state, field.rotation, field.occupations)]
+        fields = self._world.on_root(partial(self._fields, minima, given))
         winner, missed = self._cheapest(given, self._finalists(self._first_rounds(fields)))
         if winner is not given and (rounds := min(20, int(0.15 / self._share(winner.basis.rotation)))):
             (polished,) = self._each([winner.basis.rotation], [partial(self._further, winner, rounds)])
@@ -136,17 +134,23 @@ class Optimisation:
         sketcher = self._sketcher(None)
         return sketcher.settle(sketcher.begin("the given orbitals", None, starts, _SIZE), _SIZE)
 
-    def _without_symmetry(self, fields: list[_Field]) -> list[_Field]:
-        """Each field with its open shells on single atoms, or else its bonds, where that is against a symmetry."""
-        found = []
-        for name, rotation, occupations in fields:
-            shells = occupations == 1
-            kinds = [shells] if shells.sum() > 1 else [occupations == 2, occupations == 0]
-            local = localised_freely(self._sketcher(None).factors, rotation, kinds)
-            if not self._keeps_symmetry(local) and self._share(local) < (0.5 if shells.sum() > 1 else 0.05):
-                local = localised_apart(self._sketcher(local).factors, local, occupations)
-                found.append(_Field(f"{name}, localised against its symmetry", local, occupations))
-        return found
+    def _fields(self, minima: list[Relaxed], given: Sketch) -> list[_Field]:
+        """Those that the state can have: the minima, the given orbitals, and each of these with less symmetry."""
+        factors = self._sketcher(None).factors
+        fields = [_Field("a mean field", factors.cleaned(found.rotation), found.occupations) for found in minima]
+        if not any((field.occupations == given.occupations).all() for field in fields):
+            fields.append(_Field("the leading CSF", np.eye(self._state.orbitals), given.occupations))
+        for name, rotation, occupations in list(fields):
+            # Open shells on single atoms can gain so much that they are worth a try even where a round is dear.
+            on_atoms = localised_freely(factors, rotation, [occupations == 1])
+            if not self._keeps_symmetry(on_atoms) and self._share(on_atoms) < 0.5:
+                on_atoms = localised_apart(self._sketcher(on_atoms).factors, on_atoms, occupations)
+                fields.append(_Field(f"{name} with open shells on single atoms", on_atoms, occupations))
+            if self._share(np.ones_like(rotation)) < 0.05 and np.count_nonzero(occupations == 1) < FEWEST_SHELLS:
+                in_bonds = localised_freely(factors, rotation, [occupations == 2, occupations == 0])
+                if not self._keeps_symmetry(in_bonds):
+                    fields.append(_Field(f"{name} with localised bonds", in_bonds, occupations))
+        return [field for field in fields if fits(self._state, field.rotation, field.occupations)]
 
     def _first_rounds(self, fields: list[_Field]) -> list[Sketch]:
         """Of the starts from the promising fields, as many as half the effort allows."""

@@ -15,6 +15,7 @@ from hpcguga.guga.space import CsfSpace, csf_space
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.hamiltonian.matrix import diagonals
 from hpcguga.orbitals.couplings import couplings_within
 from hpcguga.orbitals.factors import Factors
 from hpcguga.orbitals.minimisation import minimise
@@ -34,6 +35,7 @@ _FIRST_SIZE = 100  # CSFs by which orders are compared
 _LEADING, _TERMS = 1 / 15, 3e6  # the part of a list whose rows new CSFs come from, and the most terms of those rows
 _STEPS, _STEP_GAIN = 30, 1e-7  # of the minimisation in a round; the second in hartree
 _ROUND_GAIN = 1e-4  # hartree: less ends the rounds
+_LEAST_GAP = 0.1  # hartree
 _DRAWS, _USUAL_RULE = 100_000, time_step.TimeStepRule(coverage=0.9999, max_spawn=3.0)
 
 
@@ -154,10 +156,17 @@ class Sketcher:
         return max(-second_order - cut_off, -second_order / 4, _ROUND_GAIN)
 
     def time_step(self, sketch: Sketch) -> float:
-        """As the usual rule gives it for walkers on these CSFs."""
-        tables, reached = self._tables(sketch), np.cumsum(np.abs(sketch.coefficients))
-        walkers = sketch.csfs[np.searchsorted(reached, (np.arange(_DRAWS) + 0.5) / _DRAWS * reached[-1])]
-        drawn = sample(tables, make_heat_bath(tables, self._state.system.typical_electrons), walkers, np.uint64(1))
-        ratios = np.divide(np.abs(drawn["value"]), drawn["p_gen"], out=np.zeros(_DRAWS), where=drawn["value"] != 0)
+        """As the usual rule gives it for walkers on these CSFs, and on those that they spawn to at first order."""
+        tables, csfs, weights = self._tables(sketch), sketch.csfs, np.abs(sketch.coefficients)
+        heat_bath = make_heat_bath(tables, self._state.system.typical_electrons)
+        for _ in range(2):
+            reached = np.cumsum(weights)
+            walkers = csfs[np.searchsorted(reached, (np.arange(_DRAWS) + 0.5) / _DRAWS * reached[-1])]
+            drawn = sample(tables, heat_bath, walkers, np.uint64(1))
+            drawn = drawn[drawn["value"] != 0]
+            ratios = np.abs(drawn["value"]) / drawn["p_gen"]
+            gaps = np.maximum(diagonals(tables, drawn) - sketch.energy, _LEAST_GAP)
+            csfs, weights = np.concatenate([walkers, bare(drawn)]), np.append(np.ones(_DRAWS), ratios / gaps)
         counts = np.bincount(np.searchsorted(time_step.UPPER_EDGES[:-1], ratios), minlength=time_step.BINS)
+        counts[0] = _DRAWS - len(ratios)
         return _USUAL_RULE.choose(counts, time_step.mean(counts))

@@ -27,7 +27,8 @@ def natural_orbitals(factors: Factors, rotation: NDArray[np.float64], occupation
     fock = rotation.T @ factors.one_body @ rotation + coulomb - exchange / 2
     # An electron does not repel itself: it lies lower in an open shell, and a second one higher.
     hubbard = (occupations == 1) * np.square(vectors[everything, everything]).sum(axis=1) / 2
-    canonical = _eigenvectors(fock, factors.labels, occupations)
+    kinds = factors.kinds(rotation)
+    canonical = _eigenvectors(fock, kinds, occupations)
     levels = (canonical.T @ fock @ canonical).diagonal()
     gaps = np.maximum((levels + hubbard)[targets] - (levels - hubbard)[sources, None], _LEAST_GAP)
     shares = np.sqrt(np.outer(occupations[sources], 2 - occupations[targets])) / 2
@@ -41,15 +42,15 @@ def natural_orbitals(factors: Factors, rotation: NDArray[np.float64], occupation
         weighted = 2 * amplitudes - amplitudes.swapaxes(1, 2)
         density[np.ix_(targets, targets)] += np.tensordot(weighted, amplitudes, ((0, 2), (0, 2)))
         density[np.ix_(sources, sources)] -= np.tensordot(weighted, amplitudes, ((1, 2), (1, 2)))
-    return np.asarray(rotation @ canonical @ _eigenvectors(-density, factors.labels, occupations))
+    return np.asarray(rotation @ canonical @ _eigenvectors(-density, kinds, occupations))
 
 
-def _eigenvectors(matrix: NDArray[np.float64], labels: NDArray[Any], occupations: NDArray[Any]) -> NDArray[np.float64]:
-    """Among the full orbitals of each label, and among the empty ones."""
+def _eigenvectors(matrix: NDArray[np.float64], kinds: NDArray[Any], occupations: NDArray[Any]) -> NDArray[np.float64]:
+    """Among the full orbitals of each kind, and among the empty ones."""
     vectors = np.eye(len(matrix))
-    for label in np.unique(labels):
+    for kind in np.unique(kinds):
         for electrons in (0, 2):
-            block = np.ix_(*[(labels == label) & (occupations == electrons)] * 2)
+            block = np.ix_(*[(kinds == kind) & (occupations == electrons)] * 2)
             vectors[block] = np.linalg.eigh(matrix[block])[1]
     return vectors
 
@@ -59,14 +60,14 @@ def localised_apart(factors: Factors, rotation: NDArray[np.float64], occupations
     return _localised(factors, rotation, [occupations == electrons for electrons in range(3)], np.inf)
 
 
-def localised_freely(factors: Factors, rotation: NDArray[np.float64], kinds: list[NDArray[Any]]) -> NDArray[np.float64]:
+def localised_freely(factors: Factors, rotation: NDArray[np.float64], masks: list[NDArray[Any]]) -> NDArray[np.float64]:
     """The orbitals of each of these masks, localised also across the symmetries that spread them over several atoms."""
-    return _localised(factors, rotation, kinds, _WORTH_A_SYMMETRY)
+    return _localised(factors, rotation, masks, _WORTH_A_SYMMETRY)
 
 
-def _localised(factors: Factors, rotation: NDArray[Any], kinds: list[NDArray[Any]], across: float) -> NDArray[Any]:
+def _localised(factors: Factors, rotation: NDArray[Any], masks: list[NDArray[Any]], across: float) -> NDArray[Any]:
     localised = rotation.copy()
-    for own in map(np.flatnonzero, kinds):
+    for own in map(np.flatnonzero, masks):
         turn, alike = np.eye(len(own)), factors.labels[own, None] == factors.labels[own]
         _turn_pairs(factors.unpacked(rotation, own, own), np.where(alike, _WORTH_TURNING, across), turn)
         localised[:, own] = rotation[:, own] @ turn
