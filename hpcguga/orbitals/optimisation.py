@@ -38,6 +38,7 @@ T = TypeVar("T")
 _SIZE = 300  # CSFs
 # Effort counts in steps of one walker. A round takes a fixed part, and a part for each integral.
 _STEPS_PER_WALKER, _LEAST_EFFORT, _ROUND, _PER_INTEGRAL = 2500, 1e7, 1e6, 10
+_CHEAP = 0.05  # of the effort, for a round: then lesser gains are sought too
 _WINDOW = 0.1  # hartree: how near the lowest mean field's selected CI another's must come
 _FINALISTS = 3
 _FOR_A_ROTATION, _FOR_A_SYMMETRY = 1.1, 1.5  # by which factor the cost must fall
@@ -101,7 +102,7 @@ class Optimisation:
         def verdict() -> tuple[Sketch, bool]:
             sketcher = self._sketcher(rotation)
             shared = sketcher.settle(
-                sketcher.begin("", rotation, other.occupations[None], _SIZE, other.basis.order), _SIZE
+                sketcher.begin("", rotation, other.occupations[None], _SIZE, [other.basis.order]), _SIZE
             )
             own = sketcher.improve(replace(shared, is_settled=False), 1 + (self._share(rotation) < 0.1), _SIZE)
             return shared, self._has_the_irrep(shared) and shared.energy - own.energy < _LITTLE * other.missed
@@ -146,7 +147,7 @@ class Optimisation:
             if not self._keeps_symmetry(on_atoms) and self._share(on_atoms) < 0.5:
                 on_atoms = localised_apart(self._sketcher(on_atoms).factors, on_atoms, occupations)
                 fields.append(_Field(f"{name} with open shells on single atoms", on_atoms, occupations))
-            if self._share(np.ones_like(rotation)) < 0.05 and np.count_nonzero(occupations == 1) < FEWEST_SHELLS:
+            if self._share(np.ones_like(rotation)) < _CHEAP and np.count_nonzero(occupations == 1) < FEWEST_SHELLS:
                 in_bonds = localised_freely(factors, rotation, [occupations == 2, occupations == 0])
                 if not self._keeps_symmetry(in_bonds):
                     fields.append(_Field(f"{name} with localised bonds", in_bonds, occupations))
@@ -213,7 +214,10 @@ class Optimisation:
         """More rounds; then the order is found again, which may open the way to yet more."""
         sketcher = self._sketcher(sketch.basis.rotation)
         best = sketcher.improve(sketch, rounds, _SIZE)
-        if other := sketcher.reorder(best, _SIZE):
+        is_worth_it = (
+            self._share(sketch.basis.rotation) < _CHEAP or np.count_nonzero(best.occupations == 1) >= FEWEST_SHELLS
+        )
+        if is_worth_it and (other := sketcher.reorder(best, _SIZE)):
             return min(best, sketcher.improve(other, rounds, _SIZE), key=lambda x: x.energy)
         return best
 

@@ -1,5 +1,6 @@
 """A state in a few hundred CSFs, and the rounds that improve its CSFs and its orbitals. Nothing here is collective."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -19,7 +20,7 @@ from hpcguga.hamiltonian.matrix import diagonals
 from hpcguga.orbitals.couplings import couplings_within
 from hpcguga.orbitals.factors import Factors
 from hpcguga.orbitals.minimisation import minimise
-from hpcguga.orbitals.ordering import FEWEST_SHELLS, likely_orders
+from hpcguga.orbitals.ordering import FEWEST_SHELLS, propose_orders
 from hpcguga.orbitals.split import likely_splits
 from hpcguga.selected_ci.connected import quantised
 from hpcguga.selected_ci.diagonalise import lowest_states
@@ -58,6 +59,12 @@ class Sketch:
         return occupations_of(self.csfs[:1], len(order))[0, np.argsort(order)]
 
 
+def _orders(tables: Tables, occupations: NDArray[Any]) -> list[Order]:
+    """With few open shells, one will do at first: each full orbital near the empty ones that correlate it."""
+    orders = propose_orders(tables, occupations)
+    return orders if np.count_nonzero(occupations == 1) >= FEWEST_SHELLS else orders[-1:]
+
+
 class Sketcher:
     """For one state, on a world of one rank. Only orbitals with equal `labels` mix."""
 
@@ -75,7 +82,7 @@ class Sketcher:
         return tables_of(sketch.basis.apply(self._state.system.integrals))._replace(space=self.space(sketch.split))
 
     def begin(
-        self, origin: str, rotation: NDArray[Any] | None, starts: NDArray[Any], size: int, order: Order | None = None
+        self, origin: str, rotation: NDArray[Any] | None, starts: NDArray[Any], size: int, orders: Sequence[Order] = ()
     ) -> Sketch:
         """The lowest state near the occupations `starts`, by default in the best order for the most open of these."""
         plain = OrbitalBasis.plain(self._state.orbitals)
@@ -83,7 +90,7 @@ class Sketcher:
         most_open = starts[np.count_nonzero(starts == 1, axis=1).argmax()]
         unordered = tables_of(integrals)
         best: tuple[Sketch, Tables] | None = None
-        for own in [order] if order else likely_orders(unordered, most_open):
+        for own in orders or _orders(unordered, most_open):
             usual = unordered if own == plain.order else tables_of(integrals.reordered(own))
             for split in [None, *likely_splits(self._state, usual, most_open[list(own)])[:1]]:
                 tables = usual._replace(space=self.space(split))
@@ -96,9 +103,10 @@ class Sketcher:
 
     def reorder(self, sketch: Sketch, size: int) -> Sketch | None:
         """In the order that suits its orbitals as they are now, if that is another."""
-        if np.count_nonzero(sketch.occupations == 1) < FEWEST_SHELLS:
-            return None
-        found = self.begin(sketch.origin, sketch.basis.rotation, sketch.occupations[None], size)
+        places = np.array(sketch.basis.order)
+        proposed = propose_orders(self._tables(sketch), sketch.occupations[places])
+        orders = [tuple(places[list(order)].tolist()) for order in proposed]
+        found = self.begin(sketch.origin, sketch.basis.rotation, sketch.occupations[None], size, orders)
         return None if (found.basis.order, found.split) == (sketch.basis.order, sketch.split) else found
 
     def _sprout(
