@@ -38,10 +38,8 @@ def propose_orders(tables: Tables, occupations: NDArray[Any]) -> list[tuple[int,
 
     The last is made for bonds between neighbours, which a single CSF can pair up, whatever becomes of the rest.
     """
-    stray = [min(0.5, _STRAY_SHELLS / max(1, int(np.sum(occupations == n)))) for n in (0, 2)]
-    is_open = np.choose(occupations, [stray[0], 1.0, stray[1]])
-    weights = _couplings(tables, occupations + (1 - occupations) * is_open)
-    gains, given = np.exp(_PER_SHELL * is_open), np.arange(len(occupations))
+    weights, gains = _weights_and_gains(tables, occupations)
+    given = np.arange(len(occupations))
     orders = [given]
     for power, neighbours in ((1, False), (2, False), (2, True)):
         edges = _strongest(weights**power)
@@ -50,6 +48,21 @@ def propose_orders(tables: Tables, occupations: NDArray[Any]) -> list[tuple[int,
         orders.append(starts[np.argmax(costs <= costs.min() + 1e-9 * abs(costs.min()))])
     costs = np.array([_cost(_strongest(weights**2), gains, False, order, np.empty(len(gains))) for order in orders])
     return list(dict.fromkeys(tuple(order.tolist()) for order in np.array(orders)[costs <= _HOPELESS * costs.min()]))
+
+
+def quick_order(tables: Tables, occupations: NDArray[Any]) -> tuple[int, ...]:
+    """One such order. With few open shells, it puts each full orbital near the empty ones that correlate it."""
+    weights, gains = _weights_and_gains(tables, occupations)
+    order = _fiedler_order(weights**2)
+    _improve(_strongest(weights**2), gains, False, order)
+    return tuple(order.tolist())
+
+
+def _weights_and_gains(tables: Tables, occupations: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """w, and exp(α × the chance of each orbital to be open)."""
+    stray = [min(0.5, _STRAY_SHELLS / max(1, int(np.sum(occupations == n)))) for n in (0, 2)]
+    is_open = np.choose(occupations, [stray[0], 1.0, stray[1]])
+    return _couplings(tables, occupations + (1 - occupations) * is_open), np.exp(_PER_SHELL * is_open)
 
 
 def _couplings(tables: Tables, occupied: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -20,7 +20,7 @@ from hpcguga.hamiltonian.matrix import diagonals
 from hpcguga.orbitals.couplings import couplings_within
 from hpcguga.orbitals.factors import Factors
 from hpcguga.orbitals.minimisation import minimise
-from hpcguga.orbitals.ordering import FEWEST_SHELLS, propose_orders
+from hpcguga.orbitals.ordering import FEWEST_SHELLS, propose_orders, quick_order
 from hpcguga.orbitals.split import likely_splits
 from hpcguga.selected_ci.connected import quantised
 from hpcguga.selected_ci.diagonalise import lowest_states
@@ -60,9 +60,9 @@ class Sketch:
 
 
 def _orders(tables: Tables, occupations: NDArray[Any]) -> list[Order]:
-    """With few open shells, one will do at first: each full orbital near the empty ones that correlate it."""
-    orders = propose_orders(tables, occupations)
-    return orders if np.count_nonzero(occupations == 1) >= FEWEST_SHELLS else orders[-1:]
+    if np.count_nonzero(occupations == 1) < FEWEST_SHELLS:
+        return [quick_order(tables, occupations)]
+    return propose_orders(tables, occupations)
 
 
 class Sketcher:
