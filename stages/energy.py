@@ -22,10 +22,16 @@ class EnergyOptions:
     trial_size: int | str = option(
         "auto",
         either(integer(1, 10_000_000), choice("auto")),
-        'CSFs in T; 1 projects on the reference alone. "auto" is 2,000, and more where the rows of H are short.',
+        'CSFs in T; 1 projects on the reference alone. "auto" is a small space whole, and else 2,000 or more.',
     )
     trial_terms: int = option(
         30_000_000, integer(1), "The most terms in H T. If need be, T is shortened to keep within them."
+    )
+    start_size: int | str = option(
+        "auto",
+        either(integer(0, 10_000_000), choice("auto")),
+        'CSFs of the selected CI that gives T, the forced initiators and the first walkers. "auto" is one for five '
+        "walkers, up to 100,000; but with a `trial_size`, no more than T needs.",
     )
 
 
@@ -74,6 +80,7 @@ class EnergyEstimators(Stage):
         if trial.exact and trial.connected:
             return Verdict(trial.connected.energy, 0.0)
         verdict = self._own_verdict(state)
+        verdict = replace(verdict, doubts=verdict.doubts + trial.doubts)
         if trial.is_rebuilt and state in self._mixed:
             return replace(verdict, doubts=(*verdict.doubts, OTHER_IRREP))
         for lower in self._population.states[state].below:

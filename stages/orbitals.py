@@ -19,6 +19,7 @@ from hpcguga.pipeline.stage import Stage
 from hpcguga.states.inheritance import ancestor, kind_of
 from hpcguga.states.loading import families
 from hpcguga.states.state import State
+from hpcguga.trial.search import Search
 from hpcguga.world import World
 
 _SMALL_SPACE = 2000  # CSFs: the trial function holds them all
@@ -33,6 +34,7 @@ class OrbitalChoice(Stage):
     def __init__(
         self,
         run: RunOptions,
+        trial_options: Any,
         states: dict[str, State],
         world: World,
         directory: Path,
@@ -41,6 +43,7 @@ class OrbitalChoice(Stage):
         log: Log,
     ) -> None:
         self._run, self._states, self._world, self._log = run, states, world, log
+        self._trial_options = trial_options
         self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the basis
         self._optima: list[tuple[State, Optimum]] = []
         bases: dict[str, OrbitalBasis] = {}
@@ -69,13 +72,20 @@ class OrbitalChoice(Stage):
         """The basis and the split. Orbitals that are optimised for the lowest state would not suit those above it."""
         state = family[0]
         basis = state.given_basis or OrbitalBasis.plain(state.orbitals)
-        if not _is_large(state):
+        if not _is_large(state) or self._is_solved(state, basis):
             return basis, None
         if not state.given_basis:
             if state.may_optimise and len(family) == 1:
                 return self._optimise(state, self._hamiltonian(state, basis))
             basis = choose_basis(self._world, state, self._hamiltonian(state, basis))
         return basis, choose_split(self._world, state, self._hamiltonian(state, basis))
+
+    def _is_solved(self, state: State, basis: OrbitalBasis) -> bool:
+        """Whether the defaults solve the space outright, which takes as long in any orbitals."""
+        if self._trial_options.trial_size != "auto":
+            return False
+        search = Search(self._world, state, self._hamiltonian(state, basis), None, self._trial_options.trial_terms)
+        return search.solvable(state.space(basis), state.irrep)[0]
 
     def _optimise(self, state: State, plain: Hamiltonian) -> tuple[OrbitalBasis, int | None]:
         walkers = int(np.max(state.request.walkers or self._run.walkers))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from hpcguga.excitation.heat_bath import GENERATORS
 from hpcguga.fciqmc import ONE
-from hpcguga.fciqmc.initiator import WALKERS_PER_FORCED
 from hpcguga.fciqmc.spawning import SpawnRule
 from hpcguga.options import choice, flag, number, option
 from hpcguga.pipeline.epochs import ByEpoch
@@ -22,7 +21,7 @@ class SpawningOptions:
         3.0, number(0, 1e9), "Only a CSF with more walkers may spawn onto an empty one; 0 gives plain FCIQMC."
     )
     trial_initiators: bool = option(
-        True, flag, "The trial function's leading CSFs, one for ten walkers, are initiators at any size."
+        True, flag, "The selected CI's leading CSFs, one for seven to ten walkers, are initiators at any size."
     )
     spare_chains: bool = option(
         True, flag, "An open chain has no sign problem, so its lowest states need no initiator rule."
@@ -66,4 +65,4 @@ class InitiatorSpawning(Stage):
 
     def _leading(self, name: str) -> Store:
         """Only a new epoch brings another trial function, or another number of walkers."""
-        return store_of(self._trials[name].vector[: self._schedule.clocks[name].walkers // WALKERS_PER_FORCED])
+        return store_of(self._trials[name].forced_initiators(self._schedule.clocks[name].walkers))

@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcguga.guga.csf import from_steps, to_steps, to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.spectator import usual
@@ -12,10 +14,11 @@ from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.orbitals.characters import source_irrep
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
-from hpcguga.trial.search import Search
+from hpcguga.trial.search import Search, default_start
 from hpcguga.walkers.store import Store
 from hpcguga.world import World
 
@@ -33,6 +36,7 @@ class TrialFunctions(Stage):
     def __init__(
         self,
         options: Any,
+        run: RunOptions,
         states: dict[str, State],
         hamiltonians: dict[str, Hamiltonian],
         spaces: dict[str, DistinctRowTable],
@@ -43,6 +47,8 @@ class TrialFunctions(Stage):
         log: Log,
     ) -> None:
         self._size = None if isinstance(options.trial_size, str) else options.trial_size, options.trial_terms
+        self._start = None if isinstance(options.start_size, str) else options.start_size
+        self._walkers = run.walkers
         self._states, self._hamiltonians = states, hamiltonians
         self._world, self._log = world, log
         self.losses: dict[str, dict[str, int]] = {
@@ -63,7 +69,10 @@ class TrialFunctions(Stage):
             self._describe(name)
 
     def _search(self, name: str) -> Search:
-        return Search(self._world, self._states[name], self._hamiltonians[name], *self._size)
+        state, start = self._states[name], self._start
+        if start is None:
+            start = 0 if self._size[0] else default_start(int(np.max(state.request.walkers or self._walkers)))
+        return Search(self._world, state, self._hamiltonians[name], *self._size, start)
 
     def _named(self, name: str, trial: Trial) -> Trial:
         """With the irrep that it has in the source's orbitals, which the walk's may have merged with others."""
@@ -74,7 +83,8 @@ class TrialFunctions(Stage):
         return replace(trial, irrep=irrep, by_irrep={})
 
     def _made_with(self, name: str) -> list[Any]:
-        return [*self._size, *(self._states[other].named_by for other in (name, *self._states[name].below))]
+        names = [self._states[other].named_by for other in (name, *self._states[name].below)]
+        return [*self._size, *names, *([] if self._start is None else [self._start])]
 
     def _describe(self, name: str) -> None:
         state, trial = self._states[name], self.trials[name]
@@ -88,9 +98,12 @@ class TrialFunctions(Stage):
         else:
             size = f"trial function of {len(trial.vector)} CSFs with energy {trial.connected.energy:.6f}"
             size += ", which is exact" if trial.exact else f"; estimate {trial.estimate:.4f}"
+            size += f"; start of {len(trial.whole)} CSFs" * trial.is_enlarged
         own = self._hamiltonians[name]
         reference = to_text(trial.reference, own.split)[0] + " in the order above" * bool(own.basis.key)
         self._log.info(f"{name}: irrep {state.label(trial.irrep)}, reference {reference}, {size}")
+        for warning in trial.warnings:
+            self._log.warn(f"{name}: {warning}")
 
     def remake_trial(self, name: str, walkers: Store) -> None:
         """The walkers have left the trial function: for a lower state, or for noise if they are too few."""
@@ -112,4 +125,5 @@ class TrialFunctions(Stage):
             "walk_reference": to_text(trial.reference, split)[0],
             "trial_size": len(trial.vector),
             "trial_energy": trial.energy,
+            "warnings": list(trial.warnings),
         }

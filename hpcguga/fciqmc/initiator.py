@@ -15,6 +15,7 @@ from hpcguga.compiler.jit import inline
 
 FROM_INITIATOR = 1
 WALKERS_PER_FORCED = 10  # walkers for each forced initiator; at about 1, the sign problem would return
+WALKERS_PER_FORCED_OF_LONG = 7  # where they are the leading CSFs of a longer selected CI, and so well chosen
 
 
 @inline

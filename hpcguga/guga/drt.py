@@ -79,3 +79,22 @@ class DistinctRowTable:
                     a, b, irrep = a - da, b - db, lower
                     break
         return list(two_sided(np.array([steps[::-1]]), self.split)[0])
+
+    def walks(self, irrep: int, numbers: NDArray[np.int64]) -> NDArray[np.uint8]:
+        """Rows of steps: the CSFs of this irrep with these numbers, which run from 0 to below counts[irrep] < 2⁶³."""
+        levels, steps = list(self.levels()), np.zeros((len(numbers), len(self.irreps)), np.uint8)
+        left = np.array(numbers)  # each one's number among the walks from below to where it has come
+        at = {(self.head, irrep): [np.arange(len(numbers))]}
+        for level in reversed(range(len(self.irreps))):
+            above, at = at, {}
+            for ((a, b), g), arrived in above.items():
+                places = np.concatenate(arrived)
+                for step, (da, db) in enumerate(self._steps):
+                    row, lower = (a - da, b - db), g ^ (self.irreps[level] if db else 0)
+                    count = levels[level][row][lower] if row in levels[level] else 0
+                    taken, places = places[left[places] < count], places[left[places] >= count]
+                    left[places] -= count
+                    if len(taken):
+                        steps[taken, level] = step
+                        at.setdefault((row, lower), []).append(taken)
+        return two_sided(steps, self.split)

@@ -9,6 +9,7 @@ from hpcguga import memory
 from hpcguga.guga.space import csf_space
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables, make_tables
 from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.hamiltonian.fragments import fragments_of
 from hpcguga.hamiltonian.rotation import count_integrals
 from hpcguga.hamiltonian.sectors import sector_labels
 from hpcguga.integrals.integrals import Integrals, key_indices
@@ -23,6 +24,7 @@ class Hamiltonian:
     irreps: NDArray[np.uint8]
     sectors: NDArray[np.uint64]  # from `sector_labels`
     is_open_chain: bool
+    fragments: NDArray[np.int32]  # from `fragments_of`
     origin: "Hamiltonian | None" = None  # in the usual CSFs, if this one is not
 
     @property
@@ -59,4 +61,4 @@ def arranged(integrals: Integrals, basis: OrbitalBasis) -> Hamiltonian:
     count = len(integrals.keys) if basis.rotation is None else count_integrals(basis.irreps(integrals.irreps))
     memory.require(BYTES_PER_INTEGRAL * count, "Arranging the integrals", remedy)
     own = basis.apply(integrals)
-    return Hamiltonian(basis, tables_of(own), own.irreps, sector_labels(own), own.is_open_chain())
+    return Hamiltonian(basis, tables_of(own), own.irreps, sector_labels(own), own.is_open_chain(), fragments_of(own))

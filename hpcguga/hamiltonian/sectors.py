@@ -12,7 +12,7 @@ from hpcguga.compiler.jit import inline
 from hpcguga.guga.csf import Record, hi_of, lo_of
 from hpcguga.integrals.integrals import Integrals, key_indices
 
-_NEGLIGIBLE = 1e-6  # a symmetry broken by less traps a walk all the same
+NEGLIGIBLE = 1e-6  # a symmetry broken by less traps a walk all the same
 _CHUNK = 1 << 16
 
 
@@ -21,8 +21,8 @@ def sector_labels(integrals: Integrals) -> NDArray[np.uint64]:
     orbitals = integrals.orbitals
     # Each orbital starts with a parity of its own. An integral that breaks some of them uses up one.
     parities = np.packbits(np.eye(orbitals, -(-orbitals // 64) * 64, dtype=bool), axis=1).view(np.uint64)
-    large = np.abs(integrals.values) > _NEGLIGIBLE
-    chunks: list[NDArray[np.integer]] = [np.array(np.nonzero(np.abs(integrals.one_body) > _NEGLIGIBLE))]
+    large = np.abs(integrals.values) > NEGLIGIBLE
+    chunks: list[NDArray[np.integer]] = [np.array(np.nonzero(np.abs(integrals.one_body) > NEGLIGIBLE))]
     chunks += [key_indices(integrals.keys[n : n + _CHUNK][large[n : n + _CHUNK]]) for n in range(0, len(large), _CHUNK)]
     for indices in chunks:
         while (broken := np.flatnonzero((sums := np.bitwise_xor.reduce(parities[indices])).any(axis=1))).size:

@@ -45,6 +45,7 @@ def build(
     products: dict[str, Any] = {
         "world": world,
         "run": config.run,
+        "trial_options": config.tables["energy"],
         "requests": config.lists["state"],
         "differences": config.lists["difference"],
         "directory": directory,

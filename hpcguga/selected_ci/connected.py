@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 HARTREE = 2.0**42  # of H T, which is summed in integers
 _EXACT_RESIDUAL, _FEW = 1e-4, 2000  # well above the norm of (H − E) T that comes from rounding so many entries of T
 _ROUND = 1 << 17  # terms that a rank makes between two exchanges
+# A row far longer than the list of doubles recouples dozens of open shells. It would use up the budget for little gain.
+_LONG_ROW, _FEWEST_ROWS = 400_000, 100
 
 
 def quantised(csfs: NDArray[Any], coefficients: NDArray[np.float64]) -> NDArray[Any]:
@@ -59,48 +61,73 @@ class Connected:
         lowering, added_norm = world.sum(sums) / HARTREE
         return float(-lowering / (1 + added_norm)), largest(world, slots, first_order, most)[0]
 
-    def is_exact(self, world: "World", tables: Tables) -> bool:
+    def is_eigenvector(self, world: "World") -> bool:
         """Whether T is an eigenvector of H, as far as rounding can tell. Collective."""
         slots = self.store.slots
         residual = slots["incoming"] / HARTREE - (self.energy - self.origin) * slots["amplitude"] / ONE
         rounding = max(1.0, len(self.vector) / _FEW)  # its square grows with the entries
         squares = np.minimum((residual / _EXACT_RESIDUAL) ** 2 / rounding, 2.0)
-        if world.sum(np.rint(squares * 2**30).astype(np.int64).sum()) > 2**30:
-            return False
-        return self.improve(world, tables, 1)[0] > -1e-11 * rounding
+        return bool(world.sum(np.rint(squares * 2**30).astype(np.int64).sum()) <= 2**30)
 
 
-def connect(world: "World", tables: Tables, vector: NDArray[Any], budget: float) -> Connected | None:
-    """Apply H to the entries `vector`; None if their rows have more than `budget` terms. Collective."""
-    width = width_of(vector)
-    own, store, buffer = vector[world.rank :: world.size].copy(), Store(width, growth=2.0), SpawnBuffer(world, width)
-    origin = float(diagonals(tables, vector[:1])[0])
-    store.put(send_home(world, own, width))
-    done, terms, room = 0, 0, _ROUND
-    while True:
-        buffer.make_room(room)
-        spawns, before = buffer.spawns[:room], done
-        done, buffer.filled = _post_rows(
-            tables, workspace(width), own, done, origin, spawns, spawns.view(row_dtype(width))
-        )
-        stuck = done == before < len(own)  # on a row that is longer than the room
-        more, busy, too_long = world.sum([buffer.filled, done < len(own), stuck and room > budget + 1])
-        room, terms = 4 * room if stuck else room, terms + int(more)
-        if terms > budget or too_long:
-            return None
-        buffer.seal()
-        store.add(buffer.deliver()[0])
-        if not busy:
-            break
+def connect(
+    world: "World", tables: Tables, vector: NDArray[Any], budget: float, least: float = 0.0
+) -> Connected | None:
+    """Apply H to the entries `vector`; None if their rows are too long for a `budget` of terms. Collective.
+
+    Outside the vector, terms below `least` are left out. That is for choosing CSFs, and never for a projection.
+    """
+    store, origin = spread(world, vector), float(diagonals(tables, vector[:1])[0])
+    if (terms := add_rows(world, tables, vector, origin, least, budget, store)) is None:
+        return None
     inside = store.slots[store.slots["amplitude"] != 0]
     product = int(world.sum(np.rint(inside["amplitude"] / ONE * inside["incoming"]).astype(np.int64).sum())) / HARTREE
     norm = fsum((vector["amplitude"] / ONE) ** 2)
     return Connected(vector, store, origin, origin + product / norm, norm, terms)
 
 
+def spread(world: "World", vector: NDArray[Any]) -> Store:
+    """This rank's part of a vector that all ranks hold. Collective."""
+    store = Store(width_of(vector), growth=2.0)
+    store.put(send_home(world, vector[world.rank :: world.size].copy(), store.width))
+    return store
+
+
+def add_rows(
+    world: "World", tables: Tables, entries: NDArray[Any], origin: float, least: float, budget: float, store: Store
+) -> int | None:
+    """Add (H − origin) times the entries to `incoming`. Returns the terms, or None beyond the budget. Collective."""
+    width = store.width
+    own, buffer = entries[world.rank :: world.size].copy(), SpawnBuffer(world, width)
+    longest = min(budget + 1, max(_LONG_ROW, budget / _FEWEST_ROWS) + 2 * len(tables.doubles))
+    done, terms, room = 0, 0, _ROUND
+    while True:
+        buffer.make_room(room)
+        spawns, before = buffer.spawns[:room], done
+        done, buffer.filled = _post_rows(
+            tables, workspace(width), own, done, origin, least, spawns, spawns.view(row_dtype(width))
+        )
+        stuck = done == before < len(own)  # on a row that is longer than the room
+        more, busy, too_long = world.sum([buffer.filled, done < len(own), stuck and room > longest])
+        room, terms = 4 * room if stuck else room, terms + int(more)
+        if terms > budget or too_long:
+            return None
+        buffer.seal()
+        store.add(buffer.deliver()[0])
+        if not busy:
+            return terms
+
+
 @kernel
 def _post_rows(
-    tables: Tables, work: Scratch, vector: NDArray, start: int, origin: float, out: NDArray, out_as_row: NDArray
+    tables: Tables,
+    work: Scratch,
+    vector: NDArray,
+    start: int,
+    origin: float,
+    least: float,
+    out: NDArray,
+    out_as_row: NDArray,
 ) -> tuple[int, int]:
     """Post the whole rows that fit, from entry `start` on; returns the entry to go on at, and the number posted."""
     filled = 0
@@ -113,7 +140,9 @@ def _post_rows(
         out_as_row[end].value = diagonal(tables, work.shells, lo, hi) - origin
         factor = vector[n].amplitude * (HARTREE / ONE / 2)
         for k in range(filled, end + 1):
-            out[k].amplitude = 2 * int(np.rint(factor * out_as_row[k].value)) + FROM_INITIATOR
+            half = factor * out_as_row[k].value
+            may_occupy = abs(half) >= least * (HARTREE / 2)
+            out[k].amplitude = 2 * int(np.rint(half)) + FROM_INITIATOR * may_occupy
         filled = end + 1
     return len(vector), filled
 

@@ -1,26 +1,103 @@
-"""The lowest eigenvectors of H in a list of CSFs."""
+"""The lowest eigenvectors of H in a list of CSFs.
 
-import warnings
-from collections.abc import Sequence
+The elements of H are spread over the ranks, and its products are summed in integers. The first rank does the rest,
+which is little. So the bits do not depend on the number of ranks.
+"""
+
+from collections.abc import Generator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, sparse
-from scipy.sparse.linalg import lobpcg
+from scipy import linalg
 
+from hpcguga.compiler.jit import kernel
+from hpcguga.compiler.native import index
 from hpcguga.fciqmc import ONE
-from hpcguga.guga.csf import recast, width_of
-from hpcguga.guga.rows import row_dtype
 from hpcguga.guga.tables import Tables
-from hpcguga.hamiltonian.matrix import ELEMENT, diagonals, exact_row, fill_rows, triangle, workspace
-from hpcguga.walkers.store import spawn_dtype, store_of
+from hpcguga.hamiltonian.matrix import diagonals
+from hpcguga.selected_ci.davidson import Roots, Vectors, davidson
+from hpcguga.selected_ci.pairs import off_diagonal
+from hpcguga.walkers.store import store_of
 
 if TYPE_CHECKING:
     from hpcguga.world import World
 
-_DENSE, _MANY, _PAIRS_PER_ENTRY, _ROOM = 300, 4000, 50, 1 << 18
+_DENSE = 200  # CSFs: up to here LAPACK is quicker
+TOLERANCE = 1e-7  # of the norm of a residual
 _NO_OVERLAP = 1e-4  # well above what rounding leaves of a state of another symmetry
+_NOISE = 1e-4  # in a guess, so that it is held by no symmetry
+
+
+class Matrix:
+    """H in a list of CSFs. Making it and all methods are collective."""
+
+    def __init__(self, world: "World", tables: Tables, csfs: NDArray[Any]) -> None:
+        self._world, self.csfs, self.diagonal = world, csfs, diagonals(tables, csfs)
+        self._parts = list(off_diagonal(tables, csfs, world.rank, world.size))
+        self.elements = int(world.sum(sum(map(len, self._parts))))  # above the diagonal
+        self._coupling = world.largest(max([1e-6, *(np.abs(part["value"]).max(initial=0) for part in self._parts)]))
+        self._unit = 2.0**61 / (self._coupling * np.sqrt(len(csfs)))  # no entry of a product can overflow
+
+    def coupled(self, vectors: Vectors) -> Vectors:
+        """The off-diagonal part of H, times vectors whose norm is at most 1."""
+        sums = np.zeros(vectors.shape, np.int64)
+        for scaled, own in zip(np.ascontiguousarray(vectors * self._unit), sums, strict=True):
+            for part in self._parts:
+                _add_product(part, scaled, own)
+        return self._world.sum(sums) / self._unit
+
+    def lowest(
+        self,
+        roots: int,
+        guess: Vectors | None = None,
+        below: Sequence[NDArray[Any]] = (),
+        tolerance: float = TOLERANCE,
+    ) -> Roots:
+        """Up to `roots` states orthogonal to the entries `below`. `guess` has the first entries of some of them.
+
+        Without a guess the start is random, and so has a part in every block of H.
+        """
+        world = self._world
+        if len(self.csfs) <= max(_DENSE, 10 * (roots + len(below))):
+            shares = world.comm.gather(self._parts)
+            return world.on_root(lambda: self._dense(shares or [], roots, self._barred(below)))
+        diagonal = self.diagonal - self.diagonal.min()
+        solver = self._davidson(diagonal, roots, guess, below, tolerance)  # it runs on the first rank alone
+        found = world.on_root(partial(next, solver))
+        while not isinstance(found, Roots):
+            found = world.on_root(partial(solver.send, self.coupled(found) + diagonal * found))
+        return found._replace(energies=found.energies + self.diagonal.min())
+
+    def _barred(self, below: Sequence[NDArray[Any]]) -> Vectors:
+        lower = np.array([store_of(entries).amplitudes(self.csfs) / ONE for entries in below])
+        _, sizes, directions = np.linalg.svd(lower.reshape(-1, len(self.csfs)), full_matrices=False)
+        return np.asarray(directions[sizes > _NO_OVERLAP])
+
+    def _dense(self, shares: list[list[NDArray[Any]]], roots: int, barred: Vectors) -> Roots:
+        origin, roots = self.diagonal.min(), min(roots, len(self.csfs) - len(barred))
+        if not roots:
+            return Roots(np.zeros(0), np.zeros((0, len(self.csfs))), True)
+        matrix = np.diag(self.diagonal - origin)
+        for part in (part for share in shares for part in share):
+            matrix[part["bra"], part["ket"]] = matrix[part["ket"], part["bra"]] = part["value"]
+        if not len(barred):
+            energies, vectors = linalg.eigh(matrix, subset_by_index=(0, roots - 1))
+            return Roots(energies + origin, vectors.T, True)
+        allowed = linalg.null_space(barred)
+        energies, vectors = linalg.eigh(allowed.T @ matrix @ allowed, subset_by_index=(0, roots - 1))
+        return Roots(energies + origin, (allowed @ vectors).T, True)
+
+    def _davidson(
+        self, diagonal: NDArray[Any], roots: int, guess: Vectors | None, below: Sequence[NDArray[Any]], tolerance: float
+    ) -> Generator[Vectors | Roots, Vectors, None]:
+        # Each root of a level needs a start of its own: the last one's may have no part in what is left of the level.
+        start = np.random.default_rng(len(below)).normal(size=(roots, len(diagonal))) / (diagonal + self._coupling)
+        if guess is not None:
+            start *= _NOISE / np.linalg.norm(start, axis=1, keepdims=True)
+            start[: len(guess), : guess.shape[1]] += guess
+        yield from davidson(diagonal, self._coupling / 2, start, self._barred(below), tolerance)
 
 
 def lowest_states(
@@ -30,62 +107,16 @@ def lowest_states(
     roots: int,
     guess: NDArray[np.float64] | None = None,
     below: Sequence[NDArray[Any]] = (),
+    tolerance: float = TOLERANCE,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Up to `roots` energies, with their vectors as columns. `guess` has the first rows of some of those.
-
-    The vectors are orthogonal to the entries `below`. Collective. One rank solves, so all ranks hold the same bits.
-    """
-
-    def solve() -> tuple[NDArray, NDArray]:
-        lower = np.array([store_of(entries).amplitudes(csfs) / ONE for entries in below]).reshape(-1, len(csfs))
-        directions, sizes, _ = np.linalg.svd(lower.T, full_matrices=False)
-        barred = directions[:, sizes > _NO_OVERLAP]
-        return _solve(np.concatenate(parts or []), barred, min(roots, len(csfs) - barred.shape[1]), guess)
-
-    parts = world.comm.gather(_triangle(tables, csfs, np.arange(world.rank, len(csfs), world.size)))
-    return world.on_root(solve)
+    """The energies and vectors of `Matrix.lowest`, with the vectors and the guess as columns. Collective."""
+    found = Matrix(world, tables, csfs).lowest(roots, None if guess is None else guess.T, below, tolerance)
+    return found.energies, found.vectors.T
 
 
-def _triangle(tables: Tables, csfs: NDArray[Any], kets: NDArray[np.int64]) -> NDArray[Any]:
-    """As `triangle`, which tries every pair; but from whole rows, if those are much shorter than the list."""
-    if len(csfs) <= _MANY or exact_row(tables, csfs[-1:], len(csfs) // _PAIRS_PER_ENTRY) is None:
-        return triangle(tables, csfs, kets)
-    width, listed = width_of(csfs), recast(csfs, spawn_dtype(width_of(csfs)))
-    listed["amplitude"] = 1 + np.arange(len(csfs))
-    places, own = store_of(listed), recast(csfs[kets], row_dtype(width))
-    parts: list[NDArray[Any]] = [np.rec.fromarrays([kets, kets, diagonals(tables, own)], ELEMENT)]
-    room, done = np.empty(_ROOM, row_dtype(width)), 0
-    while done < len(own):
-        lengths = np.zeros(min(len(own) - done, _ROOM // 16), np.int64)
-        if not (count := fill_rows(tables, workspace(width), own[done:], lengths, room)):  # one row is too long
-            pairs, done = triangle(tables, csfs, kets[done : done + 1]), done + 1
-            parts.append(pairs[pairs["bra"] != pairs["ket"]])
-        rows, ket = room[: lengths.sum()], np.repeat(kets[done : done + count], lengths[:count])
-        bra, done = places.amplitudes(rows) - 1, done + count
-        kept = (bra >= 0) & (bra < ket)
-        parts.append(np.rec.fromarrays([bra[kept], ket[kept], rows["value"][kept]], ELEMENT))
-    return np.concatenate(parts)
-
-
-def _solve(entries: NDArray[Any], barred: NDArray, roots: int, guess: NDArray[Any] | None) -> tuple[NDArray, NDArray]:
-    size, constraints = barred.shape
-    if not roots:
-        return np.zeros(0), np.zeros((size, 0))
-    upper = sparse.csr_array((entries["value"], (entries["bra"], entries["ket"])), shape=(size, size))
-    upper.sort_indices()  # the order of the terms must not depend on the ranks
-    diagonal = upper.diagonal()
-    matrix = upper + upper.T - sparse.diags_array(diagonal + diagonal.min())
-    if size <= max(_DENSE, 5 * (roots + constraints)):
-        basis = linalg.null_space(barred.T) if constraints else sparse.eye_array(size)
-        energies, vectors = linalg.eigh(basis.T @ matrix.toarray() @ basis, subset_by_index=(0, roots - 1))
-        return energies + diagonal.min(), basis @ vectors
-    coupling = np.abs(entries["value"][entries["bra"] != entries["ket"]]).max(initial=1e-6)
-    preconditioner = 1 / (diagonal - diagonal.min() + coupling)
-    start = np.random.default_rng(0).normal(size=(size, roots)) * (1e-4 * coupling * preconditioner)[:, None]
-    if guess is not None:
-        start[: len(guess), : guess.shape[1]] += guess
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # any vector makes a valid trial function, converged or not
-        options = {"M": sparse.diags_array(preconditioner), "largest": False, "tol": 1e-7, "maxiter": 300}
-        energies, vectors = lobpcg(matrix, start, Y=barred if constraints else None, **options)
-    return np.sort(energies) + diagonal.min(), vectors[:, np.argsort(energies)]
+@kernel
+def _add_product(elements: NDArray[Any], vector: NDArray[np.float64], sums: NDArray[np.int64]) -> None:
+    for entry in elements:
+        bra, ket = index(entry.bra), index(entry.ket)
+        sums[bra] += int(entry.value * vector[ket])
+        sums[ket] += int(entry.value * vector[bra])

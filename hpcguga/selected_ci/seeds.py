@@ -26,7 +26,7 @@ from hpcguga.guga.exchange import Shells
 from hpcguga.guga.moves import moved
 from hpcguga.guga.space import CsfSpace, is_two_sided, jump, spin_below
 from hpcguga.guga.spectator import DOWN, UP, two_sided
-from hpcguga.guga.tables import Tables
+from hpcguga.guga.tables import Tables, reach_of
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.matrix import diagonals, workspace
 from hpcguga.hamiltonian.sectors import sector_of
@@ -34,18 +34,27 @@ from hpcguga.states.state import State
 
 POOL = 48
 _HUND = 5.0
+_ALIGNMENT = 1000.0  # times the largest exchange integral, which outweighs all others together
 _MOST_SECTORS = 32
 _EFFORT = 2e8  # in terms of diagonal elements; past it, only the lowest CSF of each sector is searched on
 
 
 def lowest_csfs(
-    tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any], size: int = POOL
+    tables: Tables,
+    labels: NDArray[np.uint64],
+    starts: NDArray[Any],
+    size: int = POOL,
+    fragments: NDArray[Any] | None = None,
 ) -> dict[int, NDArray[Any]]:
-    """Pools of this size by sector, the one with the lowest CSF first. Every irrep of `starts` has one."""
+    """Pools of this size by sector, the one with the lowest CSF first. Every irrep of `starts` has one.
+
+    With `fragments`, each way to share the electrons among those is a sector of its own.
+    """
     width, orbitals = width_of(starts), len(labels)
+    charges = np.zeros(orbitals, np.uint64) if fragments is None else _charge_labels(fragments)
     pool = recast(starts, record_dtype(width, ("sector", "u8"), ("energy", "f8"), ("searched", "i8")))
     pool["energy"], effort = diagonals(tables, starts), 0.0
-    _label(labels, pool)
+    _label(labels, charges, pool)
     room = np.zeros(4 * orbitals * orbitals + 8, pool.dtype)
     while True:
         pool, places = _best_of(pool, size)
@@ -58,7 +67,7 @@ def lowest_csfs(
         found = [pool]
         for csf in beam.tolist():
             near = room[: _neighbours(tables, workspace(width).shells, pool, csf, room)]
-            _label(labels, near)
+            _label(labels, charges, near)
             effort += len(near) * int(np.bitwise_count(pool["lo"][csf] | pool["hi"][csf]).sum()) ** 2
             hopeless = (near["sector"][:, None] == full["sector"]) & (near["energy"][:, None] > full["energy"])
             found.append(near[~hopeless.any(axis=1)])
@@ -67,14 +76,29 @@ def lowest_csfs(
     return {int(s): pool[pool["sector"] == s] for s in leaders["sector"][np.argsort(leaders["energy"], kind="stable")]}
 
 
-def high_spin_csfs(tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any]) -> dict[int, NDArray[Any]]:
+def high_spin_csfs(
+    tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any], fragments: NDArray[Any] | None = None
+) -> dict[int, NDArray[Any]]:
     """As `lowest_csfs`, with Hund's rule exaggerated.
 
     In localised orbitals, a metal's half-filled shell gains far more from relaxation than a charge-transfer CSF does.
     It can be the ground state with a diagonal element 0.3 Eh above the lowest.
     """
     exaggerated = tables.spins._replace(exchange=_HUND * tables.spins.exchange)
-    return lowest_csfs(tables._replace(spins=exaggerated), labels, starts, size=4)
+    return lowest_csfs(tables._replace(spins=exaggerated), labels, starts, 4, fragments)
+
+
+def aligned_csfs(
+    tables: Tables, labels: NDArray[np.uint64], starts: NDArray[Any], fragments: NDArray[Any], groups: NDArray[Any]
+) -> dict[int, NDArray[Any]]:
+    """As `lowest_csfs`, with the spins within each of the `groups` of orbitals made to prefer being parallel.
+
+    Where H conserves those spins, the lowest diagonal elements may all lie in the block that has none.
+    """
+    inside = (groups.T @ groups) & ~np.eye(len(labels), dtype=bool)
+    exchange = np.where(inside, _ALIGNMENT * np.abs(tables.spins.exchange).max(), tables.spins.exchange)
+    spins = tables.spins._replace(exchange=exchange, reach=reach_of(exchange))
+    return lowest_csfs(tables._replace(spins=spins), labels, starts, 4, fragments)
 
 
 def parallel_occupations(tables: Tables, occupations: NDArray[Any], exaggerate: bool) -> NDArray[Any]:
@@ -151,10 +175,20 @@ def _best_of(csfs: NDArray[Any], size: int) -> tuple[NDArray[Any], NDArray[np.in
     return csfs[kept], places[kept]
 
 
+def _charge_labels(fragments: NDArray[Any]) -> NDArray[np.uint64]:
+    """A random number for each orbital's fragment, clear of the irrep's bits. The first fragment has 0."""
+    numbers = np.random.default_rng(0).integers(1 << 60, size=len(fragments), dtype=np.uint64)
+    return np.asarray((numbers[fragments] - numbers[fragments[0]]) << np.uint64(3))
+
+
 @kernel
-def _label(labels: NDArray[np.uint64], csfs: NDArray[Any]) -> None:
-    for n in range(len(csfs)):
-        csfs[n].sector = sector_of(labels, csfs[n])
+def _label(labels: NDArray[np.uint64], charges: NDArray[np.uint64], csfs: NDArray[Any]) -> None:
+    for csf in csfs:
+        total = np.uint64(0)
+        for left in (lo_of(csf), hi_of(csf)):
+            while left:
+                total, left = total + charges[lowest(left)], without_lowest(left)
+        csf.sector = sector_of(labels, csf) ^ total
 
 
 @inline

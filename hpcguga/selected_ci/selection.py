@@ -8,16 +8,22 @@ lowest one that is orthogonal to those found before it, so a degenerate partner 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import ceil, fsum, log
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.fciqmc import ONE
 from hpcguga.guga.csf import bare, sort_order, width_of
 from hpcguga.guga.tables import Tables
+from hpcguga.hamiltonian.matrix import exact_row
 from hpcguga.selected_ci.connected import Connected, connect, quantised
-from hpcguga.selected_ci.diagonalise import lowest_states
+from hpcguga.selected_ci.diagonalise import TOLERANCE, lowest_states
+from hpcguga.selected_ci.pairs import effort
+from hpcguga.selected_ci.screening import strongly_coupled
 from hpcguga.selected_ci.seeds import extreme_couplings
+from hpcguga.walkers.store import store_of
 
 if TYPE_CHECKING:
     from hpcguga.world import World
@@ -26,9 +32,16 @@ _ROOTS = 3  # in each sector: symmetries that no label can show may reorder them
 _GROWTH = 3
 _FIRST_SIZE, _LEAST_SIZE, _CONTEST_SIZE = 50, 150, 450  # every search grows to the second, a close one to the third
 _DOUBT = 0.25  # of the second-order energy: how far an estimate may be off
+_WIDE_DOUBT = 1.5  # likewise, between blocks that are correlated in quite different ways
 _DEGENERATE = 0.02  # likewise: how far the estimates of two components of a level may differ
 _STALLED = 0.1  # likewise: what a round of swaps must gain
+_ALIKE = 0.25  # the square of an overlap
 _MOST_ROUNDS = 60
+_SAMPLE = 40  # rows
+_LEAST_TERM = 3e-6  # of H T, for the second-order energy
+_ENLARGEMENT = 5  # at most, in a round
+_PAIRS_PER_CSF, _PAIRS_PER_TERM = 1500, 5  # the limits of an enlarged matrix: for its time, and for its memory
+_ROUGH = 1e-4  # the residual that is left in an enlarged vector
 
 
 @dataclass(eq=False)
@@ -44,9 +57,17 @@ class Candidate:
     additions: NDArray[Any] | None = None  # the CSFs that it would gain most from
     spacing: float = np.inf  # the distance to the next level of its sector
 
-    def close_to(self, other: "Candidate") -> bool:
+    @property
+    def entries(self) -> NDArray[Any]:
+        return quantised(self.csfs, self.coefficients)
+
+    def is_like(self, other: "Candidate") -> bool:
+        overlap = fsum(self.coefficients * store_of(other.entries).amplitudes(self.csfs) / ONE)
+        return overlap**2 > _ALIKE
+
+    def close_to(self, other: "Candidate", doubt: float = _DOUBT) -> bool:
         """Whether the estimates leave open which of the two is lower."""
-        return abs(self.estimate - other.estimate) <= _DOUBT * max(-self.second_order, -other.second_order) + 1e-9
+        return abs(self.estimate - other.estimate) <= doubt * max(-self.second_order, -other.second_order) + 1e-9
 
     def measure_spacing(self, others: "list[Candidate]") -> None:
         """A state that the estimates cannot tell from this one belongs to the same level."""
@@ -67,21 +88,33 @@ class Selection:
         self._world, self._tables, self._budget, self._below = world, tables, budget, below
         self._row_length = 1.0  # the mean, as last measured
 
-    def _within_budget(self, size: int) -> int:
-        return max(1, min(size, int(0.9 * self._budget / self._row_length)))
+    def within_budget(self, size: int) -> int:
+        return max(1, int(min(size, 0.9 * self._budget / self._row_length)))
 
-    def connected(self, vector: NDArray[Any]) -> Connected | None:
+    def _measure_rows(self, vector: NDArray[Any]) -> None:
+        """Rows grow longer as a state grows. Near the budget, a sample saves making a product that does not fit."""
+        size = self.within_budget(len(vector))
+        if size > 5 * _SAMPLE and size * self._row_length > self._budget / 3:
+            sample = vector[np.arange(1, 2 * _SAMPLE, 2) * size // (2 * _SAMPLE)]
+            longest = int(_SAMPLE * self._row_length)
+            rows = (exact_row(self._tables, csf, longest) for csf in sample[:, None])
+            self._row_length = 1 + sum(longest if row is None else len(row) for row in rows) / _SAMPLE
+
+    def connected(self, vector: NDArray[Any], least: float = 0.0) -> Connected | None:
         """H applied to the leading entries, as many as the budget allows; None if even one is too many."""
-        vector = vector[: self._within_budget(len(vector))]
-        while (found := connect(self._world, self._tables, vector, self._budget)) is None:
+        self._measure_rows(vector)
+        vector = vector[: self.within_budget(len(vector))]
+        while (found := connect(self._world, self._tables, vector, self._budget, least)) is None:
             self._row_length = 2 * self._budget / len(vector)
             if len(vector) == 1:
                 return None
-            vector = vector[: self._within_budget(len(vector))]
+            vector = vector[: self.within_budget(len(vector))]
         self._row_length = found.terms / len(vector)
         return found
 
-    def contest(self, pools: dict[int, NDArray[Any]]) -> tuple[list[Candidate], list[Candidate]]:
+    def contest(
+        self, pools: dict[int, NDArray[Any]], thorough: bool = False
+    ) -> tuple[list[Candidate], list[Candidate]]:
         """Seek the lowest state. Returns those still running, lowest first, and the rest."""
         running: list[Candidate] = []
         for sector, pool in pools.items():
@@ -99,19 +132,19 @@ class Selection:
             for candidate in running:
                 self._judge(candidate, size, _GROWTH * size)
             running.sort(key=lambda candidate: candidate.estimate)
-            close = [c for c in running if c.close_to(running[0])]
+            close = [c for c in running if c.close_to(running[0], _WIDE_DOUBT if thorough else _DOUBT)]
             # A lower root stays as long as a higher one does: second order overshoots for those with others below.
             beaten += [
                 c for c in running if not any(c.sector == other.sector and c.root <= other.root for other in close)
             ]
             running = [c for c in running if c not in beaten]
             enough = _LEAST_SIZE if len(running) == 1 else _CONTEST_SIZE
-            if size >= self._within_budget(enough) or all(c.additions is None for c in running):
+            if size >= self.within_budget(enough) or all(c.additions is None for c in running):
                 running[0].measure_spacing(running[1:] + beaten)
                 return running, beaten
             size *= _GROWTH
             for sector in dict.fromkeys(c.sector for c in running):
-                self._grow([c for c in running if c.sector == sector], self._within_budget(size))
+                self._grow([c for c in running if c.sector == sector], self.within_budget(size))
 
     def sketch(self, pool: NDArray[Any], size: int) -> tuple[Candidate, Connected | None]:
         """Grow only the lowest state near the pool, to `size` CSFs or the budget. Returns H applied to it too."""
@@ -120,7 +153,7 @@ class Selection:
         found = Candidate(0, 0, csfs, vectors[:, 0], energies[0])
         self._judge(found, _FIRST_SIZE, _GROWTH * _FIRST_SIZE)
         self.refine(found, size)
-        return found, self._judge(found, size, 1)
+        return found, self._judge(found, size, 1, least=0.0)
 
     def refine(self, winner: Candidate, size: int) -> None:
         """Grow the winner to `size` CSFs, or until nothing is left to add."""
@@ -128,7 +161,7 @@ class Selection:
         for _ in range(_MOST_ROUNDS):
             if winner.additions is None:
                 return
-            size, gain_so_far = self._within_budget(size), winner.second_order
+            size, gain_so_far = self.within_budget(size), winner.second_order
             was_full = reached >= size
             reached = max(reached, min(size, reached + 2 * len(winner.additions) // 3 + 1))
             variational = winner.estimate - winner.second_order
@@ -140,20 +173,50 @@ class Selection:
             if was_full and winner.estimate - winner.second_order > variational + _STALLED * gain_so_far:
                 return
 
+    def enlarge(self, winner: Candidate, size: int) -> None:
+        """Grow the winner to `size` CSFs from the large terms of H T alone, or until its matrix grows too costly."""
+        affordable = min(_PAIRS_PER_CSF * size, _PAIRS_PER_TERM * self._budget)
+        rounds = ceil(log(size / len(winner.csfs), _ENLARGEMENT))
+        for target in np.rint(np.geomspace(len(winner.csfs), size, max(0, rounds) + 1)[1:]).astype(int).tolist():
+            energy = winner.estimate - winner.second_order
+            additions = strongly_coupled(self._world, self._tables, winner.entries, energy, target - len(winner.csfs))
+            csfs = _union(winner.csfs, additions)
+            excess = effort(self._tables, csfs) / affordable  # it grows at most as the square of the list
+            winner.additions = csfs[len(winner.csfs) : int(len(csfs) / max(1.0, excess) ** 0.5)]
+            if not len(winner.additions):
+                return
+            energy = self._grow([winner], size, _ROUGH)
+            winner.estimate = min(winner.estimate, energy)
+            winner.second_order = winner.estimate - energy
+            if excess > 1:
+                return
+
+    def shortened(self, entries: NDArray[Any], size: int, root: int = 0) -> NDArray[Any]:
+        """This root solved anew among its leading entries, as many as the size and the budget allow."""
+        self._measure_rows(entries[:size])
+        leading = entries[: self.within_budget(size)]
+        guess = leading["amplitude"][:, None] / ONE
+        vectors = lowest_states(self._world, self._tables, leading, root + 1, guess, self._below)[1]
+        overlaps = (vectors * guess).sum(axis=0)
+        if np.square(overlaps).max(initial=0) < 2 * _ALIKE:
+            return leading
+        likest = np.abs(overlaps).argmax()
+        return quantised(leading, vectors[:, likest] * np.sign(overlaps[likest]))
+
     def _surroundings(self, csf: NDArray[Any]) -> NDArray[Any]:
         """A CSF and those that it gains most from."""
         connected = self.connected(quantised(csf, np.ones(1)))
         return _union(csf, connected.improve(self._world, self._tables, _FIRST_SIZE // 2)[1]) if connected else csf
 
-    def _judge(self, candidate: Candidate, size: int, next_size: int) -> Connected | None:
+    def _judge(self, candidate: Candidate, size: int, next_size: int, least: float = _LEAST_TERM) -> Connected | None:
         candidate.additions = None
-        if connected := self.connected(quantised(candidate.csfs, candidate.coefficients)[:size]):
+        if connected := self.connected(candidate.entries[:size], least):
             candidate.second_order, additions = connected.improve(self._world, self._tables, 3 * next_size // 2)
             candidate.estimate = connected.energy + candidate.second_order
             candidate.additions = additions if len(additions) else None
         return connected
 
-    def _grow(self, family: list[Candidate], size: int) -> float:
+    def _grow(self, family: list[Candidate], size: int, tolerance: float = TOLERANCE) -> float:
         """Solve with everyone's additions, follow each state by its overlap, and keep its `size` leading CSFs.
 
         Returns the first one's energy before that cut.
@@ -161,7 +224,7 @@ class Selection:
         old, before = family[0].csfs, np.array([c.coefficients for c in family]).T
         csfs = _union(old, *(c.additions for c in family if c.additions is not None))
         roots = max(c.root for c in family) + 1
-        energies, vectors = lowest_states(self._world, self._tables, csfs, roots, before, self._below)
+        energies, vectors = lowest_states(self._world, self._tables, csfs, roots, before, self._below, tolerance)
         overlaps = np.abs((before[:, :, None] * vectors[: len(old), None, :]).sum(axis=0))
         kept = np.zeros(len(csfs), bool)
         for _ in family:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.fciqmc.initiator import WALKERS_PER_FORCED, WALKERS_PER_FORCED_OF_LONG
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.matrix import diagonals
 from hpcguga.selected_ci.connected import Connected, connect
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 _SCALARS, _VECTORS = ("irrep", "estimate", "spacing", "exact", "is_rebuilt"), ("reference", "vector", "whole")
+_FLAGS, _TEXTS = ("is_solved", "is_enlarged"), ("doubts", "warnings")  # release 0.1 saved none of these
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,12 @@ class Trial:
     vector: NDArray[Any]
     connected: Connected | None  # None if the rows are too long: the vector is then the reference alone
     exact: bool
-    whole: NDArray[Any]  # the vector before it was cut to its size
+    whole: NDArray[Any]  # as long as it was found: the vector is made of its leading CSFs
     is_rebuilt: bool = False  # from walkers that had left another; the estimate is then no higher than that one's
+    is_solved: bool = False  # whether the whole one is the wanted root of the whole space
+    is_enlarged: bool = False  # whether the whole one was grown beyond the vector, to give more forced initiators
+    doubts: tuple[str, ...] = ()  # that it is the wanted state; they make its energy unreliable
+    warnings: tuple[str, ...] = ()
     is_new: bool = False  # whether it was searched for just now, and so has the next three
     admixed: list[NDArray[Any]] = field(default_factory=list)  # to the whole one, in the first walkers
     by_irrep: dict[int, float] = field(default_factory=dict)  # the estimates that the irrep was chosen by
@@ -40,8 +46,14 @@ class Trial:
     def energy(self) -> float:
         return self.connected.energy if self.connected else self.reference_energy
 
+    def forced_initiators(self, walkers: int) -> NDArray[Any]:
+        if self.is_enlarged:
+            return self.whole[: walkers // WALKERS_PER_FORCED_OF_LONG]
+        return self.vector[: walkers // WALKERS_PER_FORCED]
+
     def save(self) -> dict[str, Any]:
-        scalars = {name: getattr(self, name) for name in _SCALARS}
+        scalars = {name: getattr(self, name) for name in _SCALARS + _FLAGS}
+        scalars |= {name: list(getattr(self, name)) for name in _TEXTS}
         vectors = {name: as_words(getattr(self, name)) for name in _VECTORS}
         return scalars | vectors | {"connected": self.connected is not None}
 
@@ -49,6 +61,8 @@ class Trial:
     def restored(cls, world: "World", tables: Tables, width: int, saved: dict[str, Any]) -> Self:
         """The trial function that `save` described. Collective."""
         found: dict[str, Any] = {name: saved[name] for name in _SCALARS}
+        found |= {name: saved.get(name, False) for name in _FLAGS}
+        found |= {name: tuple(saved.get(name, ())) for name in _TEXTS}
         found |= {name: from_words(saved[name], width) for name in _VECTORS}
         connected = connect(world, tables, found["vector"], np.inf) if saved["connected"] else None
         return cls(**found, reference_energy=float(diagonals(tables, found["reference"])[0]), connected=connected)

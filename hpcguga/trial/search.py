@@ -14,9 +14,19 @@ from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.matrix import diagonals, exact_row
 from hpcguga.selected_ci.connected import quantised
 from hpcguga.selected_ci.diagonalise import lowest_states
-from hpcguga.selected_ci.seeds import POOL, guessed_csfs, high_spin_csfs, holds_occupation, lowest_csfs, some_csfs
+from hpcguga.selected_ci.outright import TERMS_PER_CSF, all_csfs, cost_of, solve
+from hpcguga.selected_ci.seeds import (
+    POOL,
+    aligned_csfs,
+    guessed_csfs,
+    high_spin_csfs,
+    holds_occupation,
+    lowest_csfs,
+    some_csfs,
+)
 from hpcguga.selected_ci.selection import Candidate, Selection
 from hpcguga.states.state import State
+from hpcguga.trial.doubts import OTHER_BLOCKS, Blocks, advice, blocks_of, passed_over
 from hpcguga.trial.function import Trial
 from hpcguga.walkers.largest import largest
 from hpcguga.walkers.store import Store
@@ -26,18 +36,37 @@ if TYPE_CHECKING:
 
 _ADMIXTURE, _MOST_RIVALS = 0.25, 3  # of the states that may yet turn out lower, in the first walkers
 _USUAL_SIZE = 2000
+_WALKERS_PER_START, _LARGEST_START = 5, 100_000
 _SHORT_ROW, _SAMPLED_ROWS, _CHEAP_TERMS = 200, 50, 5e5
 _LEAST_REBUILT = 200
 _POOL_PER_EXCITATION = 8
-_SECOND_POOL = 1 << 64  # above the bits of a sector
-_GUESSED_POOL = 4 << 64
+_SECOND_POOL, _THIRD_POOL, _GUESSED_POOL = 1 << 64, 2 << 64, 4 << 64  # above the bits of a sector
+SOLVED_TERMS = 3  # times the budget: the most terms of a matrix, which take a tenth of the memory of those of H T
+_MOST_SOLVED = 3  # times as many again, in the matrices of all irreps together
+_QUICKLY_SOLVED = 3e6  # terms
+_MOST_ALIGNED, _ALIGNED_SIZE = 4, 300  # such seeds lie far above their state, so they are grown before they compete
+_ROOTS_FOR_SPACING = 4
+_SAME_LEVEL = 1e-9
+_NOTHING = 1e-12  # of the weight of a vector
+_LEADING = 0.5  # the weight of a CSF whose diagonal element, with second order, ranks its block
 
 
-def default_size(row_length: float | None, whole: int, budget: float) -> int:
-    """Where rows are short, as on a lattice, many more CSFs cost no more; and the `whole` space may fit the budget."""
+def default_size(row_length: float | None, whole: float = np.inf, budget: float = 0.0) -> int:
+    """The `whole` space if it can be solved within the budget. Where rows are short, many more CSFs cost no more."""
+    if row_length is not None and whole * (row_length + TERMS_PER_CSF) <= SOLVED_TERMS * budget:
+        return int(whole)
     if row_length is None or row_length > _SHORT_ROW:
         return _USUAL_SIZE
-    return max(_USUAL_SIZE, whole if whole < 0.8 * budget / row_length else int(_CHEAP_TERMS / row_length))
+    return max(_USUAL_SIZE, int(_CHEAP_TERMS / row_length))
+
+
+def default_start(walkers: int) -> int:
+    """More than the forced initiators: the last CSFs that a selected CI adds are not the state's next largest."""
+    return min(walkers // _WALKERS_PER_START, _LARGEST_START)
+
+
+def _irreps(space: DistinctRowTable, irrep: int | None) -> list[int]:
+    return [g for g, count in enumerate(space.counts) if count and irrep in (None, g)]
 
 
 @dataclass(frozen=True)
@@ -49,32 +78,103 @@ class Search:
     hamiltonian: Hamiltonian
     size: int | None  # in CSFs; None for the default
     budget: float  # in terms of H T
+    start: int = 0  # the CSFs to grow the whole one to, if that is more than the size
 
     def find(self, space: DistinctRowTable, below: list[Trial], irrep: int | None) -> Trial:
         """The lowest state of this irrep, or of any. If there are some `below`, the next one in theirs."""
-        selection = Selection(self.world, self.hamiltonian.tables, self.budget, [lower.whole for lower in below])
         irrep = below[0].irrep if below else irrep
         if irrep is not None and space.counts[irrep] <= len(below):
             raise InputError(
                 f"state '{self.state.name}': irrep {self.state.label(irrep)} has only {len(below)} states of this "
                 "spin. Give a lower `excitation`."
             )
-        running, beaten = selection.contest(self._pools(space, irrep))
+        fits, cheap = self.solvable(space, irrep)
+        if (fits or cheap) and all(lower.is_solved for lower in below):
+            return self._solved(space, below, _irreps(space, irrep), fits)
+        return self._selected(space, below, irrep)
+
+    def solvable(self, space: DistinctRowTable, irrep: int | None) -> tuple[bool, bool]:
+        """Whether T can be the whole space; and whether solving that costs so little that a short T is cut from it."""
+        irreps, tables = _irreps(space, irrep), self.hamiltonian.tables
+        may_be_whole = self.size is None or self.size >= max(space.counts[g] for g in irreps)
+        most = SOLVED_TERMS * self.budget * may_be_whole
+        costs = self.world.on_root(
+            lambda: [cost_of(tables, space, g, self.state.width, max(most, _QUICKLY_SOLVED)) for g in irreps]
+        )
+        return max(costs) <= most and sum(costs) <= _MOST_SOLVED * most, sum(costs) <= _QUICKLY_SOLVED
+
+    def _solved(self, space: DistinctRowTable, below: list[Trial], irreps: list[int], fits: bool) -> Trial:
+        world, hamiltonian, lower = self.world, self.hamiltonian, [trial.whole for trial in below]
+        count, guessed = 1 if fits else _ROOTS_FOR_SPACING, guessed_csfs(self.state, hamiltonian)
+        named = self._naming_reference, int(irreps_of(guessed, hamiltonian.sectors)[0]) if len(guessed) else None
+        roots = {
+            g: solve(world, hamiltonian, all_csfs(space, g, self.state.width), lower, count, *named) for g in irreps
+        }
+        least = min(root.energy for root in roots.values())
+        root = next(root for root in roots.values() if root.energy < least + _SAME_LEVEL)
+        size = len(root.vector) if fits and root.converged else self.size or _USUAL_SIZE
+        selection = Selection(world, hamiltonian.tables, np.inf if fits and root.converged else self.budget)
+        vector = root.vector[:size] if below or size >= len(root.vector) else selection.shortened(root.vector, size)
+        trial = self._trial_of(selection, root.vector, vector, root.energy, root.spacing)
+        left_out = np.square(root.vector["amplitude"][len(trial.vector) :] / ONE).sum()
+        return replace(
+            trial,
+            exact=root.converged and trial.connected is not None and bool(left_out < _NOTHING),
+            is_solved=root.converged,
+            warnings=(passed_over(self.state, root.passed_over.energy, exact=True),) if root.passed_over else (),
+            is_new=True,
+            by_irrep={g: root.energy for g, root in roots.items()},
+        )
+
+    def _selected(self, space: DistinctRowTable, below: list[Trial], irrep: int | None) -> Trial:
+        state, blocks = self.state, blocks_of(self.state, self.hamiltonian)
+        selection = Selection(self.world, self.hamiltonian.tables, self.budget, [lower.whole for lower in below])
+        running, beaten = selection.contest(self._pools(space, irrep, blocks), thorough=blocks.exist)
+        warnings: tuple[str, ...] = ()
+        if (reference := self._naming_reference) is not None:
+            free = running[0]
+            running, beaten = selection.contest({int(irreps_of(reference, self.hamiltonian.sectors)[0]): reference})
+            if free.estimate < running[0].estimate and not free.close_to(running[0]) and not free.is_like(running[0]):
+                warnings = (passed_over(state, free.estimate, exact=False),)
         winner, *above = running
         irrep = winner.sector & 7
         by_irrep: dict[int, float] = {}
         for candidate in running + sorted(beaten, key=lambda c: c.estimate):
             by_irrep.setdefault(candidate.sector & 7, candidate.estimate)
         rivals = [c for c in above if c.sector & 7 == irrep and c.additions is not None][:_MOST_RIVALS]
-        admixed = [quantised(c.csfs, c.coefficients) for c in rivals]
+        admixed = [rival.entries for rival in rivals]
         for vector in admixed:
             vector["amplitude"] = vector["amplitude"] * _ADMIXTURE / np.sqrt(len(admixed))
-        close = tuple(sorted({c.sector & 7 for c in above} - {irrep}))
-        size = self.size or default_size(self._short_rows(winner), space.counts[irrep], self.budget)
-        selection.refine(winner, size)
-        trial = self._trial_of(selection, winner, size)
-        exact = trial.exact and all(c.sector == winner.sector for c in rivals) and all(lower.exact for lower in below)
-        return replace(trial, exact=exact, is_new=True, admixed=admixed, by_irrep=by_irrep, close_irreps=close)
+        trial = self._grown(selection, winner)
+        doubts = below[-1].doubts if below else ()
+        if reference is None and (blocks.exist or self._is_closed(trial)):
+            warnings += (advice(state),)
+            one_csf_leads = (trial.whole["amplitude"][0] / ONE) ** 2 > _LEADING
+            if blocks.entangled or not one_csf_leads or self._is_closed(trial):
+                doubts = (OTHER_BLOCKS,)
+        close = tuple(sorted({c.sector & 7 for c in above if c.close_to(winner)} - {irrep}))
+        return replace(
+            trial, doubts=doubts, warnings=warnings, is_new=True, admixed=admixed, by_irrep=by_irrep, close_irreps=close
+        )
+
+    def _grown(self, selection: Selection, winner: Candidate) -> Trial:
+        size = self.size or default_size(self._short_rows(winner))
+        if self.start <= selection.within_budget(size):
+            selection.refine(winner, size)
+            return self._trial_of(selection, winner.entries, winner.entries[:size], winner.estimate, winner.spacing)
+        selection.enlarge(winner, self.start)
+        vector = selection.shortened(winner.entries, size, winner.root)
+        trial = self._trial_of(selection, winner.entries, vector, winner.estimate, winner.spacing)
+        return replace(trial, is_enlarged=True)
+
+    @property
+    def _naming_reference(self) -> NDArray[Any] | None:
+        """That of an excited state is only projected on."""
+        return None if self.state.excitation else self.state.reference
+
+    def _is_closed(self, trial: Trial) -> bool:
+        """Whether T is an eigenvector, which in so large a space is that of a small block."""
+        return trial.connected is not None and trial.connected.is_eigenvector(self.world)
 
     def from_walkers(self, old: Trial, walkers: Store) -> Trial:
         """The eigenvector among the heaviest CSFs that is most like the walkers."""
@@ -84,21 +184,25 @@ class Search:
         overlaps = (vectors * (amplitudes / ONE)[:, None]).sum(axis=0)
         root = int(np.abs(overlaps).argmax())
         estimate = min(old.estimate, energies[root])
-        found = Candidate(old.irrep, root, csfs, vectors[:, root], estimate, spacing=old.spacing)
-        return replace(self._trial_of(Selection(world, tables, self.budget), found, size), exact=False, is_rebuilt=True)
+        whole = quantised(csfs, vectors[:, root])
+        trial = self._trial_of(Selection(world, tables, self.budget), whole, whole[:size], estimate, old.spacing)
+        return replace(trial, is_rebuilt=True, doubts=old.doubts, warnings=old.warnings)
 
-    def _pools(self, space: DistinctRowTable, irrep: int | None) -> dict[int, NDArray[Any]]:
+    def _pools(self, space: DistinctRowTable, irrep: int | None, blocks: Blocks) -> dict[int, NDArray[Any]]:
         """Low CSFs to start from, by sector."""
         state, tables, labels = self.state, self.hamiltonian.tables, self.hamiltonian.sectors
-        if state.reference is not None and state.excitation == 0:
-            return {int(irreps_of(state.reference, labels)[0]): state.reference}
-        size = POOL + _POOL_PER_EXCITATION * state.excitation
-        pools = self.world.on_root(lambda: lowest_csfs(tables, labels, some_csfs(state, space), size))
+        size, fragments = POOL + _POOL_PER_EXCITATION * state.excitation, self.hamiltonian.fragments
+        pools = self.world.on_root(lambda: lowest_csfs(tables, labels, some_csfs(state, space), size, fragments))
         pools = {sector: pool for sector, pool in pools.items() if irrep in (None, sector & 7)}
         leaders = np.concatenate([pool[:1] for pool in pools.values()])
-        for sector, pool in self.world.on_root(lambda: high_spin_csfs(tables, labels, leaders)).items():
+        for sector, pool in self.world.on_root(lambda: high_spin_csfs(tables, labels, leaders, fragments)).items():
             if sector in pools and not holds_occupation(pools[sector], pool[:1]):
                 pools[sector | _SECOND_POOL] = pool
+        if len(blocks.groups):
+            aligned = self.world.on_root(lambda: aligned_csfs(tables, labels, leaders, fragments, blocks.groups))
+            selection = Selection(self.world, tables, self.budget)
+            for sector in [sector for sector in aligned if sector in pools][:_MOST_ALIGNED]:
+                pools[sector | _THIRD_POOL] = selection.sketch(aligned[sector][:1], _ALIGNED_SIZE)[0].csfs
         if len(guessed := guessed_csfs(state, self.hamiltonian)):  # it joins the search, and keeps it to its sector
             sector = int(irreps_of(guessed, labels)[0])
             pools = {key: pool for key, pool in pools.items() if irreps_of(pool[:1], labels)[0] == sector}
@@ -112,19 +216,23 @@ class Search:
         lengths = [1 + len(row) for row in rows if row is not None]
         return float(np.mean(lengths)) if len(lengths) == len(rows) else None
 
-    def _trial_of(self, selection: Selection, found: Candidate, size: int) -> Trial:
-        whole, given = quantised(found.csfs, found.coefficients), self.state.reference
+    def _trial_of(
+        self, selection: Selection, whole: NDArray[Any], vector: NDArray[Any], estimate: float, spacing: float
+    ) -> Trial:
+        """`whole` and `vector` have the same sign, which is changed so that the leading coefficient is positive."""
+        whole, vector, given = whole.copy(), vector.copy(), self.state.reference
+        vector["amplitude"] *= np.sign(whole["amplitude"][0])
         whole["amplitude"] *= np.sign(whole["amplitude"][0])
         reference = quantised(whole[:1] if given is None else given, np.ones(1))
-        connected = selection.connected(whole[:size] if size > 1 else reference)
+        connected = selection.connected(reference if self.size == 1 else vector)
         return Trial(
             irrep=int(irreps_of(whole[:1], self.hamiltonian.irreps)[0]),
-            estimate=float(found.estimate),
-            spacing=float(found.spacing),
+            estimate=float(estimate),
+            spacing=float(spacing),
             reference=reference,
             reference_energy=float(diagonals(self.hamiltonian.tables, reference)[0]),
             vector=reference if connected is None else connected.vector,
             connected=connected,
-            exact=connected is not None and connected.is_exact(self.world, self.hamiltonian.tables),
+            exact=False,
             whole=whole,
         )

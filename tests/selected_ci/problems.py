@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from hpcguga.fciqmc import ONE
 from hpcguga.guga.csf import from_steps, irreps_of
 from hpcguga.hamiltonian.arrangement import arranged
 from hpcguga.hamiltonian.basis import OrbitalBasis
@@ -14,7 +15,7 @@ from hpcguga.integrals.system import System
 from hpcguga.states.loading import load_states
 from hpcguga.states.requests import StateOptions, SystemOptions
 from hpcguga.trial.search import Search
-from hpcguga.walkers.store import ONE, store_of
+from hpcguga.walkers.store import store_of
 from hpcguga.world import World
 from tests import oracle
 from tests.models import random_integrals
@@ -60,12 +61,12 @@ class Problem:
         """A vector's coefficient on each of `csfs`."""
         return store_of(entries).amplitudes(self.csfs) / ONE
 
-    def trials(self, size, budget=3e7, world=ALONE, **request):
+    def trials(self, size, budget=3e7, world=ALONE, start=0, **request):
         """The trial functions of the requested state and of those below it, lowest first."""
         system = System(self.integrals, "model", self.electrons, self.two_s, 0)
         states = load_states(SystemOptions(), [StateOptions(**request)], lambda _: system)
         found = []
         for state in sorted(states.values(), key=lambda state: state.excitation):
-            search = Search(world, state, self.hamiltonian, size, budget)
+            search = Search(world, state, self.hamiltonian, size, budget, start)
             found.append(search.find(state.space(), list(found), state.irrep))
         return found

@@ -25,7 +25,7 @@ def small(job, monkeypatch):
     """Stretched N2 with six orbitals, optimised as if it were large."""
     monkeypatch.setattr(orbitals, "_SMALL_SPACE", 0)
     monkeypatch.setattr(optimisation, "_SIZE", 8)
-    job.change(state=[SINGLET], run={"walkers": 20_000, "max_steps": 0}, energy={"trial_size": None})
+    job.change(state=[SINGLET], run={"walkers": 20_000, "max_steps": 0}, energy={"trial_size": 2000})
     return job
 
 

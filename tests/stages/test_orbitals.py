@@ -31,7 +31,7 @@ def test_a_shuffled_chain_is_put_in_order(job):
     )
     assert found["orbital_order"] in (ALONG_THE_CHAIN, ALONG_THE_CHAIN[::-1]) and not found["orbitals_relaxed"]
     assert given["orbital_order"] == list(range(1, 9)) and found["hamiltonian"] == given["hamiltonian"]
-    assert found["trial_energy"] < given["trial_energy"] - 1e-3
+    assert found["tau"] > 1.5 * given["tau"]
     assert f"in the order {' '.join(map(str, found['orbital_order']))}" in job.log
 
 

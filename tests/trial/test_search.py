@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 from hpcguga.guga.csf import to_text
 from hpcguga.integrals.fcidump import read_fcidump
+from hpcguga.selected_ci.connected import connect
 from hpcguga.trial.function import Trial
 from hpcguga.world import World
 from tests.pipeline.runs import CAS, N_ATOM
@@ -81,3 +82,20 @@ def test_the_same_bits_on_any_number_of_ranks(nitrogen):
         assert (one.energy, one.estimate, one.spacing) == (many.energy, many.estimate, many.spacing)
         assert one.whole.tobytes() == many.whole.tobytes() and len(one.vector) == 400
     assert abs(found[0][0].estimate - NITROGEN_2D) < 1e-3
+
+
+@pytest.mark.mpi
+def test_the_same_bits_from_a_long_start_and_from_a_whole_space(nitrogen):
+    worlds = ALONE, World(MPI.COMM_WORLD)
+    for one, many in (
+        [nitrogen.trials(100, world=world, start=3000, irrep=8)[0] for world in worlds],
+        [Problem(molecule_like(7, 1), 6).trials(None, world=world, excitation=1)[1] for world in worlds],
+    ):
+        assert one.energy == many.energy and one.whole.tobytes() == many.whole.tobytes() and len(one.whole) > 400
+
+
+def test_a_long_start_is_nearer_to_full_ci_and_gives_the_forced_initiators(nitrogen):
+    (trial,) = nitrogen.trials(100, start=3000, irrep=8)
+    assert (len(trial.vector), len(trial.forced_initiators(7000))) == (100, 1000) and 2900 < len(trial.whole) <= 3000
+    whole = connect(ALONE, nitrogen.tables, trial.whole, np.inf)
+    assert 0 < whole.energy - NITROGEN_2D < (trial.energy - NITROGEN_2D) / 30
