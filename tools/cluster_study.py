@@ -43,7 +43,7 @@ WALKS = {
 }
 # In the file's order, each iron's five d orbitals are neighbours.
 FILE_CSFS = {1: "22uuuuu222222ddddd22", 3: "22uuuuu222222ddddu22"}
-PEER_DIMENSIONS, REFERENCE_DIMENSIONS = (100, 200, 400), (100, 250)
+DIMENSIONS = (100, 200)  # of block2
 
 
 class Study:
@@ -64,14 +64,14 @@ class Study:
             kept.write_text(json.dumps(runs.run(config | {"state": states}, self._output / name)))
         return dict(json.loads(kept.read_text()))
 
-    def dmrg(self, name: str, state: dict[str, Any], ours: bool, dimensions: tuple[int, ...]) -> list[list[float]]:
+    def dmrg(self, name: str, state: dict[str, Any], ours: bool) -> list[list[float]]:
         """Rows of bond dimension, energy and core-seconds, in the file's orbitals or in those of our walk."""
         multiplicity = state["multiplicity"]
         kept = self._output / f"{name}_{multiplicity}_block2_{'ours' if ours else 'file'}.txt"
         if not kept.exists():
             path = self._in_our_orbitals(name, state["name"]) if ours else self._fe2s2
             command = [self._python, Path(__file__).with_name("dmrg_reference.py"), path, "--as-given", "--irrep", "1"]
-            command += ["--multiplicity", multiplicity, "--bond-dimensions", *dimensions]
+            command += ["--multiplicity", multiplicity, "--bond-dimensions", *DIMENSIONS]
             command += ["--start", state["reference"] if ours else FILE_CSFS[multiplicity]]
             alone = {key: value for key, value in os.environ.items() if key != "LD_LIBRARY_PATH"}
             kept.write_text(subprocess.check_output(list(map(str, command)), text=True, env=alone))
@@ -90,7 +90,7 @@ class Study:
         if walk.system == "Fe2S2":
             result["true"] = [FE2S2[multiplicity] for multiplicity in walk.multiplicities]
         else:
-            result["true"] = [self.dmrg(name, state, True, REFERENCE_DIMENSIONS)[-1][1] for state in result["states"]]
+            result["true"] = [self.dmrg(name, state, True)[-1][1] for state in result["states"]]
         seconds = f"{result['cpu_seconds']:.0f} ({result['timing']['setup_seconds']:.0f})"
         heading = [walk.system, f"{walk.walkers:,}", seconds]
         for what, key, entry, true in comparisons(result):
@@ -103,7 +103,7 @@ class Study:
     def peer_rows(self) -> Iterator[list[str]]:
         for state in self.walk("ladder")["states"][:2]:
             for ours in (False, True):
-                climb, true = self.dmrg("ladder", state, ours, PEER_DIMENSIONS), FE2S2[state["multiplicity"]]
+                climb, true = self.dmrg("ladder", state, ours), FE2S2[state["multiplicity"]]
                 cells = [f"{1e3 * (energy - true):.2f} in {seconds:.0f}" for _, energy, seconds in climb]
                 yield [state["name"], "ours" if ours else "the file's", *cells]
 
@@ -125,7 +125,7 @@ def main() -> None:
     header += ["Plain miss (mEh)", "Variational miss", "Corrected miss", "Unreliable"]
     validation.publish("clusters", validation.markdown(header, rows), options.write)
     if "block2" in cases or not cases:
-        header = ["Fe2S2 by block2", "Orbitals", *(f"M = {dimension}" for dimension in PEER_DIMENSIONS)]
+        header = ["Fe2S2 by block2", "Orbitals", *(f"M = {dimension}" for dimension in DIMENSIONS)]
         validation.publish("clusters-block2", validation.markdown(header, study.peer_rows()), options.write)
 
 
