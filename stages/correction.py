@@ -10,11 +10,13 @@ import numpy as np
 from hpcguga.analysis.average import Verdict
 from hpcguga.analysis.correction import (
     PARTS,
+    RATIO,
     TOO_BIASED,
     UNMEASURED,
     Sample,
     corrected,
     is_too_large,
+    order_ratio,
     parts,
     replicas_overlap,
     without_initiators,
@@ -47,6 +49,7 @@ class _Record:
 
     series: Series
     meters: list[RejectionMeter]  # one for each pair of replicas
+    orders: list[float]  # the sums of `second_order` and `higher_order` so far, of which only the ratio counts
 
 
 class BiasCorrection(Stage):
@@ -78,13 +81,13 @@ class BiasCorrection(Stage):
     def _new_record(self, name: str) -> _Record:
         tables, width = self._population.hamiltonians[name].tables, self._population.states[name].width
         meters = [RejectionMeter(tables, width) for _ in range(self._pairs)]
-        return _Record(Series((self._pairs, len(Sample._fields))), meters)
+        return _Record(Series((self._pairs, len(Sample._fields))), meters, [0.0, 0.0])
 
     def _restored_record(self, name: str, saved: dict[str, Any]) -> _Record:
         meters, width = self._new_record(name).meters, self._population.states[name].width
         for meter, rows in zip(meters, saved["pools"].values(), strict=True):
             meter.pool.add(send_home(self._population.world, from_words(rows.array, width), width))
-        return _Record(Series.restored(saved["series"]), meters)
+        return _Record(Series.restored(saved["series"]), meters, list(saved.get("orders", (0.0, 0.0))))
 
     def step(self) -> None:
         self._sampled.clear()
@@ -109,13 +112,15 @@ class BiasCorrection(Stage):
 
     def update(self) -> None:
         for name, pairs in self._sampled.items():
-            totals = (RejectionSums(*row) for row in self._sums[name].total.tolist())
-            self._records[name].series.append([convert(total) for convert, total in zip(pairs, totals, strict=True)])
+            record, totals = self._records[name], [RejectionSums(*row) for row in self._sums[name].total.tolist()]
+            record.series.append([convert(total) for convert, total in zip(pairs, totals, strict=True)])
+            record.orders[0] += sum(total.second_order for total in totals)
+            record.orders[1] += sum(total.higher_order for total in totals)
 
     def outcome(self, state: str, verdict: Verdict) -> dict[str, Any]:
         sampled, found = self._schedule.clocks[state].sampled, {}
         if state in self._without_initiator_rule:
-            fields = verdict.fields() | dict.fromkeys(PARTS)
+            fields = verdict.fields() | dict.fromkeys((*PARTS, RATIO))
             time = self._time_steps[state] * verdict.sampled_steps * self._population.run.replicas
             return fields | without_initiators(fields, time, state in self._sign_free)
         if self._pairs and sampled and verdict.energy is not None and verdict.error:
@@ -125,6 +130,7 @@ class BiasCorrection(Stage):
             elif not replicas_overlap(bins):
                 verdict = replace(verdict, doubts=(*verdict.doubts, UNMEASURED))
         fields = verdict.fields() | dict.fromkeys(PARTS) | found
+        fields[RATIO] = order_ratio(found, *self._records[state].orders) if found else None
         return fields | corrected([fields])
 
     def save(self, state: str) -> dict[str, Any]:
@@ -132,7 +138,7 @@ class BiasCorrection(Stage):
             return {}
         record = self._records[state]
         pools = {str(n): Rows(as_words(meter.pooled())) for n, meter in enumerate(record.meters)}
-        return self._records.stamped(state, {"series": record.series.save(), "pools": pools})
+        return self._records.stamped(state, {"series": record.series.save(), "pools": pools, "orders": record.orders})
 
 
 def _sample_of(sums: RejectionSums, tau: float, unit: float, pooled: int) -> Sample:

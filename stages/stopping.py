@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcguga.analysis.average import ASTRAY_BELOW, Verdict
 from hpcguga.analysis.combination import converged
-from hpcguga.analysis.correction import FIELDS, PARTS, corrected
+from hpcguga.analysis.correction import FIELDS, PARTS, RATIO, corrected
 from hpcguga.analysis.ladder import Ladder
 from hpcguga.analysis.stopping import CHECKS, StoppingRule
 from hpcguga.fciqmc.policy import Action, Progress, decide
@@ -23,7 +23,7 @@ from hpcguga.walkers.store import Store
 _RELAXATIONS = 20  # an average spans this many decay times of the next state ...
 _SHORTEST, _LONGEST = 1000, 30_000  # ... but within these steps
 _PATIENCE = 1000  # sampled steps before a trial function is given up
-_RUNG_FIELDS = ("energy", "error", "reliable", *FIELDS, *PARTS)
+_RUNG_FIELDS = ("energy", "error", "reliable", *FIELDS, *PARTS, RATIO)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Stopping(Stage):
         self._rung_steps = options.rung_steps or math.inf
         self._states, self._population, self._time_steps = states, population, time_steps
         self._trials, self._losses, self._remake_trial = trials, losses, remake_trial
-        self._verdict, self._outcome = verdict, outcome
+        self._plain_verdict, self._outcome = verdict, outcome
         self._schedule, self._log = schedule, log
         self._ladders: dict[str, Ladder] = {}
         self._rules = ByEpoch(schedule, lambda name: StoppingRule())
@@ -137,6 +137,9 @@ class Stopping(Stage):
         self._log.info(f"{name}: {clock.walkers} walkers give {with_error(verdict.energy, verdict.error)}")
         self._climb(name)
 
+    def _verdict(self, name: str) -> Verdict:
+        return self._rule(name).covered(self._schedule.clocks[name].sampled, self._plain_verdict(name), self._target)
+
     def _rule(self, name: str) -> StoppingRule:
         """That of the current epoch, with the least steps at the current time step."""
         rule, rate = self._rules[name], self._trials[name].spacing * self._time_steps[name]
@@ -152,6 +155,10 @@ class Stopping(Stage):
         expected = verdict.estimate and self._rule(state).expected_steps(clock.sampled, verdict.estimate, self._target)
         report: dict[str, Any] = {"expected_steps": expected and clock.steps - clock.sampled + expected}
         report |= (current := self._outcome(state, verdict))
+        if overlooked := [text for text in self._plain_verdict(state).problems if text not in verdict.problems]:
+            report["warnings"] = [
+                f"{'; '.join(overlooked)}. The error bar was widened to the whole spread of the walk."
+            ]
         if not ladder.listed:
             return report
         results = dict.fromkeys(ladder.rungs, current) if self._trials[state].exact else ladder.results()

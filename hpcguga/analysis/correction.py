@@ -8,6 +8,9 @@ projected energy E_T on the trial function T, and a second replica (′), follow
 
 Second order leaves out the couplings among the refused CSFs, so the estimate is E_var + γ E_2, with γ somewhat
 above 1. What is not known of γ is part of the error. The rungs of a ladder measure it.
+
+Those couplings lower the rejected CSFs by up to the correlation energy E_c, so each further order is smaller by about
+r = E_c / (H_jj − S). In molecules r is small. Where hopping makes the energy, it is near 1, and γ may be 10.
 """
 
 import math
@@ -20,11 +23,13 @@ from numpy.typing import NDArray
 from hpcguga.analysis.estimate import BLOCKS, DENOMINATOR_LOST, estimate_ratio
 
 PARTS = ("variational_energy", "variational_error", "second_order", "second_order_error")
+RATIO = "order_ratio"  # r, averaged over the terms of E_2
 FIELDS = ("corrected_energy", "corrected_error", "correction")
 EXACT = "none needed"
 # These are calibrated on the systems of docs/validation.md: after a change, measure the honesty again.
 SLOPE, SLOPE_ERROR = 1.5, 1.0  # γ before a ladder has measured it
 _CURVATURE = 0.2  # how far a rung may lie off the line, as a fraction of its E_2
+_SMALL_RATIO, _STEEPNESS = 0.2, 7.0  # beyond that r, γ grows at this rate, and all of its growth is in doubt
 _LARGEST = 5e-4  # of τ E_2, in which 1 / τ stands for the scale of H; beyond that, γ may be anything
 TOO_BIASED = "the initiator bias is too large to correct"
 UNMEASURED = "the replicas overlap too little to measure the initiator bias"
@@ -58,6 +63,13 @@ def parts(bins: NDArray[np.float64], energy: float, error: float) -> dict[str, f
     return dict(zip(PARTS, (energy + one.value, math.hypot(error, one.error), two.value, two.error), strict=True))
 
 
+def order_ratio(found: Mapping[str, float], second: float, higher: float) -> float | None:
+    """r, from the sums of the terms of E_2 without and with their r; None if the PARTS show E_2 lost in its noise."""
+    if not second or found["second_order"] > -3 * found["second_order_error"]:
+        return None
+    return min(max(higher / second, 0.0), 1.0)
+
+
 def is_too_large(found: Mapping[str, float], tau: float) -> bool:
     """Whether the PARTS show a bias that only more walkers can mend."""
     return tau * (-found["second_order"] - 3 * found["second_order_error"]) > _LARGEST
@@ -81,16 +93,18 @@ def corrected(rungs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """The FIELDS, from the PARTS of one run or of the rungs of a ladder. If the last has none, they are its own.
 
     E_var + γ E_2 = E is fitted to the last rung and the reliable ones by least squares.
-    What is known of γ beforehand is one more equation.
+    What is known of γ beforehand is one more equation. A rung with a large r has an addition to γ of its own.
     """
     if rungs[-1]["error"] == 0:
         return dict(zip(FIELDS, (rungs[-1]["energy"], 0.0, EXACT), strict=True))
     if rungs[-1].get(PARTS[0]) is None:
         return {key: rungs[-1].get(key) for key in FIELDS}
     trusted = [rung for rung in rungs[:-1] if rung.get("reliable")] + [rungs[-1]]
-    known = [[rung[key] for key in PARTS] for rung in trusted if rung.get(PARTS[0]) is not None]
-    energies, errors, second, second_errors = np.array(known).T
-    weights = 1 / (errors**2 + (SLOPE * second_errors) ** 2 + (_CURVATURE * second) ** 2)
+    known = [rung for rung in trusted if rung.get(PARTS[0]) is not None]
+    energies, errors, second, second_errors = np.array([[rung[key] for rung in known] for key in PARTS])
+    added = _STEEPNESS * np.maximum(np.array([rung.get(RATIO) or 0.0 for rung in known]) - _SMALL_RATIO, 0.0)
+    energies = energies + added * second
+    weights = 1 / (errors**2 + ((SLOPE + added) * second_errors) ** 2 + ((_CURVATURE + added) * second) ** 2)
     energy, lever = (np.average(x, weights=weights) for x in (energies, second))
     precision = SLOPE_ERROR**-2 + weights @ (second - lever) ** 2
     slope = (SLOPE * SLOPE_ERROR**-2 - weights @ ((second - lever) * (energies - energy))) / precision

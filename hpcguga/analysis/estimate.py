@@ -42,6 +42,7 @@ class Estimate:
     problems: tuple[str, ...]  # why it is not reliable, in phrases for the log
     replicas: int = 1
     noiseless: bool = False  # all that is left of the noise lies far below the least error
+    spread: float | None = None  # the farthest that a quarter of any replica's series lies from the value
 
 
 def estimate_mean(values: ArrayLike, start: int | None = None, floor: float = 1e-9) -> Estimate:
@@ -94,7 +95,8 @@ def estimate_ratio(
     # Rounding may hold replicas apart for ever, by amounts that the least error covers.
     noiseless = len(a) >= SLOWEST_DECAY // 4 and bool(np.ptp(block_means(residual, BLOCKS)) <= floor / 4)
     problems = () if noiseless else tuple(problem for problem, found in failed.items() if found)
-    return Estimate(value, max(error, floor), start, samples, not problems, problems, replicas, noiseless)
+    spread = float(np.abs(block_means(residual, 4)).max())
+    return Estimate(value, max(error, floor), start, samples, not problems, problems, replicas, noiseless, spread)
 
 
 def _transient(a: NDArray[np.float64], b: NDArray[np.float64]) -> int:

@@ -31,6 +31,7 @@ class RejectionSums(NamedTuple):
     overlap: int  # ⟨c|c′⟩
     crossed: int  # ⟨x|c′⟩ + ⟨x′|c⟩
     second_order: int  # Σ_j pool_j x′_j / max(H_jj − energy, least)
+    higher_order: int  # the same, with each term times least / max(H_jj − energy, least)
     trial_rejected_one: int  # ⟨T|x⟩
     trial_one: int  # ⟨T|c⟩
     trial_rejected_other: int
@@ -58,7 +59,7 @@ class RejectionMeter:
         sums = [
             overlap(stores[0].slots, stores[1], unit),
             overlap(rejected[0], stores[1], ONE) + overlap(rejected[1], stores[0], ONE),
-            _second_order(self._tables, shells, self.pool.table, rejected[1], energy, least),
+            *_second_order(self._tables, shells, self.pool.table, rejected[1], energy, least),
         ]
         for store, own in zip(stores, rejected, strict=True):
             sums += [overlap(own, trial, ONE), overlap(trial.slots, store, ONE)]
@@ -92,13 +93,17 @@ def _select(walkers: Table, spawns: NDArray[Any], out: NDArray[Any]) -> int:
 
 
 @kernel
-def _second_order(tables: Tables, shells: Shells, pool: Table, other: NDArray, energy: float, least: float) -> int:
-    total = 0
+def _second_order(
+    tables: Tables, shells: Shells, pool: Table, other: NDArray, energy: float, least: float
+) -> tuple[int, int]:
+    total = higher = 0
     for start in range(0, len(other), BLOCK):
         for n in range(look_ahead(pool, other, start, len(other))):
             spawn = other[start + n]
             place = arrive(pool, n, spawn)
             if place >= 0:
                 height = max(diagonal(tables, shells, lo_of(spawn), hi_of(spawn)) - energy, least)
-                total += int(np.rint(pool.slots[place].incoming / ONE * spawn.amplitude / height))
-    return total
+                term = pool.slots[place].incoming / ONE * spawn.amplitude / height
+                total += int(np.rint(term))
+                higher += int(np.rint(term * least / height))
+    return total, higher

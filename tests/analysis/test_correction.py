@@ -76,3 +76,11 @@ def test_the_shift_is_freed_of_its_population_bias():
     found = without_initiators(fields, tau * steps, sign_free=True)
     assert fields["shift"] > 10 * fields["shift_error"] > 2.5 * abs(found["corrected_energy"])
     assert without_initiators(fields, tau * steps, sign_free=False)["corrected_energy"] == 1.0
+
+
+def test_a_large_order_ratio_widens_the_error_and_a_small_one_changes_nothing():
+    """The parts of a Hubbard ring of 10 sites with 4 electrons and U = 20, whose triplet has −6.270073."""
+    ring = dict(zip(PARTS, (-6.23644, 0.00215, -0.00349, 0.00006), strict=True)) | {"error": 0.0021}
+    plain, small, large = (corrected([ring | {"order_ratio": ratio}]) for ratio in (None, 0.18, 0.68))
+    assert small == plain and plain["corrected_energy"] + 6.270073 > 6 * plain["corrected_error"]
+    assert abs(large["corrected_energy"] + 6.270073) < 2 * large["corrected_error"] < 0.03

@@ -36,7 +36,9 @@ def test_the_mean_sums_are_those_of_the_refused_part_of_the_matrix():
     trial[:] = (np.sign(x) + np.sign(y)) / 4 + (np.arange(len(csfs)) == 1)
     energy, least = diagonal.min() - 1, float(np.median(diagonal) - diagonal.min())
     second = x @ (y / np.maximum(diagonal - energy, least))
-    expected = [one @ other, x @ other + y @ one, 2 * second, trial @ x, trial @ one, trial @ y, trial @ other]
+    higher = x @ (y * least / np.maximum(diagonal - energy, least) ** 2)
+    expected = [one @ other, x @ other + y @ one, 2 * second, 2 * higher]
+    expected += [trial @ x, trial @ one, trial @ y, trial @ other]
 
     *stores, on_trial = (store_of(entries_of(csfs[c != 0], c[c != 0] * ONE)) for c in vectors)
     spawners = [Spawner(tables, make_heat_bath(tables, 4), store) for store in stores]

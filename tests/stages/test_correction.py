@@ -52,3 +52,11 @@ def test_the_variational_energy_is_that_of_the_mean_walkers(job):
     direct = one @ oracle.hamiltonian(integrals, 6, 0) @ other / np.dot(one, other)
     margin = 4 * state["variational_error"]
     assert abs(state["variational_energy"] - direct) < margin < abs(state["energy"] - direct) / 2
+
+
+def test_second_order_is_not_trusted_where_hopping_makes_the_energy(job):
+    ring = {"model": "hubbard", "u": 20.0, "shape": [10], "periodic": True, "electrons": 4}
+    job.change(system={"fcidump": None, "lattice": ring}, state=[{"multiplicity": 3}], energy={"trial_size": 100})
+    (state,) = job.run(run={"walkers": 3000, "max_steps": 1000}).json["states"]
+    exact = lowest_energy("hubbard", 10, [(p, (p + 1) % 10) for p in range(10)], 20.0, 3, 1)
+    assert state["order_ratio"] > 0.5 and abs(state["corrected_energy"] - exact) < 2.5 * state["corrected_error"]
