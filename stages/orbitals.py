@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,11 +25,20 @@ from hpcguga.world import World
 _SMALL_SPACE = 2000  # CSFs: the trial function holds them all
 
 
+class _Choice(NamedTuple):
+    basis: OrbitalBasis
+    split: int | None = None
+    occupations: tuple[int, ...] | None = None
+
+
 class OrbitalChoice(Stage):
-    """Provides `hamiltonians` and `orbital_orders`, by state. Walkers keep their basis, also through `start_from`."""
+    """Provides `hamiltonians` and `orbital_orders`, by state. Walkers keep their basis, also through `start_from`.
+
+    `optimised_occupations` are those of the leading CSF that a state's orbitals were optimised for, if they were.
+    """
 
     name = "orbitals"
-    provides = ("hamiltonians", "orbital_orders")
+    provides = ("hamiltonians", "orbital_orders", "optimised_occupations")
 
     def __init__(
         self,
@@ -46,11 +55,13 @@ class OrbitalChoice(Stage):
         self._trial_options = trial_options
         self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the basis
         self._optima: list[tuple[State, Optimum]] = []
+        self.optimised_occupations: dict[str, tuple[int, ...] | None] = {}
         bases: dict[str, OrbitalBasis] = {}
         splits: dict[str, int | None] = {}
         for family in sorted(families(states), key=lambda family: family[0].two_s):
             lowest, names = family[0], [state.name for state in family]
-            basis, split = _kept(family, saved, inherited, directory) or self._choose(family)
+            basis, split, occupations = _kept(family, saved, inherited, directory) or self._choose(family)
+            self.optimised_occupations |= dict.fromkeys(names, occupations)
             bases |= dict.fromkeys(names, basis)
             splits |= dict.fromkeys(names, split)
             if basis.key or split:
@@ -68,17 +79,17 @@ class OrbitalChoice(Stage):
         }
         self.orbital_orders = {name: state.numbers(bases[name]) for name, state in states.items()}
 
-    def _choose(self, family: list[State]) -> tuple[OrbitalBasis, int | None]:
-        """The basis and the split. Orbitals that are optimised for the lowest state would not suit those above it."""
+    def _choose(self, family: list[State]) -> _Choice:
+        """Orbitals that are optimised for the lowest state would not suit those above it."""
         state = family[0]
         basis = state.given_basis or OrbitalBasis.plain(state.orbitals)
         if not _is_large(state) or self._is_solved(state, basis):
-            return basis, None
+            return _Choice(basis)
         if not state.given_basis:
             if state.may_optimise and len(family) == 1:
                 return self._optimise(state, self._hamiltonian(state, basis))
             basis = choose_basis(self._world, state, self._hamiltonian(state, basis))
-        return basis, choose_split(self._world, state, self._hamiltonian(state, basis))
+        return _Choice(basis, choose_split(self._world, state, self._hamiltonian(state, basis)))
 
     def _is_solved(self, state: State, basis: OrbitalBasis) -> bool:
         """Whether the defaults solve the space outright, which takes as long in any orbitals."""
@@ -87,14 +98,14 @@ class OrbitalChoice(Stage):
         search = Search(self._world, state, self._hamiltonian(state, basis), None, self._trial_options.trial_terms)
         return search.solvable(state.space(basis), state.irrep)[0]
 
-    def _optimise(self, state: State, plain: Hamiltonian) -> tuple[OrbitalBasis, int | None]:
+    def _optimise(self, state: State, plain: Hamiltonian) -> _Choice:
         walkers = int(np.max(state.request.walkers or self._run.walkers))
         ladder = [(other.two_s, found.energy, found) for other, found in self._optima if _may_share(state, other)]
         lower_spin = min(ladder, key=lambda rung: rung[:2])[2] if ladder else None
         with self._world.alone() as alone:
             found = Optimisation(self._world, alone, state, plain, walkers, self._log).run(lower_spin)
         self._optima.append((state, found))
-        return found.basis, found.split
+        return _Choice(found.basis, found.split, tuple(found.occupations[list(found.basis.order)].tolist()))
 
     def _hamiltonian(self, state: State, basis: OrbitalBasis) -> Hamiltonian:
         if (key := (state.system.digest, basis.key)) not in self._made:
@@ -102,8 +113,12 @@ class OrbitalChoice(Stage):
         return self._made[key]
 
     def save(self, state: str) -> dict[str, Any]:
-        own = self.hamiltonians[state]
-        return own.basis.save() | {"split": own.split, "kind": _kind(self._states[state])}
+        own, occupations = self.hamiltonians[state], self.optimised_occupations[state]
+        return own.basis.save() | {
+            "split": own.split,
+            "occupations": occupations and list(occupations),
+            "kind": _kind(self._states[state]),
+        }
 
     def report(self, state: str) -> dict[str, Any]:
         own = self.hamiltonians[state]
@@ -125,24 +140,25 @@ def _kind(state: State) -> dict[str, Any]:
     return kind_of(state, state.irrep) | {"labels": state.system.integrals.irreps.tolist()}
 
 
-def _kept(
-    family: list[State], saved: dict[str, Any], inherited: dict[str, Any], directory: Path
-) -> tuple[OrbitalBasis, int | None] | None:
-    """The basis and split of the checkpoint or of `start_from`. Raises InputError if the config asks for others."""
+def _kept(family: list[State], saved: dict[str, Any], inherited: dict[str, Any], directory: Path) -> _Choice | None:
+    """That of the checkpoint or of `start_from`. Raises InputError if the config asks for others."""
     lowest = family[0]
     parts = [saved[state.name] for state in family if state.name in saved]
     if source := ancestor(lowest.name, _kind(lowest), inherited):
         parts = parts or [inherited[source]]
-    kept = [(OrbitalBasis.restored(part), part.get("split")) for part in parts]
+    kept = [
+        _Choice(OrbitalBasis.restored(part), part.get("split"), tuple(part.get("occupations") or ()) or None)
+        for part in parts
+    ]
     where = f"the checkpoint in {directory}" if saved else "`start_from`"
     remedy = "start over with --fresh" if saved else "leave `start_from` out"
-    for basis, split in kept:
+    for basis, split, _ in kept:
         if len(family) > 1 and basis.mixes(lowest.system.integrals.irreps):
             raise InputError(
                 f"state '{lowest.name}': in {where}, its orbitals mix irreps, so no state above it can be told to have "
                 f"its irrep. Leave '{family[-1].name}' out, or {remedy}."
             )
-        differs = basis.key != (lowest.given_basis or kept[0][0]).key or split != kept[0][1]
+        differs = basis.key != (lowest.given_basis or kept[0].basis).key or split != kept[0].split
         if differs or (basis.rotation is not None and not lowest.may_relax) or (split and not lowest.may_split):
             raise InputError(
                 f"state '{lowest.name}': in {where}, {_described(lowest, basis, split)}. `orbital_order`, "

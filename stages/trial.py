@@ -39,6 +39,7 @@ class TrialFunctions(Stage):
         run: RunOptions,
         states: dict[str, State],
         hamiltonians: dict[str, Hamiltonian],
+        optimised_occupations: dict[str, tuple[int, ...] | None],
         spaces: dict[str, DistinctRowTable],
         world: World,
         directory: Path,
@@ -48,7 +49,7 @@ class TrialFunctions(Stage):
     ) -> None:
         self._size = None if isinstance(options.trial_size, str) else options.trial_size, options.trial_terms
         self._start = None if isinstance(options.start_size, str) else options.start_size
-        self._walkers = run.walkers
+        self._walkers, self._occupations = run.walkers, optimised_occupations
         self._states, self._hamiltonians = states, hamiltonians
         self._world, self._log = world, log
         self.losses: dict[str, dict[str, int]] = {
@@ -72,7 +73,7 @@ class TrialFunctions(Stage):
         state, start = self._states[name], self._start
         if start is None:
             start = 0 if self._size[0] else default_start(int(np.max(state.request.walkers or self._walkers)))
-        return Search(self._world, state, self._hamiltonians[name], *self._size, start)
+        return Search(self._world, state, self._hamiltonians[name], *self._size, start, self._occupations[name])
 
     def _named(self, name: str, trial: Trial) -> Trial:
         """With the irrep that it has in the source's orbitals, which the walk's may have merged with others."""

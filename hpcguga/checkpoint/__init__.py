@@ -39,7 +39,8 @@ The tree of a run
     states/<name>/stages/<stage>/    what each stage saves:
         system/           hamiltonian, multiplicity, electrons, excitation, irrep
         orbitals/         order (from 0, among the unfrozen), rotation (columns, or null), kind (for start_from),
-                          split (the orbitals before the spectator; null or absent for the usual CSFs)
+                          split (the orbitals before the spectator; null or absent for the usual CSFs),
+                          occupations (of the CSF that the orbitals were optimised for; null or absent if none)
         tau/              tau, column_norm; counts and upper_edges of the histogram of |H| / p_gen
         correction/       epoch, series (binned sums), pools/<pair> (rejected spawns: walker rows with odd amplitudes)
         orthogonality/    of an excited state: below, and the factors to remove at the next step

@@ -13,7 +13,7 @@ from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.orbitals.contest import Contest
 from hpcguga.orbitals.survey import likely_occupations
-from hpcguga.selected_ci.seeds import parallel_occupations
+from hpcguga.selected_ci.seeds import high_spin_occupations
 from hpcguga.states.state import State
 
 if TYPE_CHECKING:
@@ -48,12 +48,8 @@ def likely_coupling(world: "World", state: State, usual: Hamiltonian, occupation
 
 
 def _starts(state: State, usual: Hamiltonian) -> NDArray[Any]:
-    """Rows of occupations. High-spin centres may be found only if all open shells are taken as parallel."""
     rows = likely_occupations(state, usual)[0]
-    parallel = np.array([parallel_occupations(usual.tables, rows[0], exaggerate) for exaggerate in (False, True)])
-    sectors = np.bitwise_xor.reduce(usual.sectors * (np.vstack([rows[:1], parallel]) == 1), axis=1)
-    fitting = (sectors[1:] == sectors[0]) & (np.count_nonzero(parallel == 1, axis=1) >= state.two_s)
-    return np.unique(np.vstack([rows, parallel[fitting]]), axis=0)
+    return np.unique(np.vstack([rows, high_spin_occupations(state, usual, rows[0])]), axis=0)
 
 
 def likely_splits(state: State, tables: Tables, occupations: NDArray[Any]) -> list[int]:

@@ -115,6 +115,19 @@ def parallel_occupations(tables: Tables, occupations: NDArray[Any], exaggerate: 
         occupations = n[energies.argmin()]
 
 
+def high_spin_occupations(state: State, hamiltonian: Hamiltonian, start: NDArray[Any]) -> NDArray[Any]:
+    """The rows of `parallel_occupations` that the state can have, in the sector of the occupations `start`.
+
+    High-spin centres whose spins oppose each other may be found in no other way, since at the state's own spin the
+    way to them leads over CSFs that break Hund's rule.
+    """
+    rows = np.unique(
+        [parallel_occupations(hamiltonian.tables, start, exaggerate) for exaggerate in (False, True)], axis=0
+    )
+    sector, *sectors = np.bitwise_xor.reduce(hamiltonian.sectors * (np.vstack([start, rows]) == 1), axis=1)
+    return rows[(np.array(sectors) == sector) & (np.count_nonzero(rows == 1, axis=1) >= state.two_s)]
+
+
 def holds_occupation(pool: NDArray[Any], csf: NDArray[Any]) -> bool:
     """Whether a CSF of the pool has the same occupations as `csf`."""
     alike = (pool["lo"] | pool["hi"] == csf["lo"] | csf["hi"]) & (pool["lo"] & pool["hi"] == csf["lo"] & csf["hi"])

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
 from hpcguga.fciqmc import ONE
-from hpcguga.guga.csf import irreps_of
+from hpcguga.guga.csf import irreps_of, occupations_of
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.matrix import diagonals, exact_row
@@ -18,8 +18,10 @@ from hpcguga.selected_ci.outright import TERMS_PER_CSF, all_csfs, cost_of, solve
 from hpcguga.selected_ci.seeds import (
     POOL,
     aligned_csfs,
+    couplings_of,
     guessed_csfs,
     high_spin_csfs,
+    high_spin_occupations,
     holds_occupation,
     lowest_csfs,
     some_csfs,
@@ -40,7 +42,8 @@ _WALKERS_PER_START, _LARGEST_START = 5, 100_000
 _SHORT_ROW, _SAMPLED_ROWS, _CHEAP_TERMS = 200, 50, 5e5
 _LEAST_REBUILT = 200
 _POOL_PER_EXCITATION = 8
-_SECOND_POOL, _THIRD_POOL, _GUESSED_POOL = 1 << 64, 2 << 64, 4 << 64  # above the bits of a sector
+_SECOND_POOL, _THIRD_POOL, _GUESSED_POOL, _FURTHER_POOL = 1 << 64, 2 << 64, 4 << 64, 8 << 64  # above a sector
+_FEWEST_SHELLS, _MOST_ORBITALS = 4, 64  # for which high-spin centres are sought
 SOLVED_TERMS = 3  # times the budget: the most terms of a matrix, which take a tenth of the memory of those of H T
 _MOST_SOLVED = 3  # times as many again, in the matrices of all irreps together
 _QUICKLY_SOLVED = 3e6  # terms
@@ -79,6 +82,7 @@ class Search:
     size: int | None  # in CSFs; None for the default
     budget: float  # in terms of H T
     start: int = 0  # the CSFs to grow the whole one to, if that is more than the size
+    occupations: tuple[int, ...] | None = None  # of the leading CSF that the orbitals were optimised for
 
     def find(self, space: DistinctRowTable, below: list[Trial], irrep: int | None) -> Trial:
         """The lowest state of this irrep, or of any. If there are some `below`, the next one in theirs."""
@@ -203,11 +207,24 @@ class Search:
             selection = Selection(self.world, tables, self.budget)
             for sector in [sector for sector in aligned if sector in pools][:_MOST_ALIGNED]:
                 pools[sector | _THIRD_POOL] = selection.sketch(aligned[sector][:1], _ALIGNED_SIZE)[0].csfs
+        for n, row in enumerate(self.world.on_root(lambda: self._further_occupations(leaders)), 1):
+            pool = couplings_of(row, state.two_s, state.width, self.hamiltonian.split)
+            if irrep in (None, (sector := int(irreps_of(pool, labels)[0])) & 7):
+                pools[sector | n * _FURTHER_POOL] = pool
         if len(guessed := guessed_csfs(state, self.hamiltonian)):  # it joins the search, and keeps it to its sector
             sector = int(irreps_of(guessed, labels)[0])
             pools = {key: pool for key, pool in pools.items() if irreps_of(pool[:1], labels)[0] == sector}
             pools[sector | _GUESSED_POOL] = guessed
         return pools
+
+    def _further_occupations(self, leaders: NDArray[Any]) -> list[NDArray[Any]]:
+        """Those of states whose CSFs lie high, and which only correlation brings down."""
+        state, lowest = self.state, occupations_of(leaders[:1], self.state.orbitals)[0]
+        rows = [] if self.occupations is None else [self.occupations]
+        if state.orbitals <= _MOST_ORBITALS and not state.system.is_lattice:
+            high_spin = high_spin_occupations(state, self.hamiltonian, lowest)
+            rows += map(tuple, high_spin[np.count_nonzero(high_spin == 1, axis=1) >= _FEWEST_SHELLS].tolist())
+        return [np.array(row) for row in dict.fromkeys(rows) if row != tuple(lowest)]
 
     def _short_rows(self, winner: Candidate) -> float | None:
         """The mean length of the leading CSFs' rows, if all are short."""

@@ -9,6 +9,14 @@ from scipy import linalg
 
 from hpcguga.cli import main
 from hpcguga.errors import InputError
+from hpcguga.guga.csf import from_steps
+from hpcguga.hamiltonian.arrangement import arranged
+from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.integrals.system import System
+from hpcguga.selected_ci.seeds import high_spin_occupations
+from hpcguga.states.loading import load_states
+from hpcguga.states.requests import StateOptions, SystemOptions
+from hpcguga.trial import search
 from tests.density.test_matrices import written
 from tests.models import high_spin_dimer, listed_integrals
 
@@ -111,3 +119,20 @@ def test_a_guess_names_a_state_that_h_keeps_apart_from_the_lowest(job, size):
 def test_a_guess_that_does_not_fit_is_refused(dimer, state, why):
     with pytest.raises(InputError, match=why):
         dimer.run(state=[state])
+
+
+def test_high_spin_centres_are_reached_from_an_ionic_csf():
+    (state,) = load_states(SystemOptions(), [StateOptions()], lambda _: System(DIMER, "dimer", 8, 0, 0)).values()
+    found = high_spin_occupations(state, arranged(DIMER, OrbitalBasis.plain(8)), np.array([2, 2, 2, 2, 0, 0, 0, 0]))
+    assert found.tolist() == [[1] * 8]
+
+
+def test_the_search_starts_from_what_the_orbitals_were_optimised_for(dimer, monkeypatch):
+    """Even if its own seeds are all ionic, and the selected CI is too small to leave them."""
+    ionic = {0: from_steps([[3, 3, 3, 1, 2, 0, 0, 0]], 1)}
+    monkeypatch.setattr(search, "lowest_csfs", lambda *_: dict(ionic))
+    monkeypatch.setattr(search, "high_spin_csfs", lambda *_: {})
+    monkeypatch.setattr(search, "high_spin_occupations", lambda *_: np.zeros((0, 8), int))
+    changes = {"system": {"optimise_orbitals": True}, "energy": {"trial_size": 1, "trial_terms": 1}}
+    state = dimer.run(**changes, state=[{"multiplicity": 3}], run={"max_steps": 1}).json["states"][0]
+    assert state["walk_reference"] == "uuuu|dddd"
