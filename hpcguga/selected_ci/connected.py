@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.compiler.jit import kernel
+from hpcguga.compiler.random import mix, uniform
 from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.initiator import FROM_INITIATOR
-from hpcguga.guga.csf import hi_of, lo_of, recast, sort_order, width_of
+from hpcguga.guga.csf import csf_hash, hi_of, lo_of, recast, sort_order, width_of
 from hpcguga.guga.elements import diagonal
 from hpcguga.guga.exchange import Shells
 from hpcguga.guga.rows import fill_row, row_dtype
@@ -28,7 +29,9 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 HARTREE = 2.0**42  # of H T, which is summed in integers
+_SQUARE = 2.0**32  # likewise, of its squares
 _EXACT_RESIDUAL, _FEW = 1e-4, 2000  # well above the norm of (H − E) T that comes from rounding so many entries of T
+_LEAST_SAMPLES, _SAMPLES_PER_ADDITION = 100_000, 100
 _ROUND = 1 << 17  # terms that a rank makes between two exchanges
 # A row far longer than the list of doubles recouples dozens of open shells. It would use up the budget for little gain.
 _LONG_ROW, _FEWEST_ROWS = 400_000, 100
@@ -57,7 +60,10 @@ class Connected:
         """The renormalised second-order energy, and the outside CSFs that are largest at first order. Collective."""
         slots = self.store.slots
         first_order = np.empty(len(slots), np.float32)
-        sums = _perturb(tables, workspace(self.store.width).shells, slots, self.energy, self.norm, first_order)
+        outside, squares = world.sum([len(slots), _squared_couplings(slots)]).tolist()
+        samples = max(_LEAST_SAMPLES, _SAMPLES_PER_ADDITION * most)  # a diagonal element can cost far more than a term
+        sure = squares / _SQUARE / samples if outside > samples else 0.0
+        sums = _perturb(tables, workspace(self.store.width).shells, slots, self.energy, self.norm, sure, first_order)
         lowering, added_norm = world.sum(sums) / HARTREE
         return float(-lowering / (1 + added_norm)), largest(world, slots, first_order, most)[0]
 
@@ -148,19 +154,31 @@ def _post_rows(
 
 
 @kernel
+def _squared_couplings(slots: NDArray[Any]) -> int:
+    total = 0
+    for slot in slots:
+        total += int((slot.incoming / HARTREE) ** 2 * _SQUARE) * (slot.amplitude == 0)
+    return total
+
+
+@kernel
 def _perturb(
-    tables: Tables, shells: Shells, slots: NDArray, energy: float, norm: float, first_order: NDArray
+    tables: Tables, shells: Shells, slots: NDArray, energy: float, norm: float, sure: float, first_order: NDArray
 ) -> tuple[int, int]:
     """Mix each outside CSF with T in a 2 × 2 problem, which stays finite where the energy denominator vanishes.
 
+    A CSF whose squared coupling is below `sure` is taken with a chance in proportion, and counts the more for it.
     Returns the lowering of the energy and the growth of the norm, in integers.
     """
     lowering = added_norm = 0
     for n in range(len(slots)):
-        coupling, first_order[n] = abs(slots[n].incoming) / (HARTREE * np.sqrt(norm)), 0.0
-        if slots[n].amplitude == 0 and coupling > 1e-9:
-            half_gap = abs(diagonal(tables, shells, lo_of(slots[n]), hi_of(slots[n])) - energy) / 2
+        first_order[n] = 0.0
+        coupling = abs(slots[n].incoming) / (HARTREE * np.sqrt(norm))
+        lo, hi = lo_of(slots[n]), hi_of(slots[n])
+        if slots[n].amplitude == 0 and coupling > 1e-9 and coupling**2 >= sure * uniform(mix(csf_hash(lo, hi))):
+            half_gap = abs(diagonal(tables, shells, lo, hi) - energy) / 2
             first_order[n] = coefficient = coupling / (half_gap + np.sqrt(half_gap**2 + coupling**2))
-            lowering += int(np.rint(coefficient * coupling * HARTREE))
-            added_norm += int(np.rint(coefficient**2 * HARTREE))
+            weight = max(1.0, sure / coupling**2)
+            lowering += int(np.rint(weight * coefficient * coupling * HARTREE))
+            added_norm += int(np.rint(weight * coefficient**2 * HARTREE))
     return lowering, added_norm
