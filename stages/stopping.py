@@ -49,7 +49,7 @@ class Stopping(Stage):
         self,
         options: StoppingOptions,
         losses: dict[str, dict[str, int]],
-        remake_trial: Callable[[str, Store], None],
+        remake_trial: Callable[[str, Store, bool], bool],
         population: Population,
         time_steps: dict[str, float],
         verdict: Callable[[str], Verdict],
@@ -100,8 +100,10 @@ class Stopping(Stage):
             if action is Action.BEGIN_SAMPLING:
                 clock.begin_sampling()
             elif action is Action.NEW_TRIAL:
-                self._remake_trial(name, self._population.stores[name][0])
-                clock.begin_epoch()
+                if self._remake_trial(name, self._population.stores[name][0], self._verdict(name).energy is not None):
+                    clock.begin_epoch()
+                else:
+                    self._losses[name][str(clock.walkers)] -= 1
             elif action is Action.GIVE_UP:
                 self._log.warn(f"{name}: no trial function stays with the walkers. Use more, or the initiator rule.")
                 self._schedule.end(name, "failed")

@@ -106,12 +106,21 @@ class TrialFunctions(Stage):
         for warning in trial.warnings:
             self._log.warn(f"{name}: {warning}")
 
-    def remake_trial(self, name: str, walkers: Store) -> None:
-        """The walkers have left the trial function: for a lower state, or for noise if they are too few."""
-        self._log.warn(f"{name}: the walkers have left the trial function. Making a new one, and a new average.")
+    def remake_trial(self, name: str, walkers: Store, has_energy: bool = False) -> bool:
+        """The walkers have left the trial function: for another state, or for noise if they are too few.
+
+        Returns whether the average must begin anew. It need not if the state is the same, and still `has_energy`.
+        """
         old = self.trials[name]
-        self.trials[name] = replace(self._search(name).from_walkers(old, walkers), irrep=old.irrep)
+        new = self._search(name).from_walkers(old, walkers)
+        if new is old and has_energy:
+            self._log.info(f"{name}: the walkers have spread far beyond the trial function, but to no other state")
+            return False
+        remedy = "Keeping it, with a new average" if new is old else "Making a new one, and a new average"
+        self._log.warn(f"{name}: the walkers have left the trial function. {remedy}.")
+        self.trials[name] = replace(new, irrep=old.irrep, is_rebuilt=True)
         self._describe(name)
+        return True
 
     def save(self, state: str) -> dict[str, Any]:
         return {"trial": self.trials[state].save(), "made_with": self._made_with(state), "losses": self.losses[state]}

@@ -61,8 +61,8 @@ class Candidate:
     def entries(self) -> NDArray[Any]:
         return quantised(self.csfs, self.coefficients)
 
-    def is_like(self, other: "Candidate") -> bool:
-        overlap = fsum(self.coefficients * store_of(other.entries).amplitudes(self.csfs) / ONE)
+    def is_like(self, entries: NDArray[Any]) -> bool:
+        overlap = fsum(self.coefficients * store_of(entries).amplitudes(self.csfs) / ONE)
         return overlap**2 > _ALIKE
 
     def close_to(self, other: "Candidate", doubt: float = _DOUBT) -> bool:
@@ -75,7 +75,7 @@ class Candidate:
         self.spacing = min((d for d in distances if d > 1e-6 - _DEGENERATE * self.second_order), default=np.inf)
 
 
-def _union(*lists: NDArray[Any]) -> NDArray[Any]:
+def union(*lists: NDArray[Any]) -> NDArray[Any]:
     """Each CSF once, in the order in which they come."""
     csfs = np.concatenate([bare(part) for part in lists])
     return csfs[np.sort(np.unique(csfs.view(f"V{16 * width_of(csfs)}"), return_index=True)[1])]
@@ -118,7 +118,7 @@ class Selection:
         """Seek the lowest state. Returns those still running, lowest first, and the rest."""
         running: list[Candidate] = []
         for sector, pool in pools.items():
-            csfs = _union(
+            csfs = union(
                 pool,
                 *(self._surroundings(csf) for csf in extreme_couplings(self._tables.space, pool[:1])[:, None])
                 if len(pool) > 1
@@ -148,7 +148,7 @@ class Selection:
 
     def sketch(self, pool: NDArray[Any], size: int) -> tuple[Candidate, Connected | None]:
         """Grow only the lowest state near the pool, to `size` CSFs or the budget. Returns H applied to it too."""
-        csfs = _union(*(self._surroundings(csf) for csf in pool[:, None]))
+        csfs = union(*(self._surroundings(csf) for csf in pool[:, None]))
         energies, vectors = lowest_states(self._world, self._tables, csfs, 1)
         found = Candidate(0, 0, csfs, vectors[:, 0], energies[0])
         self._judge(found, _FIRST_SIZE, _GROWTH * _FIRST_SIZE)
@@ -180,7 +180,7 @@ class Selection:
         for target in np.rint(np.geomspace(len(winner.csfs), size, max(0, rounds) + 1)[1:]).astype(int).tolist():
             energy = winner.estimate - winner.second_order
             additions = strongly_coupled(self._world, self._tables, winner.entries, energy, target - len(winner.csfs))
-            csfs = _union(winner.csfs, additions)
+            csfs = union(winner.csfs, additions)
             excess = effort(self._tables, csfs) / affordable  # it grows at most as the square of the list
             winner.additions = csfs[len(winner.csfs) : int(len(csfs) / max(1.0, excess) ** 0.5)]
             if not len(winner.additions):
@@ -206,7 +206,7 @@ class Selection:
     def _surroundings(self, csf: NDArray[Any]) -> NDArray[Any]:
         """A CSF and those that it gains most from."""
         connected = self.connected(quantised(csf, np.ones(1)))
-        return _union(csf, connected.improve(self._world, self._tables, _FIRST_SIZE // 2)[1]) if connected else csf
+        return union(csf, connected.improve(self._world, self._tables, _FIRST_SIZE // 2)[1]) if connected else csf
 
     def _judge(self, candidate: Candidate, size: int, next_size: int, least: float = _LEAST_TERM) -> Connected | None:
         candidate.additions = None
@@ -222,7 +222,7 @@ class Selection:
         Returns the first one's energy before that cut.
         """
         old, before = family[0].csfs, np.array([c.coefficients for c in family]).T
-        csfs = _union(old, *(c.additions for c in family if c.additions is not None))
+        csfs = union(old, *(c.additions for c in family if c.additions is not None))
         roots = max(c.root for c in family) + 1
         energies, vectors = lowest_states(self._world, self._tables, csfs, roots, before, self._below, tolerance)
         overlaps = np.abs((before[:, :, None] * vectors[: len(old), None, :]).sum(axis=0))

@@ -26,7 +26,7 @@ from hpcguga.selected_ci.seeds import (
     lowest_csfs,
     some_csfs,
 )
-from hpcguga.selected_ci.selection import Candidate, Selection
+from hpcguga.selected_ci.selection import Candidate, Selection, union
 from hpcguga.states.state import State
 from hpcguga.trial.doubts import OTHER_BLOCKS, Blocks, advice, blocks_of, passed_over
 from hpcguga.trial.function import Trial
@@ -138,7 +138,11 @@ class Search:
         if (reference := self._naming_reference) is not None:
             free = running[0]
             running, beaten = selection.contest({int(irreps_of(reference, self.hamiltonian.sectors)[0]): reference})
-            if free.estimate < running[0].estimate and not free.close_to(running[0]) and not free.is_like(running[0]):
+            if (
+                free.estimate < running[0].estimate
+                and not free.close_to(running[0])
+                and not free.is_like(running[0].entries)
+            ):
                 warnings = (passed_over(state, free.estimate, exact=False),)
         winner, *above = running
         irrep = winner.sector & 7
@@ -181,15 +185,20 @@ class Search:
         return trial.connected is not None and trial.connected.is_eigenvector(self.world)
 
     def from_walkers(self, old: Trial, walkers: Store) -> Trial:
-        """The eigenvector among the heaviest CSFs that is most like the walkers."""
-        world, tables, size = self.world, self.hamiltonian.tables, self.size or max(_USUAL_SIZE, len(old.whole))
-        csfs, amplitudes = largest(world, walkers.slots, walkers.slots["amplitude"], max(size, _LEAST_REBUILT))
+        """The eigenvector that is most like the walkers, among their heaviest CSFs and those of the old vector.
+
+        If that is the old state again, the old trial function is returned: noisy walkers cannot choose better CSFs.
+        """
+        world, tables, size = self.world, self.hamiltonian.tables, self.size or max(_USUAL_SIZE, len(old.vector))
+        heaviest, amplitudes = largest(world, walkers.slots, walkers.slots["amplitude"], max(size, _LEAST_REBUILT))
+        csfs = union(heaviest, old.vector)
         energies, vectors = lowest_states(world, tables, csfs, self.state.excitation + 3)
-        overlaps = (vectors * (amplitudes / ONE)[:, None]).sum(axis=0)
-        root = int(np.abs(overlaps).argmax())
-        estimate = min(old.estimate, energies[root])
-        whole = quantised(csfs, vectors[:, root])
-        trial = self._trial_of(Selection(world, tables, self.budget), whole, whole[:size], estimate, old.spacing)
+        root = int(np.abs((vectors[: len(heaviest)] * (amplitudes / ONE)[:, None]).sum(axis=0)).argmax())
+        found = Candidate(old.irrep, root, csfs, vectors[:, root], min(old.estimate, energies[root]))
+        if found.is_like(old.whole):
+            return old
+        selection = Selection(world, tables, self.budget)
+        trial = self._trial_of(selection, found.entries, found.entries[:size], found.estimate, old.spacing)
         return replace(trial, is_rebuilt=True, doubts=old.doubts, warnings=old.warnings)
 
     def _pools(self, space: DistinctRowTable, irrep: int | None, blocks: Blocks) -> dict[int, NDArray[Any]]:

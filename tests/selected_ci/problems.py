@@ -61,12 +61,15 @@ class Problem:
         """A vector's coefficient on each of `csfs`."""
         return store_of(entries).amplitudes(self.csfs) / ONE
 
-    def trials(self, size, budget=3e7, world=ALONE, start=0, **request):
-        """The trial functions of the requested state and of those below it, lowest first."""
+    def searches(self, size, budget=3e7, world=ALONE, start=0, **request):
+        """For the requested state and those below it, lowest first."""
         system = System(self.integrals, "model", self.electrons, self.two_s, 0)
         states = load_states(SystemOptions(), [StateOptions(**request)], lambda _: system)
+        ordered = sorted(states.values(), key=lambda state: state.excitation)
+        return [Search(world, state, self.hamiltonian, size, budget, start) for state in ordered]
+
+    def trials(self, size, **settings):
         found = []
-        for state in sorted(states.values(), key=lambda state: state.excitation):
-            search = Search(world, state, self.hamiltonian, size, budget, start)
-            found.append(search.find(state.space(), list(found), state.irrep))
+        for search in self.searches(size, **settings):
+            found.append(search.find(search.state.space(), list(found), search.state.irrep))
         return found

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from hpcguga.guga.csf import to_text
+from hpcguga.guga.csf import irreps_of, to_text
 from hpcguga.integrals.fcidump import read_fcidump
-from hpcguga.selected_ci.connected import connect
+from hpcguga.selected_ci.connected import connect, quantised
 from hpcguga.trial.function import Trial
+from hpcguga.walkers.store import store_of
 from hpcguga.world import World
 from tests.pipeline.runs import CAS, N_ATOM
 from tests.selected_ci.problems import ALONE, Problem, molecule_like
@@ -99,3 +100,14 @@ def test_a_long_start_is_nearer_to_full_ci_and_gives_the_forced_initiators(nitro
     assert (len(trial.vector), len(trial.forced_initiators(7000))) == (100, 1000) and 2900 < len(trial.whole) <= 3000
     whole = connect(ALONE, nitrogen.tables, trial.whole, np.inf)
     assert 0 < whole.energy - NITROGEN_2D < (trial.energy - NITROGEN_2D) / 30
+
+
+def test_walkers_give_a_new_trial_function_only_if_they_are_in_another_state(problem):
+    lowest, upper = problem.trials(30, irrep=1, excitation=1)
+    (search,) = problem.searches(30, irrep=1)
+    noise = 0.05 * np.random.default_rng(0).normal(size=len(problem.csfs))
+    noise *= irreps_of(problem.csfs, problem.integrals.irreps) == 0
+    walkers = store_of(quantised(problem.csfs, problem.dense(lowest.whole) + noise))
+    assert search.from_walkers(lowest, walkers) is lowest
+    moved = search.from_walkers(upper, walkers)
+    assert moved.is_rebuilt and abs(moved.energy - problem.levels(0)[0]) < 0.02 < upper.energy - moved.energy
