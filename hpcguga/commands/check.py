@@ -11,24 +11,18 @@ from hpcguga import memory
 from hpcguga.api import load_config_alone
 from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
+from hpcguga.commands.needs import memory_needs
 from hpcguga.commands.systems import states_of
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import bare, to_text
 from hpcguga.guga.drt import DistinctRowTable
-from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables
+from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.arrangement import tables_of
-from hpcguga.hamiltonian.matrix import diagonals, exact_row
+from hpcguga.hamiltonian.matrix import diagonals
 from hpcguga.integrals.integrals import Integrals, key_indices
 from hpcguga.pipeline.display import large_count, table
-from hpcguga.population.budget import bytes_needed
 from hpcguga.selected_ci.seeds import lowest_csfs, some_csfs
-from hpcguga.states.loading import families
 from hpcguga.states.state import State
-from hpcguga.trial.search import default_size
-
-_PROGRAM_BYTES = 3e8  # Python, NumPy, Numba and the kernels
-_SAMPLED_ROWS = 8
-_LONGEST_ROW = 2_000_000
 
 
 def execute(config: Path, ranks: int, nodes: int) -> None:
@@ -50,7 +44,7 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
         print("".join(f"  {notice}\n" for notice in system.notices))
     units = " or ".join(sorted({system.energy_unit for system in systems}))
     rows: list[Any] = [("State", "electrons", "2S+1", "irrep", "CSFs", "reference", f"its energy ({units})")]
-    connected = 0.0
+    lowest = {}
     for name, state in states.items():
         integrals = state.given_basis.apply(state.system.integrals) if state.given_basis else state.system.integrals
         diagonal = tables_of(_diagonal_part(integrals))
@@ -59,17 +53,12 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
             what = (name, state.electrons + 2 * state.system.frozen, state.two_s + 1, state.label(irrep))
             energy = f"{diagonals(diagonal, csf)[0]:.6f}"
             rows.append((*what, large_count(spaces[name].counts[irrep]), to_text(csf)[0], energy))
-        irrep, csf = next(iter(references.items()))
-        length = _row_length(integrals, csf)
-        connected += _connected_bytes(state.width, length, spaces[name].counts[irrep], checked.tables["energy"])
+        lowest[name] = next(iter(references.items()))
     print(table(rows))
     if any(state.reference is None for state in states.values()):
         print("A reference not given is shown as the lowest CSF; the run takes the leading one of its trial function.")
 
-    tables = sum(_table_bytes(system.integrals) for system in systems)
-    tables += sum(_table_bytes(lowest.system.integrals) for lowest, *_ in families(states) if _may_move(lowest))
-    walkers = sum(bytes_needed(checked.run, state, spaces[name]) for name, state in states.items())
-    _print_memory(tables, connected, walkers, ranks, nodes)
+    _print_memory(memory_needs(checked, states, lowest, ranks, nodes), ranks, nodes)
     print(f"\n{checked.name} is valid. Its output is in {checked.directory}{', which has a checkpoint' * continues}.")
 
 
@@ -88,45 +77,7 @@ def _references(state: State, tables: Tables, irreps: NDArray[Any], space: Disti
     return {irrep: bare(pool[:1]) for irrep, pool in pools.items() if state.irrep in (None, irrep)}
 
 
-def _may_move(state: State) -> bool:
-    """Whether it may walk in orbitals of its own, with tables of their own."""
-    return state.given_basis is None or bool(state.given_basis.key)
-
-
-def _table_bytes(integrals: Integrals) -> int:
-    return BYTES_PER_INTEGRAL * len(integrals.keys)
-
-
-def _connected_bytes(width: int, length: float | None, size: int, options: Any) -> float:
-    """For H T, if no two of its terms fell on the same CSF: a slot, its index and lists, and room to grow."""
-    budget, csfs = getattr(options, "trial_terms", 0), getattr(options, "trial_size", 0)
-    csfs = default_size(length, size, budget) if csfs == "auto" else csfs
-    terms = budget if length is None else min(budget, csfs * length)
-    return float(min(terms, size) * (16 * width + 64))
-
-
-def _row_length(integrals: Integrals, reference: NDArray[Any]) -> float | None:
-    """The mean over the CSFs most strongly coupled to the reference; None if this machine cannot tell."""
-    if 2 * _table_bytes(integrals) > memory.available_bytes():
-        return None
-    tables = tables_of(integrals)
-    if (row := exact_row(tables, reference, _LONGEST_ROW)) is None:
-        return None
-    lengths = [len(row)]
-    for place in np.argsort(-np.abs(row["value"]))[:_SAMPLED_ROWS]:
-        if (other := exact_row(tables, row[place : place + 1], _LONGEST_ROW)) is None:
-            return None
-        lengths.append(len(other))
-    return 1 + float(np.mean(lengths))
-
-
-def _print_memory(tables: float, connected: float, walkers: float, ranks: int, nodes: int) -> None:
-    parts = {
-        "program": _PROGRAM_BYTES * ranks,
-        "integral tables": tables * nodes,
-        "trial functions' connected spaces": connected,
-        "walkers": walkers,
-    }
+def _print_memory(parts: dict[str, float], ranks: int, nodes: int) -> None:
     parts["total"] = total = sum(parts.values())
     rows = [
         (name, memory.amount(size / ranks), memory.amount(size / nodes), memory.amount(size))

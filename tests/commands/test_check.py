@@ -1,5 +1,10 @@
+import os
+import subprocess
+import sys
+
 import pytest
 
+import hpcguga
 from hpcguga import memory
 from hpcguga.guga.drt import weyl_paldus
 from tests.commands.conftest import CONFIGS, cells, snapshot
@@ -28,8 +33,25 @@ def test_sizes_and_references_without_output(config, command, tmp_path):
 def test_it_agrees_with_a_run_and_leaves_that_alone(ladder, command):
     before = snapshot(ladder)
     row = cells(command("check", ladder.with_suffix(".toml")), "quartet")
-    assert f"{row[4]} CSFs" in (log := (ladder / "run.log").read_text()) and f"reference {row[5]}," in log
+    log = (ladder / "run.log").read_text()
+    assert f"{row[4]} CSFs" in log
+    reference = log.partition("quartet: irrep 8, reference ")[2].split()[0].rstrip(",")  # in the run's own order
+    assert sorted(reference.replace("0", "")) == sorted(row[5])
     assert snapshot(ladder) == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_the_peak_memory_is_foreseen(config, command):
+    """The trial function takes most of it, so the program's part alone would not do."""
+    text = f'system.fcidump = "{CONFIGS / "n2_vdz_r4.2.fcidump"}"\nrun = {{max_steps = 1, walkers = 100}}\n'
+    text += "system.optimise_orbitals = false\n"
+    hpcguga.run(config(text + "energy.trial_size = 500"), quiet=True)  # this compiles
+    out = command("check", path := config(text + "energy.trial_size = 20000"))
+    script = f"import hpcguga; hpcguga.run({str(path)!r}, fresh=True); print(open('/proc/self/status').read())"
+    status = subprocess.check_output([sys.executable, "-c", script], text=True, env=dict(os.environ), timeout=600)
+    peak = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    total, program = (float(cells(out, name)[-1].removesuffix(" MB")) for name in ("total", "program"))
+    assert total == pytest.approx(peak, rel=0.3) and program < 0.5 * peak
 
 
 def test_a_job_too_large_for_this_machine(config, command, monkeypatch):
