@@ -142,4 +142,5 @@ def test_a_file_of_version_0_1_serves_only_the_run_that_has_it(tmp_path, request
     before, hydride = old.read_bytes(), options("Li 0 0 0; H 0 0 4.0")
     new = prepare(hydride, tmp_path)
     assert new != old and not load(new).warnings and old.read_bytes() == before
-    assert prepare(hydride, tmp_path, is_in_use=lambda path: True) == old and "0.1" in load(old).warnings[0]
+    assert prepare(hydride, tmp_path, is_in_use=old.samefile) == old and "0.1" in load(old).warnings[0]
+    assert prepare(hydride, tmp_path, is_in_use=lambda path: True) == new  # the same integrals need no warning

@@ -39,9 +39,13 @@ def prepare(
     try:
         recipe = _recipe(options)
         path = Path(folder) / f"molecule-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.h5"
-        if path.exists() and not _is_checked(path) and not (is_in_use and is_in_use(path)):
+        if path.exists() and not _is_checked(path):
             checked = path.with_stem(f"{path.stem}-checked")
-            path = checked if checked.exists() or importlib.util.find_spec("pyscf") else path
+            used = [file for file in (checked, path) if is_in_use and file.exists() and is_in_use(file)]
+            if used:
+                return used[0]
+            if checked.exists() or importlib.util.find_spec("pyscf"):
+                path = checked
         if not path.exists():
             _make(options, recipe, path)
     except InputError as error:
