@@ -13,7 +13,7 @@ from hpcguga.errors import InputError
 from hpcguga.options import suggestion
 
 # Of the 1s binding energy. In both libraries, all-electron bases give over 0.95, and nearly all others under 0.8.
-_LEAST_BINDING = 0.9
+_LEAST_BINDING = 0.94
 
 
 def shells_of(basis: str | dict[str, str], element: str, has_nucleus: bool) -> list[Any]:
