@@ -79,7 +79,7 @@ class Study:
         return [list(map(float, row)) for row in found]
 
     def _in_our_orbitals(self, name: str, state: str) -> Path:
-        saved = read_summary(self._output / name / "run.run")["states"][state]["stages"]["orbitals"]
+        saved = read_summary(self._output / name / "run.run/checkpoint.h5")["states"][state]["stages"]["orbitals"]
         system, path = read_fcidump(str(self.fcidump(WALKS[name].system))), self._output / f"{name}_ours.fcidump"
         write_fcidump(path, replace(system, integrals=OrbitalBasis.restored(saved).apply(system.integrals)))
         return path
