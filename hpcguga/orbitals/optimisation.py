@@ -218,7 +218,8 @@ class Optimisation:
             self._share(sketch.basis.rotation) < _CHEAP or np.count_nonzero(best.occupations == 1) >= FEWEST_SHELLS
         )
         if is_worth_it and (other := sketcher.reorder(best, _SIZE)):
-            return min(best, sketcher.improve(other, rounds, _SIZE), key=lambda x: x.energy)
+            other = sketcher.improve(other, rounds, _SIZE)
+            return other if other.beats(best) else best
         return best
 
 

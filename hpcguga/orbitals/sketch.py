@@ -36,6 +36,7 @@ _FIRST_SIZE = 100  # CSFs by which orders are compared
 _LEADING, _TERMS = 1 / 15, 3e6  # the part of a list whose rows new CSFs come from, and the most terms of those rows
 _STEPS, _STEP_GAIN = 30, 1e-7  # of the minimisation in a round; the second in hartree
 _ROUND_GAIN = 1e-4  # hartree: less ends the rounds
+_FEWER = 0.9
 _LEAST_GAP = 0.1  # hartree
 _DRAWS, _USUAL_RULE = 100_000, time_step.TimeStepRule(coverage=0.9999, max_spawn=3.0)
 
@@ -57,6 +58,12 @@ class Sketch:
         """Of the leading CSF, by the columns of the rotation."""
         order = self.basis.order
         return occupations_of(self.csfs[:1], len(order))[0, np.argsort(order)]
+
+    def beats(self, other: "Sketch") -> bool:
+        """Where the energies hardly differ, the walkers that they take decide: Σ |c|."""
+        if abs(self.energy - other.energy) > _ROUND_GAIN:
+            return self.energy < other.energy
+        return bool(np.abs(self.coefficients).sum() < _FEWER * np.abs(other.coefficients).sum())
 
 
 def _orders(tables: Tables, occupations: NDArray[Any]) -> list[Order]:
@@ -96,7 +103,7 @@ class Sketcher:
                 tables = usual._replace(space=self.space(split))
                 for row in starts:
                     found = self._sprout(origin, OrbitalBasis(own, rotation), split, tables, row)
-                    if best is None or found.energy < best[0].energy - _ROUND_GAIN:
+                    if best is None or found.beats(best[0]):
                         best = found, tables
         assert best is not None
         return self._reselect(*best, size)

@@ -1,5 +1,6 @@
 """The occupations that a state may have, and the mean fields that they relax to."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,13 +40,31 @@ def survey(state: State, plain: Hamiltonian, relax: bool, keep_all: bool = False
         # A stretched bond has its best orbitals with all shells open, and that occupation may be of another irrep.
         parallel = [parallel_occupations(tables, starts[0], exaggerate) for exaggerate in (False, True)]
         guessed = occupations_of(guessed_csfs(state, plain), state.orbitals)
-        for found in sorted(
-            map(field.relax, np.unique([starts[0], *parallel, *guessed], axis=0)), key=lambda x: x.energy
-        ):
+        relaxed = [field.relax(row) for row in np.unique([starts[0], *parallel, *guessed], axis=0)]
+        if keep_all:
+            relaxed += _with_more_shells(state, plain, field, min(relaxed, key=lambda found: found.energy))
+        for found in sorted(relaxed, key=lambda found: found.energy):
             is_new = not minima or found.energy > minima[-1].energy + _LEAST_GAIN
             if is_new and (keep_all or found.gain > _LEAST_GAIN) and found.energy < lowest + _WINDOW:
                 minima.append(found)
     return np.unique(starts, axis=0), minima
+
+
+def _with_more_shells(state: State, plain: Hamiltonian, field: MeanField, best: Relaxed) -> list[Relaxed]:
+    """The minima with two more open shells at a time, for as long as they stay near the lowest.
+
+    In delocalised orbitals, the CSFs of an antiferromagnet lie far above the lowest of its spin. Its occupations are
+    those of the ferromagnet, which a search at that spin finds.
+    """
+    most = min(state.electrons, 2 * state.orbitals - state.electrons)
+    lowest, found = best.energy, []
+    for two_s in range(np.count_nonzero(best.occupations == 1) + 2, most + 1, 2):
+        rows = likely_occupations(replace(state, two_s=two_s, irrep=None, guess=None), plain)[0]
+        found.append(min(map(field.relax, np.unique(rows[[0, -1]], axis=0)), key=lambda own: own.energy))
+        if found[-1].energy > lowest + _WINDOW:
+            return found[:-1]
+        lowest = min(lowest, found[-1].energy)
+    return found
 
 
 def fits(state: State, rotation: NDArray[np.float64] | None, occupations: NDArray[Any]) -> bool:
