@@ -33,13 +33,13 @@ class Walk(NamedTuple):
 
 LADDER = tuple(FE2S2)
 WALKS = {
-    "singlet_90s": Walk("Fe2S2", (1,), 60_000, 1500),
-    "singlet_240s": Walk("Fe2S2", (1,), 250_000, 1100),
+    "singlet_90s": Walk("Fe2S2", (1,), 50_000, 1400),
+    "singlet_240s": Walk("Fe2S2", (1,), 200_000, 1000),
     "ladder": Walk("Fe2S2", LADDER, 20_000, 1500),
-    "ladder_12min": Walk("Fe2S2", LADDER, 120_000, 1000),
+    "ladder_12min": Walk("Fe2S2", LADDER, 100_000, 1000),
     "Mn2Cl4": Walk("Mn2Cl4", (1, 5, 11), 10_000, 1500),
     "Cr2O2F2": Walk("Cr2O2F2", (1, 3, 7), 10_000, 1500),
-    "Mn3OF3+": Walk("Mn3OF3+", (2, 6, 16), 10_000, 1500),
+    "Mn3OF3+": Walk("Mn3OF3+", (2, 6, 16), 10_000, 1000),
 }
 # In the file's order, each iron's five d orbitals are neighbours.
 FILE_CSFS = {1: "22uuuuu222222ddddd22", 3: "22uuuuu222222ddddu22"}
