@@ -166,7 +166,9 @@ class Optimisation:
         return self._each([field.rotation for _, field in starts], tasks) if starts else []
 
     def _energy(self, field: _Field) -> float:
-        return self._sketcher(field.rotation).begin("", field.rotation, field.occupations[None], _SIZE).energy
+        """Infinite if it leads to another irrep, so that it crowds out no field that leads to the right one."""
+        sketch = self._sketcher(field.rotation).begin("", field.rotation, field.occupations[None], _SIZE)
+        return sketch.energy if self._has_the_irrep(sketch) else np.inf
 
     def _start(self, origin: str, turn: Callable[..., NDArray[Any]] | None, field: _Field) -> Sketch:
         sketcher = self._sketcher(field.rotation)

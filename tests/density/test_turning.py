@@ -1,0 +1,30 @@
+"""Density matrices come back from rotated orbitals, also where a full array of them would be large."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from hpcguga.density.matrices import Matrices
+from hpcguga.density.unique import count_elements, locate
+from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.world import opened_world
+from tests.orbitals.test_optimisation import random_rotation
+
+
+@pytest.mark.parametrize(("orbitals", "kept", "sign"), [(66, 7, 1), (12, 7, -1), (12, 1, -1), (12, 0, 1)])
+def test_two_electrons_have_the_matrices_of_their_coefficients(orbitals, kept, sign):
+    """With the coefficients c, which are symmetric for a singlet and else antisymmetric, Γ_pqrs = 2 c_pr c_qs."""
+    random = np.random.default_rng(0)
+    irreps, order = np.arange(orbitals, dtype=np.uint8) % 8, random.permutation(orbitals)
+    c = random.normal(size=(orbitals, orbitals)) * (irreps[:, None] ^ irreps == 3)
+    c = (c + sign * c.T) / np.linalg.norm(c + sign * c.T)
+    rotation = random_rotation(irreps & kept)
+    own = rotation[:, order].T @ c @ rotation[:, order]
+    p, r = np.nonzero(own)
+    classes, factors = locate(p[:, None], p, r[:, None], r)
+    total = np.zeros(count_elements(orbitals))
+    total[classes], total[-1] = 2 * np.outer(own[p, r], own[p, r]) / factors, 1.0
+    with opened_world(MPI.COMM_SELF) as world:
+        found = Matrices(world, OrbitalBasis(tuple(order.tolist()), rotation), irreps, total, None)
+        for first in (0, orbitals - 1):
+            assert np.allclose(found.slab(first)[0], 2 * c[first][:, None] * c[:, None, :], atol=1e-12)
