@@ -80,11 +80,16 @@ class Optimisation:
         """`lower_spin` is what was found for the same electrons with less spin, if anything."""
         self._log.info(f"{self._state.name}: optimising the orbitals for {_SIZE} CSFs")
         starts, minima = self._world.on_root(partial(survey, self._state, self._plain, True, keep_all=True))
-        if lower_spin and minima and (shared := self._shared(lower_spin, minima[0].occupations)):
-            return shared
+        heirs = []
+        if lower_spin and minima and (recoupled := self._recoupled(lower_spin, minima[0].occupations)):
+            shared, own = recoupled
+            if shared.energy - own.energy < _LITTLE * lower_spin.missed:
+                self._log.info(f"  {shared.energy:.5f} in {shared.origin}, which it shares")
+                return lower_spin._replace(split=shared.split)
+            heirs.append(own)
         (given,) = self._each([None], [partial(self._as_given, starts)])
         fields = self._world.on_root(partial(self._fields, minima, given))
-        winner, missed = self._cheapest(given, self._finalists(self._first_rounds(fields)))
+        winner, missed = self._cheapest(given, self._finalists(self._first_rounds(fields) + heirs))
         if winner is not given and (rounds := min(20, int(0.15 / self._share(winner.basis.rotation)))):
             (polished,) = self._each([winner.basis.rotation], [partial(self._further, winner, rounds)])
             winner = polished if self._world.on_root(partial(self._has_the_irrep, polished)) else winner
@@ -93,23 +98,21 @@ class Optimisation:
         occupations = winner.occupations[list(winner.basis.order)][np.argsort(basis.order)]
         return Optimum(self._state.name, basis, winner.split, occupations, winner.energy, missed)
 
-    def _shared(self, other: Optimum, mean_field: NDArray[Any]) -> Optimum | None:
-        """The other's orbitals, if this is that state recoupled, and would gain little from its own."""
+    def _recoupled(self, other: Optimum, mean_field: NDArray[Any]) -> tuple[Sketch, Sketch] | None:
+        """If this is the other state with its open shells recoupled: in those orbitals, and after a round or two."""
         shells, rotation = np.count_nonzero(other.occupations == 1), other.basis.rotation
         if shells != np.count_nonzero(mean_field == 1) or not fits(self._state, rotation, other.occupations):
             return None
 
-        def verdict() -> tuple[Sketch, bool]:
-            sketcher = self._sketcher(rotation)
-            shared = sketcher.settle(
-                sketcher.begin("", rotation, other.occupations[None], _SIZE, [other.basis.order]), _SIZE
-            )
-            own = sketcher.improve(replace(shared, is_settled=False), 1 + (self._share(rotation) < 0.1), _SIZE)
-            return shared, self._has_the_irrep(shared) and shared.energy - own.energy < _LITTLE * other.missed
+        def both() -> tuple[Sketch, Sketch] | None:
+            sketcher, origin = self._sketcher(rotation), f"the orbitals of '{other.name}'"
+            shared = sketcher.begin(origin, rotation, other.occupations[None], _SIZE, [other.basis.order])
+            shared = sketcher.settle(shared, _SIZE)
+            if not self._has_the_irrep(shared):
+                return None
+            return shared, sketcher.improve(replace(shared, is_settled=False), 1 + (self._share(rotation) < 0.1), _SIZE)
 
-        ((sketch, can_share),) = self._each([rotation], [verdict])
-        self._log.info(f"  {sketch.energy:.5f} in the orbitals of '{other.name}'" + ", which it shares" * can_share)
-        return other._replace(split=sketch.split) if can_share else None
+        return self._each([rotation], [both])[0]
 
     def _labels(self, rotation: NDArray[Any] | None) -> NDArray[np.uint64]:
         return merged(self._plain.sectors, self._plain.sectors, rotation)

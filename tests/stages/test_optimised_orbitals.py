@@ -59,13 +59,17 @@ def test_an_irrep_is_kept_where_a_lower_state_would_merge_with_it(small, two_s, 
     assert state.energy == pytest.approx(oracle.lowest_energy(INTEGRALS, 6, two_s, irrep - 1), abs=1e-7)
 
 
-def test_a_ladder_shares_its_orbitals_and_another_state_has_its_own(small):
+@pytest.mark.parametrize(("size", "triplet_shares"), [(16, True), (8, False)])
+def test_a_ladder_shares_its_orbitals_and_another_state_has_its_own(small, monkeypatch, size, triplet_shares):
+    """Eight CSFs cannot hold the triplet's ionic ones, so it then gains much from orbitals of its own."""
+    monkeypatch.setattr(optimisation, "_SIZE", size)
     states = [TRIPLET, QUINTET, {"name": "other", "multiplicity": 3, "irrep": 3}, SINGLET]
     for found in small.run(state=states).states:
         exact = oracle.lowest_energy(INTEGRALS, 6, found.multiplicity - 1, found.irrep - 1)
         assert found.energy == pytest.approx(exact, abs=1e-7)
     shared = [all(map(np.array_equal, basis(small, state["name"]), basis(small))) for state in states]
-    assert shared == [True, True, False, True] and [state["irrep"] for state in small.result["states"]] == [5, 1, 3, 1]
+    assert shared == [triplet_shares, True, False, True]
+    assert [state["irrep"] for state in small.result["states"]] == [5, 1, 3, 1]
 
 
 def test_mixed_orbitals_are_refused_for_states_that_they_cannot_tell_apart(small):
