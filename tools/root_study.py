@@ -150,7 +150,7 @@ def solved(problem: Problem, folder: Path) -> list[str]:
 
 def walked(problem: Problem, folder: Path, excitation: int, outright: bool) -> list[str]:
     """For each level up to this one: "right", "unreliable", or "wrong" if it is reliable and lies at another level."""
-    tables = {"run": {"walkers": 2000, "max_steps": 2500, "target_error": 1e-3}, "energy": {"trial_size": 3}}
+    tables = {"run": {"walkers": 600, "max_steps": 2500, "target_error": 1e-2}, "energy": {"trial_size": 3}}
     with contextlib.nullcontext() if outright else mock.patch("hpcguga.trial.search._QUICKLY_SOLVED", 0):
         try:
             entries = problem.run(folder, excitation, **tables)

@@ -37,6 +37,7 @@ _DEGENERATE = 0.02  # likewise: how far the estimates of two components of a lev
 _STALLED = 0.1  # likewise: what a round of swaps must gain
 _ALIKE = 0.25  # the square of an overlap
 _MOST_ROUNDS = 60
+_MANY_SHELLS = 32  # beyond these, a term costs so much more that the budget falls with their square
 _SAMPLE = 40  # rows
 _LEAST_TERM = 3e-6  # of H T, for the second-order energy
 _ENLARGEMENT = 5  # at most, in a round
@@ -86,7 +87,12 @@ class Selection:
 
     def __init__(self, world: "World", tables: Tables, budget: float, below: Sequence[NDArray[Any]] = ()) -> None:
         self._world, self._tables, self._budget, self._below = world, tables, budget, below
+        self._full_budget = budget
         self._row_length = 1.0  # the mean, as last measured
+
+    @property
+    def has_costly_terms(self) -> bool:
+        return self._budget < self._full_budget
 
     def within_budget(self, size: int) -> int:
         return max(1, int(min(size, 0.9 * self._budget / self._row_length)))
@@ -102,6 +108,8 @@ class Selection:
 
     def connected(self, vector: NDArray[Any], least: float = 0.0) -> Connected | None:
         """H applied to the leading entries, as many as the budget allows; None if even one is too many."""
+        open_shells = int(np.bitwise_count(vector["lo"][0] ^ vector["hi"][0]).sum())
+        self._budget = self._full_budget / max(1.0, open_shells / _MANY_SHELLS) ** 2
         self._measure_rows(vector)
         vector = vector[: self.within_budget(len(vector))]
         while (found := connect(self._world, self._tables, vector, self._budget, least)) is None:

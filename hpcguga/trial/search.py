@@ -167,7 +167,7 @@ class Search:
 
     def _grown(self, selection: Selection, winner: Candidate) -> Trial:
         size = self.size or default_size(self._short_rows(winner))
-        if self.start <= selection.within_budget(size):
+        if self.start <= selection.within_budget(size) or selection.has_costly_terms:
             selection.refine(winner, size)
             return self._trial_of(selection, winner.entries, winner.entries[:size], winner.estimate, winner.spacing)
         selection.enlarge(winner, self.start)

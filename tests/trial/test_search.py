@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 from hpcguga.guga.csf import irreps_of, to_text
 from hpcguga.integrals.fcidump import read_fcidump
+from hpcguga.integrals.lattice import LatticeOptions, lattice_system
 from hpcguga.selected_ci.connected import connect, quantised
 from hpcguga.trial.function import Trial
 from hpcguga.walkers.store import store_of
@@ -111,3 +112,9 @@ def test_walkers_give_a_new_trial_function_only_if_they_are_in_another_state(pro
     assert search.from_walkers(lowest, walkers) is lowest
     moved = search.from_walkers(upper, walkers)
     assert moved.is_rebuilt and abs(moved.energy - problem.levels(0)[0]) < 0.02 < upper.energy - moved.energy
+
+
+def test_many_open_shells_get_a_shorter_trial_function_and_no_long_start():
+    integrals = lattice_system(LatticeOptions("heisenberg", (64,))).integrals
+    (trial,) = Problem(integrals, 64).trials(None, budget=40_000, start=5000)
+    assert trial.connected.terms <= 10_000 and not trial.is_enlarged and trial.energy < -0.75 * 32
