@@ -9,7 +9,7 @@ dependencies:
   - python=3.11
   - h5py>=3.11=mpi_mpich*
   - mpi4py>=4.1
-  - numba>=0.68
+  - numba>=0.68,<0.69
   - numpy>=2.0
   - scipy>=1.13
   - threadpoolctl>=3.5

@@ -10,6 +10,7 @@ from hpcguga.compiler.jit import inline
 from hpcguga.compiler.native import BITS, WORD, Bits, call, native, signed
 
 _ONE = np.uint64(1)
+_SLOW_BMI2 = ("bdver4", "znver1", "znver2")  # these run pdep and pext in microcode, for up to 300 cycles
 
 
 def _resized(builder: Any, value: Any, wanted: Any) -> Any:
@@ -120,7 +121,8 @@ def _deposit_loop(value: Any, mask: Any) -> Any:
 def _instruction_or_loop(name: str, loop: Any) -> Any:
     @native(types.uint64, types.uint64, types.uint64)
     def build(builder: Any, value: Any, mask: Any) -> Any:
-        if "+bmi2" in builder.context.codegen().magic_tuple()[2]:
+        _, processor, features = builder.context.codegen().magic_tuple()
+        if "+bmi2" in features and processor not in _SLOW_BMI2:
             return call(builder, f"llvm.x86.bmi.{name}.64", WORD, value, mask)
         return builder.context.compile_internal(builder, loop, types.uint64(*builder.types), (value, mask))
 
