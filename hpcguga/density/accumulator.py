@@ -1,7 +1,7 @@
 """The samples of one epoch, in blocks of time. Each rank holds every `size`th class, and no rank holds all."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from hpcguga.checkpoint.rows import Rows
 from hpcguga.density.unique import count_elements
 from hpcguga.walkers.route import Route
-from hpcguga.world import World
+
+if TYPE_CHECKING:  # `check` imports this module, and must not start MPI
+    from hpcguga.world import World
 
 MOST_BLOCKS = 96  # then neighbours merge
 BYTES_PER_ELEMENT = 2 * 4 * MOST_BLOCKS  # with the copy for a checkpoint
@@ -18,7 +20,7 @@ BYTES_PER_ELEMENT = 2 * 4 * MOST_BLOCKS  # with the copy for a checkpoint
 class Accumulator:
     """`blocks` are the sums over `block_samples` samples each, in single precision; `latest` has the rest."""
 
-    def __init__(self, world: World, orbitals: int) -> None:
+    def __init__(self, world: "World", orbitals: int) -> None:
         self.world, self.orbitals = world, orbitals
         self.samples, self.block_samples = 0, 1
         self.latest = np.zeros(len(range(world.rank, count_elements(orbitals), world.size)))
@@ -48,7 +50,7 @@ class Accumulator:
         return {"samples": self.samples, "block_samples": self.block_samples, "sums": Rows(rows)}
 
     @classmethod
-    def restored(cls, world: World, orbitals: int, saved: Mapping[str, Any]) -> Self:
+    def restored(cls, world: "World", orbitals: int, saved: Mapping[str, Any]) -> Self:
         """What `save` gave on any number of ranks. Collective."""
         found = cls(world, orbitals)
         found.samples, found.block_samples = saved["samples"], saved["block_samples"]

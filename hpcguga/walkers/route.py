@@ -1,6 +1,6 @@
 """Sending rows of integers to chosen ranks, and answers back: for what is done now and then, not at every step."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,13 +8,15 @@ from numpy.typing import NDArray
 from hpcguga.guga.csf import recast, width_of
 from hpcguga.walkers.buffer import owners
 from hpcguga.walkers.store import Store, as_words, from_words, spawn_dtype
-from hpcguga.world import World
+
+if TYPE_CHECKING:
+    from hpcguga.world import World
 
 
 class Route:
     """Row n goes to rank ranks[n]. Making it and both methods are collective."""
 
-    def __init__(self, world: World, ranks: NDArray[np.int64]) -> None:
+    def __init__(self, world: "World", ranks: NDArray[np.int64]) -> None:
         self._world = world
         if world.size > 1:
             self._order = np.argsort(ranks.astype(np.min_scalar_type(world.size)), kind="stable")
@@ -41,7 +43,7 @@ class Route:
         return answers
 
 
-def amplitudes_anywhere(world: World, stores: list[Store], csfs: NDArray[Any]) -> NDArray[np.int64]:
+def amplitudes_anywhere(world: "World", stores: list[Store], csfs: NDArray[Any]) -> NDArray[np.int64]:
     """The amplitudes of any CSFs, with a column for each store. Collective."""
     asked, homes = recast(csfs, spawn_dtype(width_of(csfs))), np.empty(len(csfs), np.int64)
     owners(asked, world.size, homes)

@@ -78,7 +78,7 @@ def test_the_printed_results(ladder, command):
     gap = cells(out, f"quartet -> {result['gaps'][0]['to']}")[1]
     assert float(gap.split()[0]) == pytest.approx(result["gaps"][0]["gap"], abs=1e-4)
     assert f"corrected  {corrected(result['gaps'][0], 'gap')}" in re.sub("  +", "  ", out)
-    assert float(cells(out, "22uuu")[2]) > 0.9 and "Block length" in out
+    assert float(cells(out, result["states"][0]["walk_reference"])[2]) > 0.9 and "Block length" in out
 
 
 def test_leading_csfs_in_slabs_are_those_of_the_whole(ladder, monkeypatch):

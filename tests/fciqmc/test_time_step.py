@@ -2,11 +2,23 @@
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
+from hpcguga.compiler.random import stream
+from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.fciqmc import ONE
+from hpcguga.fciqmc.spawning import SpawnRule
 from hpcguga.fciqmc.time_step import BINS, UPPER_EDGES, TimeStepRule, mean
+from hpcguga.guga.csf import from_steps
+from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.integrals.fcidump import read_fcidump
+from hpcguga.population.spawner import Spawner
+from hpcguga.walkers.buffer import SpawnBuffer
+from hpcguga.walkers.store import store_of
+from hpcguga.world import World
 from tests import oracle
 from tests.pipeline.runs import CAS, SINGLET
+from tests.population.test_step import entries_of
 
 BIN = 1 / 32  # the widest, relative to its edge
 
@@ -36,10 +48,11 @@ def test_the_options_reach_the_walk(job):
     assert first_tau(max_spawn=0.01, method="worst-case") <= tau < first_tau(max_spawn=0.01, coverage=0.5)
 
 
-def test_with_any_spawn_allowed_the_step_follows_the_column_of_the_only_csf(job):
-    matrix = oracle.hamiltonian(read_fcidump(CAS).integrals, 6, 0)
-    column = oracle.sectors(6)[6, 0].index((3, 3, 3, 0, 0, 0))
-    column_sum = abs(np.delete(matrix[column], column)).sum()
-    changes = {"state": [{"reference": "222"}], "run": {"max_steps": 1}, "tau": {"max_spawn": 1e3}}
-    tau = job.run(**changes, energy={"trial_terms": 1}).states[0].tau
-    assert tau == pytest.approx(0.6 / column_sum, rel=2 * BIN)
+def test_with_any_spawn_allowed_the_step_follows_the_column_of_the_only_csf():
+    integrals, counts = read_fcidump(CAS).integrals, np.zeros(BINS, np.int64)
+    steps, tables = (3, 3, 3, 0, 0, 0), tables_of(integrals)
+    column = oracle.sectors(6)[6, 0].index(steps)
+    column_sum = abs(np.delete(oracle.hamiltonian(integrals, 6, 0)[column], column)).sum()
+    spawner = Spawner(tables, make_heat_bath(tables, 6), store_of(entries_of(from_steps([steps], 1), 100_000 * ONE)))
+    spawner.spawn(SpawnRule(0.0, 0.0, 0, heavy=2**62), stream("probe"), SpawnBuffer(World(MPI.COMM_SELF), 1), counts)
+    assert TimeStepRule(0.9999, 1e3).choose(counts, mean(counts)) == pytest.approx(0.6 / column_sum, rel=BIN)
