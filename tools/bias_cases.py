@@ -19,9 +19,6 @@ N2_VDZ = {1: -108.96695}  # at 4.2 bohr: published full CI
 # N2 at 4.2 bohr, and the H12 chain at 3.6 bohr: block2 or PySCF.
 N2_631G = {1: -108.8467667, 3: -108.8418747, 5: -108.831592022, 7: -108.811546234}
 H12 = {1: -5.78285012, 3: -5.77361031}
-# The singlet is the DMRG energy that Li and Chan give with the file. The other spins are block2's, extrapolated in the
-# discarded weight from bond dimensions of 600 or 700; the highest is at 500.
-FE2S2 = {1: -116.6056091, 3: -116.60428, 5: -116.60136, 7: -116.59653, 9: -116.58900, 11: -116.577535}
 CHAIN_40 = {1: -17.5414733, 3: -17.4456249}  # block2 at bond dimension 100
 
 WATER = "O 0 0 0; H 0 3.0305 2.0998; H 0 -3.0305 2.0998"  # in bohr: both bonds at twice their length
@@ -74,7 +71,7 @@ def _molecule(atoms: str, basis: str, walkers: float, steps: int, **keys: Any) -
     return Case({"molecule": {"atoms": atoms, "unit": "bohr", "basis": basis, **keys}}, {1: 1}, full_ci, walkers, steps)
 
 
-def cases(fe2s2: Path | None, folder: Path) -> dict[str, Case]:
+def cases(folder: Path) -> dict[str, Case]:
     """By name. Files that they need are written into `folder`."""
     found = {
         "n2_vdz": _file(CONFIGS / "n2_vdz_r4.2.fcidump", N2_VDZ, 1.5e5, 2500),
@@ -91,9 +88,6 @@ def cases(fe2s2: Path | None, folder: Path) -> dict[str, Case]:
     found["hubbard_3x4_walk"] = replace(found["hubbard_3x4"], spins={1: None}, walkers=1e5, steps=1000, trial_size=2000)
     chain = {"lattice": {"model": "heisenberg", "shape": [40]}}
     found["chain_40"] = Case(chain, dict.fromkeys(CHAIN_40), CHAIN_40.__getitem__, 3e4, 4100)
-    if fe2s2:
-        found["fe2s2"] = _file(fe2s2.resolve(), {1: FE2S2[1]}, 2e5, 4100)
-        found["fe2s2_ladder"] = _file(fe2s2.resolve(), FE2S2, 2e4, 4100)
     local = {"electrons": 12, "orbitals": 12, "localise": True}
     found["water"] = _molecule(WATER, "6-31g", 1e3, 4000)
     found["h12_sheet"] = _molecule(SHEET, "sto-6g", 1e5, 1000, active_space=local)

@@ -1,6 +1,6 @@
 """The true error on strongly correlated systems, before and after the correction, as a Markdown table.
 
-    tools/env python -m tools.bias_study [CASE ...] [--fe2s2 FCIDUMP] [--neci path/to/neci] [--write]
+    tools/env python -m tools.bias_study [CASE ...] [--neci path/to/neci] [--write]
 
 Each case runs once on one core, and is kept in the output directory. The exit status is 1 if a result that is marked
 reliable misses by more than three corrected errors. With --neci, NECI's adaptive shift gets the same core time.
@@ -21,9 +21,8 @@ from hpcguga.analysis.estimate import DRIFTING, REPLICAS_DISAGREE, TOO_SHORT, es
 from tools import neci, runs, validation
 from tools.bias_cases import Case, cases
 
-# A reference, a time step that it holds, walkers that leave it some thousand steps, and the offset of the adaptive
-# shift: none, or half way from the lowest CSF to the true energy where the full shift overshoots by far.
-FOR_NECI = {"n2_vdz": ("22222", 0.01, 15_000, None), "fe2s2": ("22uuuuu222222ddddd22", 0.01, 30_000, -116.44)}
+# A reference, a time step that it holds, and walkers that leave it some thousand steps.
+FOR_NECI = {"n2_vdz": ("22222", 0.01, 15_000)}
 _KNOWN_TO = 1e-7  # the references
 _BRIEFLY = {
     TOO_SHORT: "too short",
@@ -100,9 +99,9 @@ def table(rows: list[list[str]]) -> str:
 
 def neci_row(executable: Path, name: str, case: Case, result: dict[str, Any], output: Path) -> list[str]:
     """The second half of a run with the auto-adaptive shift, projected on the reference."""
-    (reference, tau, walkers, offset), kept = FOR_NECI[name], output / f"{name}_neci.pickle"
+    (reference, tau, walkers), kept = FOR_NECI[name], output / f"{name}_neci.pickle"
     if not kept.exists():
-        extra = ["auto-adaptive-shift", "aas-matele2", "startsinglepart 50", *[f"as-offset {offset}"] * bool(offset)]
+        extra = ["auto-adaptive-shift", "aas-matele2", "startsinglepart 50"]
         extra += ["diagshift -0.2", "memoryfacpart 30", "memoryfacspawn 50"]
         extra += [f"time {result['cpu_seconds'] / 60:.2f}"]
         path = Path(case.system["fcidump"])
@@ -121,15 +120,14 @@ def neci_row(executable: Path, name: str, case: Case, result: dict[str, Any], ou
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", help="default: all")
-    parser.add_argument("--fe2s2", type=Path, help="Li and Chan's Fe2S2 (30e, 20o) FCIDUMP, which is not shipped")
     parser.add_argument("--neci", type=Path, help="the NECI executable")
     parser.add_argument("--output", type=Path, default=Path("bias.run"), metavar="DIR", help="default: bias.run")
     validation.add_write_flag(parser)
     options = parser.parse_args()
-    if options.write and (options.cases or not (options.fe2s2 and options.neci)):
-        parser.error("--write replaces the whole table, so it needs all cases, --fe2s2 and --neci")
+    if options.write and (options.cases or not options.neci):
+        parser.error("--write replaces the whole table, so it needs all cases and --neci")
     (output := options.output.resolve()).mkdir(parents=True, exist_ok=True)
-    known = cases(options.fe2s2, output)
+    known = cases(output)
     if unknown := set(options.cases) - known.keys():
         parser.error(f"there is no case '{min(unknown)}'; known: {', '.join(known)}")
     rows: list[list[str]] = []

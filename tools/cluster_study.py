@@ -20,7 +20,6 @@ from hpcguga.checkpoint.reading import read_summary
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.integrals.fcidump import read_fcidump, write_fcidump
 from tools import metal_models, runs, validation
-from tools.bias_cases import FE2S2
 from tools.bias_study import comparisons, miss, problems_of
 
 
@@ -31,6 +30,9 @@ class Walk(NamedTuple):
     steps: int
 
 
+# The singlet is the DMRG energy that Li and Chan give with the file. The other spins are block2's, extrapolated in the
+# discarded weight from bond dimensions of 600 or 700; the highest is at 500.
+FE2S2 = {1: -116.6056091, 3: -116.60428, 5: -116.60136, 7: -116.59653, 9: -116.58900, 11: -116.577535}
 LADDER = tuple(FE2S2)
 WALKS = {
     "singlet_90s": Walk("Fe2S2", (1,), 50_000, 1400),
@@ -91,7 +93,7 @@ class Study:
             result["true"] = [FE2S2[multiplicity] for multiplicity in walk.multiplicities]
         else:
             result["true"] = [self.dmrg(name, state, True)[-1][1] for state in result["states"]]
-        seconds = f"{result['cpu_seconds']:.0f} ({result['timing']['setup_seconds']:.0f})"
+        seconds = f"{result['cpu_seconds']:.0f}"
         heading = [walk.system, f"{walk.walkers:,}", seconds]
         for what, key, entry, true in comparisons(result):
             plain = miss(entry[key], entry["error"], true)
@@ -121,7 +123,7 @@ def main() -> None:
     options.output.mkdir(parents=True, exist_ok=True)
     study, cases = Study(options.fe2s2.resolve(), options.block2, options.output.resolve()), options.cases
     rows = [row for name in WALKS if name in (cases or WALKS) for row in study.our_rows(name)]
-    header = ["System", "Walkers", "Core-seconds (set-up)", "Of", "True (Eh)"]
+    header = ["System", "Walkers", "Core-seconds", "Of", "True (Eh)"]
     header += ["Plain miss (mEh)", "Variational miss", "Corrected miss", "Unreliable"]
     validation.publish("clusters", validation.markdown(header, rows), options.write)
     if "block2" in cases or not cases:
