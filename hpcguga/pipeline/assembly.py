@@ -34,6 +34,8 @@ def stage_classes(
     names = [*reserved, *(stage.name for stage in stages)]
     if taken := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{where}: the name '{taken[0]}' is taken. Rename the stage, or put it under `replace`.")
+    if lost := [home_of(stage) for stage in stages if home_of(stage) not in names]:
+        raise InputError(f"{where}: other stages use the table [{lost[0]}]. Give its replacement that `name`.")
     columns = [*KEYS, *(column for stage in stages for column in stage.columns)]
     if unfit := [column for column in columns if columns.count(column) > 1 or not column.isidentifier()]:
         raise InputError(f"{where}: '{unfit[0]}' cannot be a column. Give each one a word that no other has.")

@@ -100,6 +100,7 @@ def test_an_option_that_a_stage_gains_had_its_default_before(job, value, epochs)
         ({"add": ["tests.pipeline.probes:SameColumn"]}, "'shift' cannot be a column"),
         ({"add": ["tests.pipeline.probes:PlainOptions"]}, "a dataclass"),
         ({"add": ["tests.pipeline.probes:SameField"]}, "'energy' in its `report`, which is a field of stage"),
+        ({"replace": {"energy": "tests.pipeline.probes:SameField"}}, r"use the table \[energy\]"),
         ({"replace": {"taus": "tests.pipeline.probes:FixedStep"}}, "Did you mean 'tau'"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -56,7 +57,7 @@ def same_walks(folder, **tables):
 
 def test_two_states_with_growing_stores_and_whole_rows(folder):
     states = [{"multiplicity": 4, "irrep": 8}, {"multiplicity": 2, "irrep": 8}]
-    run = {"walkers": 10_000, "replicas": 1, "max_steps": 1000, "target_error": 0}
+    run = {"walkers": 15_000, "replicas": 1, "max_steps": 1000, "target_error": 0}
     for (walkers,), _, _ in same_walks(folder, system={"fcidump": N_ATOM}, state=states, run=run):
         assert len(walkers) > 1024  # the first size of a store
         assert max(abs(row[-1]) for row in walkers) > 10 * HEAVY * ONE
@@ -119,8 +120,8 @@ def test_refusals_and_failures_reach_all_ranks(folder):
 def test_the_spectator_changes_nothing_of_that(folder):
     path = folder / "dimer.fcidump"
     if WORLD.rank == 0:
-        write_fcidump(path, System(high_spin_dimer(4), "model", 8, 2, 0))
+        write_fcidump(path, System(replace(high_spin_dimer(4), core=-20.0), "model", 8, 2, 0))
     WORLD.Barrier()
     tables = {"system": {"fcidump": str(path)}, "state": [{"multiplicity": 3}], "rdm": {"enabled": True}}
-    same_walks(folder, **tables, run={"walkers": 1000, "max_steps": 260})
+    same_walks(folder, **tables, run={"walkers": 500, "max_steps": 1000, "target_error": 0})
     assert Job(folder / "all").result["states"][0]["coupling_split"] == 4
