@@ -1,10 +1,9 @@
-"""Small models of metal clusters, and anthracene's π space, as FCIDUMPs in delocalised orbitals. Needs PySCF.
+"""Small models of metal clusters as FCIDUMPs in delocalised orbitals. Needs PySCF.
 
 The clusters are in the 3-21G basis. The active space is the metals' 3d and the bridges' p orbitals, which AVAS picks
 from the high-spin ROHF state. The geometries, in ångström, are plausible but not optimised.
 """
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -38,22 +37,6 @@ def write_cluster(name: str, path: Path) -> None:
     field = field.newton().run()
     orbitals, electrons, coefficients = avas.avas(field, [f"{name[:2]} 3d", *bridges], openshell_option=3)
     _write(path, mcscf.CASCI(field, orbitals, electrons), coefficients)
-
-
-def write_anthracene(path: Path) -> None:
-    """Three regular hexagons with bonds of 1.40, and C–H bonds of 1.08; canonical RHF orbitals in STO-3G."""
-    half = 1.4 * math.sqrt(3) / 2
-    corners = [(math.sin(k * math.pi / 3), math.cos(k * math.pi / 3)) for k in range(6)]
-    rings: dict[tuple[float, float], list[tuple[float, float]]] = {}
-    for centre in (-2 * half, 0.0, 2 * half):
-        for x, y in corners:
-            rings.setdefault((round(centre + 1.4 * x, 6), round(1.4 * y, 6)), []).append((x, y))
-    atoms = [("C", (*place, 0)) for place in rings]
-    atoms += [("H", (x + 1.08 * out[0][0], y + 1.08 * out[0][1], 0)) for (x, y), out in rings.items() if len(out) == 1]
-    field = scf.RHF(gto.M(atom=atoms, basis="sto-3g", verbose=0)).run()
-    weights = (field.mo_coeff[field.mol.search_ao_label("C 2pz")] ** 2).sum(axis=0)
-    active = mcscf.CASCI(field, 14, 14)
-    _write(path, active, active.sort_mo((weights > 0.1).nonzero()[0], base=0))
 
 
 def _write(path: Path, active: Any, coefficients: Any) -> None:

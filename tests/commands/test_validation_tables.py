@@ -11,7 +11,17 @@ import pytest
 
 from hpcguga.analysis.estimate import DRIFTING, TOO_SHORT
 from tests.analysis import synthetic
-from tools import benchmark, benchmark_reader, bias_study, error_study, paper_tables, runs, scaling, validation
+from tools import (
+    benchmark,
+    benchmark_reader,
+    bias_study,
+    cluster_study,
+    error_study,
+    paper_tables,
+    runs,
+    scaling,
+    validation,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -135,3 +145,14 @@ def test_the_scaling(walks, monkeypatch, tmp_path):
         assert block(name) != old[name]
         assert re.sub(r"[\d.,]+", "#", block(name)) == re.sub(r"[\d.,]+", "#", old[name])
     assert "| cc-pVTZ | 58 | 250 | 1.57e-2 | 5.00e-3 | 6.00e-4 | 2,000 | 1,300 |" in block("scaling-basis")
+
+
+def test_the_clusters(tmp_path, monkeypatch):
+    state = {"name": "singlet", "multiplicity": 1, "energy": cluster_study.FE2S2[1] + 1e-3, "error": 2e-5}
+    state |= {"variational_energy": None, "variational_error": None, "corrected_energy": None, "corrected_error": None}
+    result = {"states": [state | {"reliable": True}], "gaps": [], "cpu_seconds": 61.7}
+    monkeypatch.setattr(runs, "run", lambda *_: result)
+    (fe2s2 := tmp_path / "FCIDUMP").touch()
+    (row,) = cluster_study.Study(fe2s2, Path(), tmp_path).our_rows("singlet_90s")
+    assert row == ["Fe2S2", "50,000", "62", "singlet", "-116.605609", "+1.000 ± 0.020", "none", "none", ""]
+    assert block("clusters").splitlines()[0].count(" | ") == len(row) - 1
