@@ -26,6 +26,7 @@ def draws_from_many_open_shells():
 
 
 def test_amplitudes_and_runs_fit_their_room():
+    workspace.cache_clear()  # a memo that other tests have filled would forget on the way
     draws_from_many_open_shells()
     remembered = workspace(1).memo
     bras = remembered.bras[: remembered.used[1]]

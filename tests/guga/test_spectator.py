@@ -94,6 +94,7 @@ def test_the_batch_makes_the_choices_of_the_scalar_core(generator):
 
 
 def test_the_memos_amplitudes_and_weights_fit_their_bits():
+    workspace.cache_clear()  # a memo that other tests have filled would forget on the way
     tables = two_sided(tables_of(random_integrals(14, seed=3)), 7, 4)
     sample(tables, make_heat_bath(tables, 14), np.repeat(random_kets(7, 4), 10), stream("memo"))
     remembered = workspace(1).memo
