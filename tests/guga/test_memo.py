@@ -27,7 +27,8 @@ def draws_from_many_open_shells():
 
 def test_amplitudes_and_runs_fit_their_room():
     workspace.cache_clear()  # a memo that other tests have filled would forget on the way
-    draws_from_many_open_shells()
+    for _ in range(3):  # and so does a new one, until it has grown
+        draws_from_many_open_shells()
     remembered = workspace(1).memo
     bras = remembered.bras[: remembered.used[1]]
     assert len(bras) > 10_000 and max(abs(bras["a"]).max(), abs(bras["b"]).max()) < 4
