@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pyscf
 from numpy.typing import NDArray
-from pyscf import ao2mo, gto, lib
+from pyscf import ao2mo, gto, lib, scf
 from pyscf.tools import molden
 
 from hpcguga.errors import InputError
@@ -142,7 +142,12 @@ def _two_body(mol: Any, coefficients: NDArray, irreps: NDArray, scratch: Path) -
     return np.concatenate(keys), np.concatenate(values)
 
 
-def write_molden(molecule: Mapping[str, Any], coefficients: NDArray, occupations: NDArray, out: Path) -> None:
-    """Write orbitals over the atomic orbitals of a prepared file's `molecule`."""
+def solver_of(molecule: Mapping[str, Any], recipe: Mapping[str, Any]) -> Any:
+    """A mean field without orbitals, for a prepared file's `molecule` and the options that made it."""
     mol = gto.Mole(**molecule, unit="bohr", verbose=0).build(parse_arg=False)
+    solver = scf.hf.RHF(mol).set(chkfile=None)
+    return solver.sfx2c1e() if recipe.get("x2c") else solver
+
+
+def write_molden(mol: Any, coefficients: NDArray, occupations: NDArray, out: Path) -> None:
     molden.from_mo(mol, str(out), coefficients, occ=occupations)

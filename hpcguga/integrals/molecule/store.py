@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -142,14 +142,28 @@ def reference_energy(path: Path) -> float:
         return float(file["hartree_fock_energy"][()])
 
 
+class Molecule(NamedTuple):
+    """What the integrals of a prepared file were made from. Orbitals are columns over the atomic orbitals."""
+
+    solver: Any  # PySCF's mean field, not run: it has the `mol`, and makes integrals as they were made
+    closed: NDArray[np.float64]  # doubly occupied
+    active: NDArray[np.float64]  # those of the walk, in the file's order
+
+
+def molecule_of(path: Path, frozen: Sequence[int] = ()) -> Molecule:
+    """`frozen` lists the orbitals of `load(path)`, counted from 0, that were frozen afterwards. It needs PySCF."""
+    with _opened(path) as file:
+        molecule, recipe = json.loads(file["molecule"][()]), json.loads(file.attrs["options"])
+        orbitals = file["coefficients"][()]
+        closed = np.hstack([file["closed_coefficients"][()], orbitals[:, list(frozen)]])
+    return Molecule(_with_pyscf().solver_of(molecule, recipe), closed, np.delete(orbitals, list(frozen), axis=1))
+
+
 def write_molden(path: Path, rotation: NDArray, occupations: NDArray, out: Path, frozen: Sequence[int] = ()) -> None:
     """Write the closed orbitals, and then one orbital for each column of `rotation`, in Molden's format.
 
-    `frozen` lists the orbitals of `load(path)`, counted from 0, that were frozen afterwards. The rows of `rotation`
-    are the others, in the file's order.
+    The rows of `rotation` are the active orbitals of `molecule_of(path, frozen)`.
     """
-    with _opened(path) as file:
-        molecule, orbitals = json.loads(file["molecule"][()]), file["coefficients"][()]
-        closed = np.hstack([file["closed_coefficients"][()], orbitals[:, list(frozen)]])
-    coefficients = np.hstack([closed, np.delete(orbitals, list(frozen), axis=1) @ rotation])
-    _with_pyscf().write_molden(molecule, coefficients, np.append(np.full(closed.shape[1], 2.0), occupations), out)
+    solver, closed, active = molecule_of(path, frozen)
+    occupations = np.append(np.full(closed.shape[1], 2.0), occupations)
+    _with_pyscf().write_molden(solver.mol, np.hstack([closed, active @ rotation]), occupations, out)
