@@ -35,6 +35,7 @@ _STAGES = {  # by their modules, which start Numba
     "stopping": "Stopping",
     "doubts": "Doubts",
     "gaps": "ReplicaSpinGaps",
+    "dynamic_correlation": "DynamicCorrelation",
 }
 
 

@@ -8,7 +8,8 @@ RESULT, RESULT_FORMAT, RESOLVED = "result.json", 1, "config.resolved.toml"
 
 def _fill(cls: Any, entry: dict[str, Any], **more: Any) -> Any:
     given = {item.name: entry.get(item.name) for item in fields(cls)}
-    return cls(**given | {"warnings": entry.get("warnings", [])} | more)
+    given |= {"warnings": entry.get("warnings", []), "dynamic_correlation": entry.get("dynamic_correlation") or {}}
+    return cls(**given | more)
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class StateResult:
     tau_worst_case: float | None
     orbital_order: list[int]
     warnings: list[str] = field(default_factory=list)  # doubts that no error bar covers
+    dynamic_correlation: dict[str, dict[str, Any]] = field(default_factory=dict)  # by method: `energy` and `error`
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Gap:
     corrected_error: float | None
     correction: str | None
     warnings: list[str] = field(default_factory=list)  # those of its states
+    dynamic_correlation: dict[str, dict[str, Any]] = field(default_factory=dict)  # by method: `gap` and `error`
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class Difference:
     corrected_error: float | None
     correction: str | None
     warnings: list[str] = field(default_factory=list)  # those of its states
+    dynamic_correlation: dict[str, dict[str, Any]] = field(default_factory=dict)  # by method: `value` and `error`
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,14 @@ from hpcguga.density.matrices import Matrices, seconds_needed
 from hpcguga.density.partners import DummyIntegrals, make_dummy_integrals
 from hpcguga.density.properties import Properties, properties
 from hpcguga.density.snapshot import Sampler
+from hpcguga.density.spins import LocalSpins, spin_densities, spins_of_lists, spins_of_projectors
 from hpcguga.density.turning import turning_bytes
 from hpcguga.density.unique import count_elements
 from hpcguga.errors import InputError, RunError
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
 from hpcguga.hamiltonian.rotation import count_integrals
-from hpcguga.options import flag, integer, list_of, option, table_of
+from hpcguga.integrals.molecule import molecule_of
+from hpcguga.options import choice, either, flag, integer, list_of, option, table_of
 from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Log
@@ -41,24 +43,31 @@ class RdmOptions:
     enabled: bool = option(False, flag, "Sample them, and write rdm.h5. It needs two replicas or more.")
     every: int = option(16, integer(1), "The steps between samples.", changes_walk=False)
     molcas: bool = option(False, flag, "Also write the files that OpenMolcas reads.", changes_walk=False)
-    groups: dict[str, tuple[int, ...]] | None = option(
-        None, table_of(list_of(integer(1))), "Lists of orbitals by name, for local spins.", changes_walk=False
+    groups: str | dict[str, tuple[int, ...]] | None = option(
+        None,
+        either(choice("atoms"), table_of(list_of(integer(1)))),
+        "For local spins: lists of orbitals by name, or the atoms of a molecule.",
+        changes_walk=False,
     )
 
     def __post_init__(self) -> None:
         if (self.groups or self.molcas) and not self.enabled:
             raise ValueError("`groups` and `molcas` need the density matrices. Add enabled = true.")
-        for name, orbitals in (self.groups or {}).items():
+        for name, orbitals in self.lists.items():
             if len(set(orbitals)) < max(1, len(orbitals)):
                 raise ValueError(f"group '{name}' must list one orbital or more, each once.")
 
+    @property
+    def lists(self) -> dict[str, tuple[int, ...]]:
+        return self.groups if isinstance(self.groups, dict) else {}
+
 
 class DensityMatrices(Stage):
-    """Provides `densities`, by state, once the run has finished or stopped."""
+    """Provides `densities` and `local_spins`, by state, once the run has finished or stopped."""
 
     name = "rdm"
     Options = RdmOptions
-    provides = ("densities",)
+    provides = ("densities", "local_spins")
 
     def __init__(
         self,
@@ -75,6 +84,8 @@ class DensityMatrices(Stage):
         self._world, self._schedule, self._verdict = world, population.schedule, verdict
         self._directory, self._log = directory, log
         self.densities: dict[str, Properties] = {}
+        self.local_spins: dict[str, LocalSpins] = {}
+        self._spin_fields: dict[str, dict[str, Any]] = {}
         if options.enabled and run.replicas < 2:
             raise InputError("[rdm] needs two independent populations. Give [run] replicas = 2.")
         self._molcas = options.molcas
@@ -83,7 +94,9 @@ class DensityMatrices(Stage):
         for name, state in states.items() if options.molcas else ():
             if not set(state.below) <= set(list(states)[: list(states).index(name)]):
                 raise InputError(f"[rdm] molcas numbers the roots as they are listed. List those below '{name}' first.")
-        self._groups = {name: _active_groups(options.groups or {}, state) for name, state in self._states.items()}
+        self._groups = {name: _active_groups(options.lists, state) for name, state in self._states.items()}
+        by_system = {state.system.digest: state for state in self._states.values() if options.groups == "atoms"}
+        self._atoms = {digest: world.on_root(partial(_atoms, state)) for digest, state in by_system.items()}
         size = BYTES_PER_ELEMENT * sum(count_elements(state.orbitals) for state in self._states.values()) / world.size
         remedy = "Use fewer orbitals or states, or more nodes."
         world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))
@@ -143,6 +156,7 @@ class DensityMatrices(Stage):
         for name, state in self._states.items():
             if matrices := self._matrices(name):
                 self.densities[name] = properties(matrices, state.system.integrals, state.electrons, state.two_s)
+                self._find_spins(name)
                 self._describe(name)
             else:
                 self._log.warn(f"{name}: no density matrices have been sampled in this average yet. Let the run go on.")
@@ -151,6 +165,13 @@ class DensityMatrices(Stage):
                 self._write(self._directory)
             except OSError as error:
                 raise RunError(f"The density matrices cannot be written: {error}. Make room, and run again.") from None
+
+    def _find_spins(self, name: str) -> None:
+        found, atoms = self.densities[name], self._atoms.get(self._states[name].system.digest)
+        spins = spins_of_projectors(found, atoms.projectors) if atoms else spins_of_lists(found, self._groups[name])
+        self.local_spins[name], self._spin_fields[name] = spins, spins.fields()
+        if atoms:
+            self._spin_fields[name]["spin_densities"] = spin_densities(found, atoms.shares)
 
     def _write(self, directory: Path) -> None:
         self._world.on_root(partial(molcas.withdraw, directory / "molcas"))
@@ -175,6 +196,8 @@ class DensityMatrices(Stage):
         lines += [f"  <S^2> of {x['group']}: {shown(x['spin_squared'], x['error'])}" for x in report["local_spins"]]
         for pair in report["spin_correlations"]:
             lines.append(f"  <S.S> of {' and '.join(pair['groups'])}: {shown(pair['value'], pair['error'])}")
+        for atom in report.get("spin_densities", ()) if self._states[name].two_s else ():
+            lines.append(f"  spin density on {atom['atom']}: {shown(atom['value'], atom['error'])}")
         self._log.info("\n".join(lines))
 
     def save(self, state: str) -> dict[str, Any]:
@@ -184,9 +207,19 @@ class DensityMatrices(Stage):
         if not (found := self.densities.get(state)):
             return {}
         energy = {"rdm_energy": found.value("energy"), "rdm_error": found.error("energy")}
-        return (
-            energy | {"natural_occupations": found.value("natural_occupations")} | found.spins_of(self._groups[state])
+        return energy | {"natural_occupations": found.value("natural_occupations")} | self._spin_fields.get(state, {})
+
+
+def _atoms(state: State) -> Any:
+    if not state.system.molecule:
+        raise InputError(
+            f'[rdm] groups = "atoms" needs a molecule, and {state.system.name} has no atoms. '
+            "List the orbitals of each group, as in groups = { left = [1, 2], right = [3, 4] }."
         )
+    molecule = molecule_of(state.system.molecule, state.system.frozen_orbitals)
+    from hpcguga.density.atoms import atoms_of  # only now is PySCF known to be there
+
+    return atoms_of(molecule)
 
 
 def _active_groups(groups: dict[str, tuple[int, ...]], state: State) -> dict[str, list[int]]:

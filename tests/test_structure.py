@@ -14,7 +14,7 @@ PACKAGE = Path(__file__).parents[1] / "hpcguga"
 LAYERS = [
     *("_version", "errors", "results", "memory", "options", "compiler", "guga", "control", "world", "checkpoint"),
     *("text", "analysis", "fciqmc", "integrals", "hamiltonian", "excitation", "states", "walkers", "pipeline"),
-    *("density", "selected_ci", "orbitals", "trial", "population", "stages"),
+    *("density", "correlation", "selected_ci", "orbitals", "trial", "population", "stages"),
     *("api", "contract", "plugin", "pyscf", "commands", "cli", "__init__", "__main__", "configs"),
 ]
 PUBLIC = {

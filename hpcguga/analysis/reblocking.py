@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+FEWEST_BLOCKS = 8  # for `serial_error`
+
 
 @dataclass(frozen=True, eq=False)
 class Reblocking:
@@ -62,7 +64,7 @@ def serial_error(blocks: NDArray[np.float64]) -> NDArray[np.float64]:
 
     Neighbouring blocks with a correlation ρ > 0 widen it by √((1 + ρ) / (1 − ρ)), as an exponential decay would.
     """
-    if (count := len(blocks)) < 8:
+    if (count := len(blocks)) < FEWEST_BLOCKS:
         return np.full(blocks.shape[1:], np.nan)
     centred = blocks - sum(blocks) / count  # in the order of time, whatever the layout
     squares = sum(centred**2)

@@ -25,7 +25,17 @@ from numba.core.serialize import dumps
 
 _PACKAGE = Path(__file__).parents[1]
 # A change in any other package recompiles all kernels. Numba alone would miss a change in a callee's file.
-WITHOUT_KERNELS = {"analysis", "checkpoint", "commands", "configs", "contract", "control", "pipeline", "stages"}
+WITHOUT_KERNELS = {
+    "analysis",
+    "checkpoint",
+    "commands",
+    "configs",
+    "contract",
+    "control",
+    "correlation",
+    "pipeline",
+    "stages",
+}
 _CHECKSUM_BYTES = 32
 
 _lock = contextlib.ExitStack()

@@ -1,12 +1,15 @@
 """The normalised density matrices of a state with their errors, and linear functions of them. All is collective."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.analysis.reblocking import serial_error
-from hpcguga.density.turning import Turner
+from hpcguga.analysis.reblocking import FEWEST_BLOCKS, serial_error
+from hpcguga.density.turning import Turner, gathered
 from hpcguga.density.unique import count_elements, locate
 from hpcguga.hamiltonian.basis import OrbitalBasis
 
@@ -15,7 +18,9 @@ if TYPE_CHECKING:
 
 _UNIT = 2.0**-36  # sums over the ranks are made of whole numbers of these, so that their order does not matter
 _CHUNK = 1 << 14
+_JACKKNIFE_BLOCKS = 16
 Series = NDArray[np.float64]  # along the first axis: the value, and then its deviation in each block of time
+Function = Callable[[NDArray[np.float64], NDArray[np.float64]], Any]  # of γ_pq and Γ_pqrs
 
 
 class Matrices:
@@ -81,6 +86,42 @@ class Matrices:
         found = np.zeros((2, *classes.shape))
         found[:, own] = [part[classes[own] // self._world.size] * factors[own] for part in (self._values, self._errors)]
         return self._world.sum(found.view(np.int64)).view(np.float64)  # all other ranks have zeros
+
+    def on_root(self, function: Function) -> Any:
+        """A function of the whole matrices, which rank 0 evaluates. All ranks get the result."""
+        return self._evaluated(function, iter([self._values]))[0]
+
+    def linear(self, function: Function) -> Series:
+        """The series of a linear function of the whole matrices."""
+        deviations = map(self._deviation, self._blocks, self._norms)
+        return np.array(self._evaluated(function, chain([self._values], deviations)))
+
+    def jackknife_error(self, function: Function) -> float:
+        """The error of any function of the whole matrices, from its values with one stretch of time left out."""
+        count = min(len(self._blocks), _JACKKNIFE_BLOCKS)
+        if count < FEWEST_BLOCKS:
+            return 0.0 if self._exact else np.nan
+        edges = np.arange(count + 1) * len(self._blocks) // count
+        stretches = (
+            sum(map(self._deviation, self._blocks[first:last], self._norms[first:last])) / (last - first)
+            for first, last in pairwise(edges)
+        )
+        values = np.array(self._evaluated(function, (self._values - one / (count - 1) for one in stretches)))
+        return float(serial_error((count - 1) * (values[0] - values)))
+
+    def _deviation(self, block: NDArray[Any], norm: float) -> NDArray[np.float64]:
+        return np.asarray((block - self._values * float(norm)) / self._norms.mean(dtype=np.float64))
+
+    def _evaluated(self, function: Function, parts: Iterator[NDArray[np.float64]]) -> list[Any]:
+        """Each of `parts` holds this rank's classes of one pair of matrices."""
+        world, n = self._world, self.orbitals
+        p, q, r, s = np.ix_(*[range(n * (world.rank == 0))] * 4)
+        places = self.locate(p[..., 0, 0], q[..., 0, 0], n, n), self.locate(p, q, r, s)
+
+        def evaluate(whole: NDArray[np.float64]) -> Any:
+            return function(*(whole[classes] * factors for classes, factors in places))
+
+        return [world.on_root(partial(evaluate, gathered(world, own, count_elements(n)))) for own in parts]
 
 
 def seconds_needed(orbitals: int, blocks: int, is_rotated: bool) -> float:

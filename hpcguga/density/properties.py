@@ -1,8 +1,6 @@
 """What follows from the spin-free density matrices: the energy, natural orbitals, spin density and local spins."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -25,26 +23,6 @@ class Properties:
 
     def error(self, name: str) -> Any:
         return self.matrices.error(self.series[name])
-
-    def spins_of(self, groups: Mapping[str, Sequence[int]]) -> dict[str, Any]:
-        """⟨S_A²⟩, 2 ⟨S_Az⟩ and ⟨S_A·S_B⟩ for groups of orbitals, as result.json has them."""
-
-        def total(name: str, rows: Any, columns: Any, key: str, error_key: str) -> dict[str, Any]:
-            series = self.series[name][:, rows, columns].reshape(len(self.series[name]), -1).sum(axis=1)
-            return {key: series[0], error_key: self.matrices.error(series)}
-
-        own = {name: np.array(orbitals, int) for name, orbitals in groups.items()}
-        local = [
-            {"group": name}
-            | total("spin_correlation", a[:, None], a, "spin_squared", "error")
-            | total("spin_density", a, a, "spin_population", "population_error")
-            for name, a in own.items()
-        ]
-        between = [
-            {"groups": [a, b]} | total("spin_correlation", own[a][:, None], own[b], "value", "error")
-            for a, b in combinations(own, 2)
-        ]
-        return {"local_spins": local, "spin_correlations": between}
 
 
 def properties(matrices: Matrices, integrals: Integrals, electrons: int, two_s: int) -> Properties:

@@ -28,6 +28,14 @@ def turning_bytes(basis: OrbitalBasis, irreps: NDArray[np.uint8]) -> int:
     )
 
 
+def gathered(world: "World", own: NDArray[Any], count: int) -> NDArray[np.float64]:
+    """On rank 0 all `count` classes, from each rank's own; on the others, none. Collective."""
+    whole = np.zeros(count * (world.rank == 0))
+    for rank, part in enumerate(world.comm.gather(own) or ()):
+        whole[rank :: world.size] = part
+    return whole
+
+
 class Turner:
     """Undoes the rotation of a basis, but not its order. `irreps` are the source's. Rank 0 does the work."""
 
@@ -48,9 +56,7 @@ class Turner:
         """This rank's classes. Collective."""
         world = self._world
         world.listen()
-        whole = np.zeros(self._count * (world.rank == 0))
-        for rank, part in enumerate(world.comm.gather(own) or ()):
-            whole[rank :: world.size] = part
+        whole = gathered(world, own, self._count)
         for block, allowed, *both in self._blocks:
             along, against = (whole[classes] * factors for classes, factors in both)
             symmetric = block.rotate((along + against) / 2, self._back)

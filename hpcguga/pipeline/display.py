@@ -115,6 +115,11 @@ class ResultTables:
         self.unit = unit_of(result)
         named = [(state["name"], state) for state in result["states"]]
         named += [(f"J, {_span(fit)}", fit) for fit in result.get("spin_ladders", [])]
+        named += [
+            (name, one | {key: entry[key] for key in entry.keys() & {"states"}})
+            for name, entry in named
+            for one in _correlated(entry).values()
+        ]
         self._warned: dict[str, list[str]] = {}  # what each warning is about
         for name, entry in named:
             for text in entry.get("warnings") or []:
@@ -142,6 +147,9 @@ class ResultTables:
             rows.append((name, *plain, self.doubts(entry)))
             if entry.get("corrected_error"):
                 rows.append(("  corrected", *(corrected(entry, key, unit) for unit in units.values()), ""))
+            for method, one in _correlated(entry).items():
+                values = (with_error(one[key], one["error"], unit) for unit in units.values())
+                rows.append((f"  with {method}", *values, self.doubts(one)))
         return [table([(title, *units, ""), *rows])] if rows else []
 
     def states(self) -> str:
@@ -155,6 +163,14 @@ class ResultTables:
             for state in self._result["states"]
         ]
         return table([("State", "2S+1", "irrep", "steps", f"energy ({self.unit})", "corrected", ""), *rows])
+
+    def dynamic_correlation(self) -> list[str]:
+        rows = [
+            (state["name"], method, with_error(one["energy"], one["error"]), self.doubts(one))
+            for state in self._result["states"]
+            for method, one in _correlated(state).items()
+        ]
+        return [table([("Dynamic correlation", "method", "energy (Eh)", ""), *rows])] if rows else []
 
     def couplings(self) -> list[str]:
         """Two spins always fit, whether or not they are a Heisenberg ladder; so only three or more are shown."""
@@ -181,6 +197,11 @@ class ResultTables:
         return [table([("Ladder", "walkers", self.unit, "corrected", ""), *rows])] if rows else []
 
 
+def _correlated(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """A state or a sum with each method of dynamic correlation. Whether it is reliable stands in the row above."""
+    return {method: one | {"reliable": True} for method, one in (entry.get("dynamic_correlation") or {}).items()}
+
+
 def _span(fit: dict[str, Any]) -> str:
     return f"{fit['states'][0]} to {fit['states'][-1]}"
 
@@ -192,6 +213,7 @@ def summary(result: dict[str, Any]) -> str:
     parts = [
         "\n" + ending + " The same command goes on from the checkpoint." * (result["status"] == "stopped"),
         tables.states(),
+        *tables.dynamic_correlation(),
         *tables.sums("Gap", "gap", [(f"{gap['from']} -> {gap['to']}", gap) for gap in result["gaps"]]),
         *tables.sums("Difference", "value", [(entry["name"], entry) for entry in result["differences"]]),
         *tables.couplings(),

@@ -46,6 +46,7 @@ def build(
         "world": world,
         "run": config.run,
         "trial_options": config.tables["energy"],
+        "rdm_options": config.tables["rdm"],
         "requests": config.lists["state"],
         "differences": config.lists["difference"],
         "directory": directory,

@@ -6,6 +6,7 @@ import json
 from typing import Any
 
 from hpcguga._version import VERSION
+from hpcguga.analysis.correlated import add_correlated_sums
 from hpcguga.checkpoint.layout import Tree
 from hpcguga.checkpoint.writing import write
 from hpcguga.control.durable import replace_text
@@ -90,6 +91,7 @@ class Records:
             timing |= summary.pop("timing", {})
             result |= summary
         result = plain(result | {"timing": timing})
+        add_correlated_sums(result, {one.name: one.terms for one in self._pipeline.config.lists["difference"]})
         pass_on_warnings(result, {one.name: list(one.terms) for one in self._pipeline.config.lists["difference"]})
         try:
             self._write(result)

@@ -1,0 +1,144 @@
+"""Add the correlation from outside the active space to each state's energy, once its density matrices are known."""
+
+import importlib
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from hpcguga.correlation.method import Array, Evaluation, Method
+from hpcguga.density.properties import Properties
+from hpcguga.errors import InputError
+from hpcguga.integrals.molecule import molecule_of
+from hpcguga.integrals.system import System
+from hpcguga.options import list_of, option, text
+from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.stage import Stage
+from hpcguga.states.state import State
+from hpcguga.world import World
+
+AC0 = "AC0"
+_TABLE = "[dynamic_correlation]"
+_EXCITED = "AC0 is a theory of the lowest state of a spin and irrep. For this one, compare with an on-top functional."
+
+
+@dataclass(frozen=True)
+class DynamicCorrelationOptions:
+    """Correlation beyond the active space of a molecule, from the density matrices."""
+
+    methods: tuple[str, ...] = option(
+        (), list_of(text), '"AC0", and on-top functionals of MC-PDFT such as "tPBE".', changes_walk=False
+    )
+
+    def __post_init__(self) -> None:
+        for name in self.methods:
+            if re.search("PT2|CEPA|MRCI", name.upper()):
+                raise ValueError(f'{name} is not there: it needs more than two-body density matrices. Give "AC0".')
+            if not re.fullmatch(r"AC0|F?T\w+|MC\d\d", name.strip().upper()):
+                raise ValueError(f'there is no method \'{name}\'. Give "AC0", or an on-top functional such as "tPBE".')
+        if len({name.strip().upper() for name in self.methods}) < len(self.methods):
+            raise ValueError("`methods` names one twice. Remove it.")
+
+
+class DynamicCorrelation(Stage):
+    """Rank 0 does the work, with PySCF."""
+
+    name = "dynamic_correlation"
+    Options = DynamicCorrelationOptions
+
+    def __init__(
+        self,
+        options: DynamicCorrelationOptions,
+        rdm_options: Any,
+        states: dict[str, State],
+        densities: dict[str, Properties],
+        answer: Callable[[str], dict[str, Any]],
+        world: World,
+        schedule: Schedule,
+        log: Log,
+    ) -> None:
+        if options.methods and not rdm_options.enabled:
+            raise InputError(f"{_TABLE} needs the density matrices. Add [rdm] with enabled = true.")
+        self._names, self._states, self._densities, self._answer = options.methods, states, densities, answer
+        self._world, self._schedule, self._log = world, schedule, log
+        self._methods: dict[str, dict[str, Method]] = {}  # on rank 0, by the Hamiltonian and their names
+        self._last: Evaluation | None = None  # on rank 0
+        self._found: dict[str, dict[str, dict[str, Any]]] = {}  # by state and method
+        for system in {state.system.digest: state.system for state in states.values() if options.methods}.values():
+            world.on_root(partial(self._set_up, system))
+
+    def _set_up(self, system: System) -> None:
+        if not system.molecule:
+            raise InputError(
+                f"{_TABLE} needs the orbitals outside the active space, and {system.name} has none. "
+                "Give [system.molecule], or use FCIQMCSolver in PySCF."
+            )
+        molecule = molecule_of(system.molecule, system.frozen_orbitals)
+        from hpcguga.correlation.ac0 import AdiabaticConnection  # only now is PySCF known to be there
+        from hpcguga.correlation.surroundings import Surroundings
+
+        surroundings = Surroundings(molecule)
+        try:
+            self._methods[system.digest] = {
+                name: AdiabaticConnection(surroundings)
+                if _is_ac0(name)
+                else _on_top()(name.strip(), surroundings, system.integrals)
+                for name in self._names
+            }
+        except InputError as error:
+            raise InputError(f"{_TABLE}: {error}") from None
+
+    def finish(self) -> None:
+        if self._names and self._schedule.halted == "signal":  # a batch system may not wait
+            self._log.info("The dynamic correlation is left to the next run.")
+            return
+        waiting = [name for name in self._densities if self._names]
+        with threadpool_limits(1):  # again, since PySCF brings libraries of its own
+            while waiting:
+                digest = self._states[waiting[0]].system.digest
+                for name in [name for name in waiting if self._states[name].system.digest == digest]:
+                    self._found[name] = {method: self._correlate(name, method) for method in self._names}
+                    waiting.remove(name)
+                self._methods.pop(digest, None)  # with its integrals
+
+    def _correlate(self, name: str, method: str) -> dict[str, Any]:
+        state, matrices = self._states[name], self._densities[name].matrices
+        deviations = self._densities[name].series["rdm1"][1:]
+        self._log.activity = f"computing {method} for {name}"
+
+        def evaluate(one_body: Array, two_body: Array) -> tuple[Any, ...]:
+            found = self._last = self._methods[state.system.digest][method].evaluate(one_body, two_body, deviations)
+            return found.share, found.rest, found.warnings, dict(found.details)
+
+        share, rest, warnings, details = matrices.on_root(evaluate)
+        noise = matrices.jackknife_error(lambda *both: self._last and self._last.nearby(*both))
+        self._last = None
+        if _is_ac0(method) and state.excitation:
+            warnings = (*warnings, _EXCITED)
+
+        # The walk's own energy is more precise than that of the density matrices, and can be corrected for the bias.
+        entry = self._answer(name)
+        is_corrected = entry.get("corrected_energy") is not None
+        energy, error = (entry["corrected_" * is_corrected + key] for key in ("energy", "error"))
+        error = math.nan if error is None else error
+        total = {"energy": share * energy + rest, "error": math.hypot(share and share * error, noise)}
+        return total | details | {"warnings": list(warnings)}
+
+    def report(self, state: str) -> dict[str, Any]:
+        return {"dynamic_correlation": self._found[state]} if state in self._found else {}
+
+
+def _is_ac0(name: str) -> bool:
+    return name.strip().upper() == AC0
+
+
+def _on_top() -> Any:
+    try:
+        return importlib.import_module("hpcguga.correlation.on_top").OnTop
+    except ModuleNotFoundError:
+        raise InputError("MC-PDFT needs PySCF 2.10 or later. Run `pip install --upgrade pyscf`.") from None

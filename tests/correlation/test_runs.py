@@ -1,0 +1,103 @@
+"""Dynamic correlation from a config, against PySCF in the run's own orbitals."""
+
+import numpy as np
+import pytest
+from pyscf import mcpdft, scf
+
+from hpcguga.correlation import ac0
+from hpcguga.errors import InputError
+from hpcguga.integrals.molecule import molecule_of
+from tests.correlation.test_ac0 import GAMMCOR
+
+CAS = {"electrons": 6, "orbitals": 6}
+N2 = {"atoms": "N 0 0 0; N 0 0 1.8", "unit": "angstrom", "basis": "6-31g", "casscf": CAS, "active_space": CAS}
+AC0 = GAMMCOR[N2["atoms"], 0, 6, 6]
+
+
+def use(job, methods, molecule=N2, **changes):
+    job.change(system={"fcidump": None, "molecule": molecule}, rdm={"enabled": True})
+    job.change(dynamic_correlation={"methods": methods}, **changes)
+
+
+def by_pyscf(job, functional, two_s=0, x2c=False):
+    solver, closed, active = molecule_of(*(job.directory / "integrals").glob("*.h5"))
+    mf = scf.RHF(solver.mol).sfx2c1e() if x2c else scf.RHF(solver.mol)
+    mc = mcpdft.CASCI(mf.run(), functional, 6, (3 + two_s // 2, 3 - two_s // 2))
+    mc.canonicalization, mc.fcisolver.conv_tol = False, 1e-13
+    return mc.fix_spin_(ss=two_s * (two_s + 2) / 4).run(np.hstack([closed, active])).e_tot
+
+
+def test_exact_states_their_gaps_and_the_table(job):
+    states = [{"multiplicity": m} for m in (1, 3, 5)]
+    twice = [{"name": "twice", "terms": {"triplet": 2, "singlet": -2}}]
+    use(job, ["tPBE", "ftpbe", "tPBE0", "AC0"], state=states, difference=twice, energy={"trial_size": None})
+    result = job.run()
+    singlet, triplet, _ = (state.dynamic_correlation for state in result.states)
+    for functional in ("tPBE", "ftpbe", "tPBE0"):
+        assert singlet[functional]["energy"] == pytest.approx(by_pyscf(job, functional), abs=1e-6)
+    assert triplet["tPBE"]["energy"] == pytest.approx(by_pyscf(job, "tPBE", 2), abs=1e-6)
+    assert singlet["AC0"]["energy"] - result.states[0].energy == pytest.approx(AC0, abs=1e-6)
+    assert not singlet["AC0"]["warnings"]
+    for method, found in result.gaps[0].dynamic_correlation.items():
+        assert (found["gap"], found["error"]) == (triplet[method]["energy"] - singlet[method]["energy"], 0)
+        assert result.differences[0].dynamic_correlation[method]["value"] == 2 * found["gap"]
+        energies = [state.dynamic_correlation[method]["energy"] for state in result.states]
+        fit = result.json["spin_ladders"][0]["dynamic_correlation"][method]
+        assert fit["j"] == pytest.approx(np.polyfit([0, 1, 3], energies, 1)[0])
+        assert f"  with {method}  " in job.log and f"{found['gap']:.9f} exact" in job.log
+    assert result.gaps[1].dynamic_correlation["AC0"]["warnings"] == [ac0.NOT_OPTIMISED]
+    assert "AC0 assumes CASSCF" in job.log
+
+
+def test_a_walk_agrees_within_its_errors_and_a_method_can_be_added_afterwards(job):
+    use(job, [], state=[{"multiplicity": 1}], spawning={"initiator_threshold": 0})
+    job.change(run={"walkers": 2000, "max_steps": 3000, "target_error": 0})
+    exact = job.beside("exact").run(energy={"trial_size": None}, run={"max_steps": 1}).states[0].energy
+    assert job.run().states[0].dynamic_correlation == {}
+    (state,) = job.run(dynamic_correlation={"methods": ["tPBE", "AC0"]}).states
+    assert state.steps == 3000
+    for method, expected in {"tPBE": by_pyscf(job, "tPBE"), "AC0": exact + AC0}.items():
+        found = state.dynamic_correlation[method]
+        assert abs(found["energy"] - expected) < 4 * found["error"] < 1e-3
+    assert state.dynamic_correlation["AC0"]["error"] > state.corrected_error
+
+
+def test_the_number_of_ranks_changes_no_bit(job):
+    use(job, ["tPBE", "AC0"], state=[{"multiplicity": 3}], run={"max_steps": 500, "target_error": 0})
+    job.change(rdm={"groups": "atoms"})
+    alone = job.run().json["states"]
+    assert alone[0]["dynamic_correlation"]["AC0"]["error"] > 0
+    assert job.launch(2).returncode == 0
+    assert job.result["states"] == alone
+
+
+def test_relativity_and_a_core_that_is_frozen_later(job):
+    molecule = N2 | {"x2c": True, "active_space": {"electrons": 10, "orbitals": 8}}
+    use(job, ["tPBE"], molecule, state=[{"multiplicity": 1}], energy={"trial_size": None})
+    frozen = job.run(system={"frozen_core": 2}).states[0].dynamic_correlation
+    other = job.beside("other")
+    other.run(system={"molecule": N2 | {"x2c": True}})
+    assert frozen["tPBE"]["energy"] == pytest.approx(by_pyscf(other, "tPBE", x2c=True), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"dynamic_correlation": {"methods": ["NEVPT2"]}}, "NEVPT2 is not there"),
+        ({"dynamic_correlation": {"methods": ["PBE"]}}, "no method 'PBE'"),
+        ({"dynamic_correlation": {"methods": ["AC0", "ac0"]}}, "twice"),
+        ({"dynamic_correlation": {"methods": ["AC0"]}}, "enabled = true"),
+        ({"dynamic_correlation": {"methods": ["AC0"]}, "rdm": {"enabled": True}}, r"Give \[system.molecule\]"),
+    ],
+)
+def test_refusals(job, changes, message):
+    with pytest.raises(InputError, match=message):
+        job.run(**changes)
+
+
+@pytest.mark.parametrize("name", ["tPBX", "tB3LYP"])
+def test_an_unknown_functional_is_refused_before_the_walk(job, name):
+    use(job, [name], {"atoms": "H 0 0 0; H 0 0 1", "unit": "bohr", "basis": "sto-3g"}, state=None)
+    with pytest.raises(InputError, match=f"no on-top functional '{name}'"):
+        job.run()
+    assert not (job.directory / "checkpoint.h5").exists()
