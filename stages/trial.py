@@ -17,6 +17,8 @@ from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.states.state import State
+from hpcguga.trial import review
+from hpcguga.trial.doubts import blocks_of
 from hpcguga.trial.function import Trial
 from hpcguga.trial.search import Search, default_start
 from hpcguga.walkers.store import Store
@@ -62,12 +64,34 @@ class TrialFunctions(Stage):
                 raise state.changed("irrep", state.label(irrep), state.label(state.irrep), directory)
             if before and before["made_with"] == self._made_with(name):
                 self.trials[name] = Trial.restored(world, hamiltonians[name].tables, state.width, before["trial"])
+                if self._is_unproved(name, before["trial"]):
+                    self._review(name, spaces[name], has_average=schedule.clocks[name].steps > 0)
             else:
                 irrep = before["trial"]["irrep"] if before else state.irrep
                 own = hamiltonians[name].basis.irrep(state.system.integrals.irreps, irrep)
                 found = self._search(name).find(spaces[name], [self.trials[n] for n in state.below], own)
                 self.trials[name] = self._named(name, found)
             self._describe(name)
+
+    def _is_unproved(self, name: str, saved: dict[str, Any]) -> bool:
+        """Whether release 0.1 made it, and either called it exact or knew nothing of the blocks that H has."""
+        if "is_solved" in saved:
+            return False
+        return bool(saved["exact"]) or blocks_of(self._states[name], self._hamiltonians[name]).exist
+
+    def _review(self, name: str, space: DistinctRowTable, has_average: bool) -> None:
+        """Search again. A wrong trial function is replaced, unless a walk must go on with it."""
+        state, old = self._states[name], self.trials[name]
+        below = [self.trials[lower] for lower in state.below]
+        new = self._search(name).find(space, below, state.irrep)
+        is_stale = review.is_refuted(old, new) or any(lower.is_new for lower in below)
+        self.trials[name] = new if is_stale and (new.exact or not has_average) else review.kept(old, new)
+        if review.is_refuted(old, new):
+            remedy = "It is corrected" if self.trials[name] is new else "Start over with --fresh"
+            self._log.warn(
+                f"{name}: release 0.1 found the wrong state, at {old.estimate:.6f} in place of {new.estimate:.6f}. "
+                f"{remedy}."
+            )
 
     def _search(self, name: str) -> Search:
         state, start = self._states[name], self._start

@@ -10,8 +10,11 @@ from hpcguga.commands.history import Average, Epoch, averages, read_epochs
 from hpcguga.commands.leading import Leading, leading_csfs
 from hpcguga.commands.runs import Run, open_run
 from hpcguga.pipeline.display import ResultTables, corrected, describe_order, table, with_error
+from hpcguga.trial.doubts import OTHER_BLOCKS, WRONG_ROOT
 
-_DOUBTS = (TOO_BIASED, UNMEASURED, NO_LOWER, OTHER_IRREP, ASTRAY_BELOW)  # which the statistics cannot show
+# Those that the statistics cannot show.
+_DOUBTS = (TOO_BIASED, UNMEASURED, NO_LOWER, OTHER_IRREP, ASTRAY_BELOW, OTHER_BLOCKS, WRONG_ROOT)
+_UNPROVED = "Release 0.1 did not prove that it is the wanted root. Run the config again, which checks that."
 
 
 def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> None:
@@ -26,6 +29,8 @@ def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> N
         if state.get("error") == 0:
             energies[name] = Verdict(state["energy"], 0.0).fields()
             parts.append("The trial function is exact, so there is nothing to average.")
+            if opened.result["version"].startswith("0.1."):
+                state["warnings"] = [_UNPROVED]
         elif name in means:
             energies[name] = means[name].verdict.fields()
             parts += [_epochs(epochs[name], means[name]), *_average(means[name], state.get("energy_unit", "Eh"))]

@@ -8,6 +8,7 @@ lowest one that is orthogonal to those found before it, so a degenerate partner 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from math import ceil, fsum, log
 from typing import TYPE_CHECKING, Any
 
@@ -28,14 +29,15 @@ from hpcguga.walkers.store import store_of
 if TYPE_CHECKING:
     from hpcguga.world import World
 
-_ROOTS = 3  # in each sector: symmetries that no label can show may reorder them
+_ROOTS, _MOST_ROOTS = 3, 12  # of a pool: symmetries that no label shows may reorder them, or make them one level
 _GROWTH = 3
 _FIRST_SIZE, _LEAST_SIZE, _CONTEST_SIZE = 50, 150, 450  # every search grows to the second, a close one to the third
 _DOUBT = 0.25  # of the second-order energy: how far an estimate may be off
 _WIDE_DOUBT = 1.5  # likewise, between blocks that are correlated in quite different ways
+_HEAD_START = 2.0  # of what a rival's second-order energy exceeds the leader's by: a diffuse state gains late
 _DEGENERATE = 0.02  # likewise: how far the estimates of two components of a level may differ
 _STALLED = 0.1  # likewise: what a round of swaps must gain
-_ALIKE = 0.25  # the square of an overlap
+_ALIKE, _SAME = 0.25, 0.6  # the square of an overlap
 _MOST_ROUNDS = 60
 _MANY_SHELLS = 32  # beyond these, a term costs so much more that the budget falls with their square
 _SAMPLE = 40  # rows
@@ -57,29 +59,48 @@ class Candidate:
     second_order: float = 0.0
     additions: NDArray[Any] | None = None  # the CSFs that it would gain most from
     spacing: float = np.inf  # the distance to the next level of its sector
+    is_last: bool = False  # whether higher roots of its pool were left untried
 
     @property
     def entries(self) -> NDArray[Any]:
         return quantised(self.csfs, self.coefficients)
 
-    def is_like(self, entries: NDArray[Any]) -> bool:
+    def is_like(self, entries: NDArray[Any], least: float = _ALIKE) -> bool:
         overlap = fsum(self.coefficients * store_of(entries).amplitudes(self.csfs) / ONE)
-        return overlap**2 > _ALIKE
+        return overlap**2 > least
 
     def close_to(self, other: "Candidate", doubt: float = _DOUBT) -> bool:
         """Whether the estimates leave open which of the two is lower."""
         return abs(self.estimate - other.estimate) <= doubt * max(-self.second_order, -other.second_order) + 1e-9
 
+    def may_overtake(self, leader: "Candidate", doubt: float) -> bool:
+        head_start = _HEAD_START * max(0.0, leader.second_order - self.second_order)
+        return self.close_to(leader, doubt) or self.estimate - head_start < leader.estimate
+
+    def shares_level(self, other: "Candidate") -> bool:
+        """Whether the estimates cannot tell the other state from this one."""
+        return abs(other.estimate - self.estimate) <= 1e-6 - _DEGENERATE * self.second_order
+
     def measure_spacing(self, others: "list[Candidate]") -> None:
-        """A state that the estimates cannot tell from this one belongs to the same level."""
-        distances = (abs(other.estimate - self.estimate) for other in others if other.sector == self.sector)
-        self.spacing = min((d for d in distances if d > 1e-6 - _DEGENERATE * self.second_order), default=np.inf)
+        """Among the roots of its pool, and of the first pool of its sector."""
+        others = [other for other in others if other.sector in (self.sector, self.sector % 2**64)]
+        others = [other for other in _distinct([self, *others]) if not self.shares_level(other)]
+        self.spacing = min((abs(other.estimate - self.estimate) for other in others), default=np.inf)
 
 
 def union(*lists: NDArray[Any]) -> NDArray[Any]:
     """Each CSF once, in the order in which they come."""
     csfs = np.concatenate([bare(part) for part in lists])
     return csfs[np.sort(np.unique(csfs.view(f"V{16 * width_of(csfs)}"), return_index=True)[1])]
+
+
+def _distinct(candidates: list[Candidate]) -> list[Candidate]:
+    """Without those that another pool has led to already."""
+    kept: list[Candidate] = []
+    for candidate in candidates:
+        if not any(other.sector != candidate.sector and other.is_like(candidate.entries, _SAME) for other in kept):
+            kept.append(candidate)
+    return kept
 
 
 class Selection:
@@ -124,23 +145,12 @@ class Selection:
         self, pools: dict[int, NDArray[Any]], thorough: bool = False
     ) -> tuple[list[Candidate], list[Candidate]]:
         """Seek the lowest state. Returns those still running, lowest first, and the rest."""
-        running: list[Candidate] = []
-        for sector, pool in pools.items():
-            csfs = union(
-                pool,
-                *(self._surroundings(csf) for csf in extreme_couplings(self._tables.space, pool[:1])[:, None])
-                if len(pool) > 1
-                else (),
-            )
-            energies, vectors = lowest_states(self._world, self._tables, csfs, _ROOTS, below=self._below)
-            running += [Candidate(sector, n, csfs, vectors[:, n], energies[n]) for n in range(len(energies))]
+        running = self._first_round(pools)
         beaten: list[Candidate] = []
         size = _FIRST_SIZE
         while True:
-            for candidate in running:
-                self._judge(candidate, size, _GROWTH * size)
             running.sort(key=lambda candidate: candidate.estimate)
-            close = [c for c in running if c.close_to(running[0], _WIDE_DOUBT if thorough else _DOUBT)]
+            close = _distinct([c for c in running if c.may_overtake(running[0], _WIDE_DOUBT if thorough else _DOUBT)])
             # A lower root stays as long as a higher one does: second order overshoots for those with others below.
             beaten += [
                 c for c in running if not any(c.sector == other.sector and c.root <= other.root for other in close)
@@ -153,10 +163,41 @@ class Selection:
             size *= _GROWTH
             for sector in dict.fromkeys(c.sector for c in running):
                 self._grow([c for c in running if c.sector == sector], self.within_budget(size))
+            for candidate in running:
+                self._judge(candidate, size, _GROWTH * size)
+
+    def _first_round(self, pools: dict[int, NDArray[Any]]) -> list[Candidate]:
+        """The lowest roots of each pool, judged. More follow for as long as the last is close to the lowest of all."""
+        families = [self._roots(sector, pool) for sector, pool in pools.items()]
+        judged = [candidate for family in families for candidate in family[:_ROOTS]]
+        for candidate in judged:
+            self._judge(candidate, _FIRST_SIZE, _GROWTH * _FIRST_SIZE)
+        for family in families:
+            for last, following in pairwise(family[_ROOTS - 1 :]):
+                if not last.close_to(min(judged, key=lambda candidate: candidate.estimate)):
+                    break
+                if following.root == _MOST_ROOTS or self.has_costly_terms:
+                    last.is_last = True
+                    break
+                self._judge(following, _FIRST_SIZE, _GROWTH * _FIRST_SIZE)
+                judged.append(following)
+        return judged
+
+    def _roots(self, sector: int, pool: NDArray[Any]) -> list[Candidate]:
+        extremes = extreme_couplings(self._tables.space, pool[:1]) if len(pool) > 1 else pool[:0]
+        csfs = union(pool, *(self.surroundings(csf) for csf in extremes[:, None]))
+        energies, vectors = lowest_states(self._world, self._tables, csfs, _MOST_ROOTS + 1, below=self._below)
+        return [Candidate(sector, n, csfs, vectors[:, n], energies[n]) for n in range(len(energies))]
+
+    def promise(self, csf: NDArray[Any]) -> float:
+        """The energy of one CSF, with second order."""
+        alone = Candidate(0, 0, csf, np.ones(1), np.inf)
+        self._judge(alone, 1, 1)
+        return alone.estimate
 
     def sketch(self, pool: NDArray[Any], size: int) -> tuple[Candidate, Connected | None]:
         """Grow only the lowest state near the pool, to `size` CSFs or the budget. Returns H applied to it too."""
-        csfs = union(*(self._surroundings(csf) for csf in pool[:, None]))
+        csfs = union(*(self.surroundings(csf) for csf in pool[:, None]))
         energies, vectors = lowest_states(self._world, self._tables, csfs, 1)
         found = Candidate(0, 0, csfs, vectors[:, 0], energies[0])
         self._judge(found, _FIRST_SIZE, _GROWTH * _FIRST_SIZE)
@@ -211,7 +252,7 @@ class Selection:
         likest = np.abs(overlaps).argmax()
         return quantised(leading, vectors[:, likest] * np.sign(overlaps[likest]))
 
-    def _surroundings(self, csf: NDArray[Any]) -> NDArray[Any]:
+    def surroundings(self, csf: NDArray[Any]) -> NDArray[Any]:
         """A CSF and those that it gains most from."""
         connected = self.connected(quantised(csf, np.ones(1)))
         return union(csf, connected.improve(self._world, self._tables, _FIRST_SIZE // 2)[1]) if connected else csf

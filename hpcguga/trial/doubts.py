@@ -10,6 +10,7 @@ from hpcguga.hamiltonian.sectors import NEGLIGIBLE
 from hpcguga.states.state import State
 
 OTHER_BLOCKS = "H has separate blocks, and a lower state may lie in another"
+WRONG_ROOT = "release 0.1 started it in the wrong state"
 
 
 class Blocks(NamedTuple):
@@ -36,6 +37,15 @@ def advice(state: State) -> str:
         "H conserves the electrons or the spin of a part of the orbitals, and the space is too large to solve "
         "outright. The search may have missed a lower state with other values. "
         + ("Solve the parts apart" if state.excitation else "Name each state that you expect with a `reference`")
+        + ", or raise `trial_terms` until the space is solved."
+    )
+
+
+def crowded(state: State) -> str:
+    return (
+        "more states of this spin and irrep lie close together than the search can rank, and a symmetry that no label "
+        "shows may keep the walk from a lower one. "
+        + ("Ask for a higher `excitation` too" if state.excitation else "Try a `reference` for each that you expect")
         + ", or raise `trial_terms` until the space is solved."
     )
 

@@ -12,6 +12,7 @@ from hpcguga.guga.csf import irreps_of, occupations_of
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.matrix import diagonals, exact_row
+from hpcguga.hamiltonian.shells import shells_of
 from hpcguga.selected_ci.connected import quantised
 from hpcguga.selected_ci.diagonalise import lowest_states
 from hpcguga.selected_ci.outright import TERMS_PER_CSF, all_csfs, cost_of, solve
@@ -28,7 +29,7 @@ from hpcguga.selected_ci.seeds import (
 )
 from hpcguga.selected_ci.selection import Candidate, Selection, union
 from hpcguga.states.state import State
-from hpcguga.trial.doubts import OTHER_BLOCKS, Blocks, advice, blocks_of, passed_over
+from hpcguga.trial.doubts import OTHER_BLOCKS, Blocks, advice, blocks_of, crowded, passed_over
 from hpcguga.trial.function import Trial
 from hpcguga.walkers.largest import largest
 from hpcguga.walkers.store import Store
@@ -43,11 +44,13 @@ _SHORT_ROW, _SAMPLED_ROWS, _CHEAP_TERMS = 200, 50, 5e5
 _LEAST_REBUILT = 200
 _POOL_PER_EXCITATION = 8
 _SECOND_POOL, _THIRD_POOL, _GUESSED_POOL, _FURTHER_POOL = 1 << 64, 2 << 64, 4 << 64, 8 << 64  # above a sector
+_FILLED_POOL = 64 << 64
 _FEWEST_SHELLS, _MOST_ORBITALS = 4, 64  # for which high-spin centres are sought
 SOLVED_TERMS = 3  # times the budget: the most terms of a matrix, which take a tenth of the memory of those of H T
 _MOST_SOLVED = 3  # times as many again, in the matrices of all irreps together
 _QUICKLY_SOLVED = 3e6  # terms
 _MOST_ALIGNED, _ALIGNED_SIZE = 4, 300  # such seeds lie far above their state, so they are grown before they compete
+_MOST_FILLINGS, _FILLING_SIZE = 3, 12  # pools with other numbers of electrons in the shells, and their CSFs
 _ROOTS_FOR_SPACING = 4
 _SAME_LEVEL = 1e-9
 _NOTHING = 1e-12  # of the weight of a vector
@@ -70,6 +73,13 @@ def default_start(walkers: int) -> int:
 
 def _irreps(space: DistinctRowTable, irrep: int | None) -> list[int]:
     return [g for g, count in enumerate(space.counts) if count and irrep in (None, g)]
+
+
+def _is_crowded(winner: Candidate, left_out: list[Candidate], tried: list[Candidate]) -> bool:
+    """Whether a state that may be lower is not among the first walkers: one that is `left_out`, or one never tried."""
+    if any(c.close_to(winner) and not winner.shares_level(c) for c in left_out):
+        return True
+    return any(c.is_last and (c.close_to(winner) or winner.shares_level(c)) for c in tried)
 
 
 @dataclass(frozen=True)
@@ -149,8 +159,12 @@ class Search:
         by_irrep: dict[int, float] = {}
         for candidate in running + sorted(beaten, key=lambda c: c.estimate):
             by_irrep.setdefault(candidate.sector & 7, candidate.estimate)
-        rivals = [c for c in above if c.sector & 7 == irrep and c.additions is not None][:_MOST_RIVALS]
-        admixed = [rival.entries for rival in rivals]
+        rivals = [c for c in above if c.sector & 7 == irrep and c.additions is not None]
+        rivals.sort(key=winner.shares_level)  # a partner in its level cannot change the energy
+        admixed = [rival.entries for rival in rivals[:_MOST_RIVALS]]
+        is_crowded = _is_crowded(winner, rivals[_MOST_RIVALS:], running + beaten)
+        if is_crowded and reference is None and not self.hamiltonian.is_open_chain:  # whose walk finds the lowest
+            warnings += (crowded(state),)
         for vector in admixed:
             vector["amplitude"] = vector["amplitude"] * _ADMIXTURE / np.sqrt(len(admixed))
         trial = self._grown(selection, winner)
@@ -220,11 +234,37 @@ class Search:
             pool = couplings_of(row, state.two_s, state.width, self.hamiltonian.split)
             if irrep in (None, (sector := int(irreps_of(pool, labels)[0])) & 7):
                 pools[sector | n * _FURTHER_POOL] = pool
+        for n, pool in enumerate(self._other_fillings(pools), 1):
+            pools[int(irreps_of(pool[:1], labels)[0]) | n * _FILLED_POOL] = pool
         if len(guessed := guessed_csfs(state, self.hamiltonian)):  # it joins the search, and keeps it to its sector
             sector = int(irreps_of(guessed, labels)[0])
             pools = {key: pool for key, pool in pools.items() if irreps_of(pool[:1], labels)[0] == sector}
             pools[sector | _GUESSED_POOL] = guessed
         return pools
+
+    def _other_fillings(self, pools: dict[int, NDArray[Any]]) -> list[NDArray[Any]]:
+        """The most promising pools whose shells hold other numbers of electrons than those of these pools' leaders.
+
+        One filling of degenerate shells has so many CSFs and roots that it can take up a whole pool.
+        """
+        state, hamiltonian = self.state, self.hamiltonian
+        shells = shells_of(state.system.integrals)[list(hamiltonian.basis.order)]
+        if state.system.is_lattice or shells.max() + 1 in (1, state.orbitals):
+            return []
+
+        def filling(pool: NDArray[Any]) -> tuple[int, ...]:
+            electrons = np.bincount(shells, occupations_of(pool[:1], state.orbitals)[0])
+            return int(irreps_of(pool[:1], hamiltonian.sectors)[0]), *electrons.astype(int).tolist()
+
+        known, irreps = set(map(filling, pools.values())), {sector & 7 for sector in pools}
+        leaders = union(*(pool[:1] for pool in pools.values()))
+        found = self.world.on_root(
+            lambda: lowest_csfs(hamiltonian.tables, hamiltonian.sectors, leaders, _FILLING_SIZE, shells)
+        )
+        others = [pool for sector, pool in found.items() if sector & 7 in irreps and filling(pool) not in known]
+        selection = Selection(self.world, hamiltonian.tables, self.budget)
+        others.sort(key=lambda pool: selection.promise(pool[:1]))
+        return [union(pool, selection.surroundings(pool[:1])) for pool in others[:_MOST_FILLINGS]]
 
     def _further_occupations(self, leaders: NDArray[Any]) -> list[NDArray[Any]]:
         """Those of states whose CSFs lie high, and which only correlation brings down."""

@@ -1,14 +1,17 @@
 """The wanted root of the whole space, where H has blocks that no label shows."""
 
+import gzip
 from itertools import combinations, islice
 
 import numpy as np
 import pytest
 
+from hpcguga.integrals.integrals import Integrals
 from hpcguga.integrals.lattice import LatticeOptions, lattice_system
-from hpcguga.trial import search
-from hpcguga.trial.doubts import OTHER_BLOCKS
+from hpcguga.trial import review, search
+from hpcguga.trial.doubts import OTHER_BLOCKS, WRONG_ROOT
 from tests.models import listed_integrals
+from tests.pipeline.runs import ROOT
 from tests.selected_ci.problems import Problem
 from tools import root_study
 
@@ -100,3 +103,55 @@ def test_each_way_to_share_the_electrons_among_fragments_is_searched():
     integrals = listed_integrals(one_body, {(p, p, p, p): 0.01 for p in range(12)})
     (trial,) = Problem(integrals, 4).trials(500)
     assert trial.energy == pytest.approx(2 * np.linalg.eigvalsh(one_body)[:2].sum(), abs=0.05)
+
+
+def two_d_shells(gap, pairing):
+    """Invariant under all rotations of five orbitals, which is hidden by turning the upper shell.
+
+    The electrons of the upper shell attract each other in pairs, and repel those of the lower one.
+    """
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
+    one_body = np.block([[np.zeros((5, 5)), 0.01 * turn], [0.01 * turn.T, gap * np.eye(5)]])
+    lower, upper = np.diag([1.0] * 5 + [0.0] * 5), np.diag([0.0] * 5 + [1.0] * 5)
+    two_body = 0.1 * (np.multiply.outer(lower, upper) + np.multiply.outer(upper, lower))
+    two_body -= pairing * (np.einsum("pr,qs->pqrs", upper, upper) + np.einsum("ps,qr->pqrs", upper, upper))
+    return Integrals.from_dense(0.0, one_body, two_body)
+
+
+@pytest.mark.parametrize(("gap", "pairing"), [(0.15, 0.1), (0.07, 0.05)])
+def test_degenerate_shells_do_not_crowd_out_a_lower_state(request, gap, pairing):
+    """The 50 lowest CSFs fill the lower shell, with levels near 0. Pairs in the upper one gain more."""
+    problem = Problem(two_d_shells(gap, pairing), 4)
+    (exact,) = problem.trials(None)
+    assert exact.exact and exact.energy < -0.1
+    request.getfixturevalue("nothing_solved")
+    (trial,) = problem.trials(100)
+    assert not trial.exact and trial.energy == pytest.approx(exact.energy, abs=0.01)
+
+
+@pytest.mark.usefixtures("nothing_solved")
+def test_more_close_states_than_the_search_can_rank_leave_a_warning():
+    """Without the attraction, the lowest level has 50 states."""
+    (trial,) = Problem(two_d_shells(0.2, 0.0), 4).trials(100)
+    assert len(trial.warnings) == 1 and "a symmetry that no label shows" in trial.warnings[0]
+
+
+def test_what_release_0_1_called_exact_in_the_wrong_block_is_corrected(job):
+    """The file is that release's checkpoint of this config, with -5.145751 and -5.330213."""
+    job.directory.mkdir()
+    (job.directory / "checkpoint.h5").write_bytes(
+        gzip.decompress((ROOT / "tests/data/ladder_of_0.1.h5.gz").read_bytes())
+    )
+    lattice = {"model": "heisenberg", "bonds": frustrated_ladder(12)}
+    for _ in range(2):
+        states = lattice_run(job, lattice, [{"multiplicity": 1}, {"multiplicity": 3}], run=None)
+        assert [state["energy"] for state in states] == pytest.approx([-5.870275, -5.562489], abs=1e-6)
+        assert all(state["error"] == 0 and state["reliable"] for state in states)
+    assert "singlet: release 0.1 found the wrong state, at -5.145751" in job.log
+
+
+def test_a_walk_of_release_0_1_in_the_wrong_block_is_doubted():
+    problem = Problem(lattice_system(LatticeOptions("heisenberg", bonds=frustrated_ladder(12))).integrals, 12)
+    (right,), (short,), (wrong,) = problem.trials(None), problem.trials(5), problem.trials(5, reference="ud" * 6)
+    assert review.kept(wrong, right).doubts == (WRONG_ROOT,) and not review.kept(wrong, right).exact
+    assert not review.kept(short, right).doubts and review.kept(right, right).exact
