@@ -12,6 +12,7 @@ from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.orbitals.contest import Contest
 from hpcguga.orbitals.ordering import likely_orders
+from hpcguga.orbitals.pairing import paired_order
 from hpcguga.orbitals.relaxation import MOST_DENSE
 from hpcguga.orbitals.split import likely_coupling
 from hpcguga.orbitals.survey import fits, survey
@@ -28,6 +29,8 @@ def choose_basis(world: "World", state: State, plain: Hamiltonian) -> OrbitalBas
     starts, relaxed = world.on_root(partial(survey, state, plain, state.may_relax and state.orbitals <= MOST_DENSE))
     most_open = starts[np.count_nonzero(starts == 1, axis=1).argmax()]
     orders = world.on_root(partial(likely_orders, plain.tables, most_open))
+    if state.system.is_lattice and (most_open == 1).all() and not plain.is_open_chain:
+        orders = world.on_root(partial(_with_paired, state, plain, orders))
     if len(orders) == 1 and not relaxed:
         return OrbitalBasis(orders[0])
     contest = Contest(world, state, plain, _SIZE)
@@ -44,3 +47,11 @@ def choose_basis(world: "World", state: State, plain: Hamiltonian) -> OrbitalBas
             if (two_sided := likely_coupling(world, state, own, most_open)).split:
                 contest.enter(two_sided, occupations)
     return contest.winner().basis
+
+
+def _with_paired(state: State, plain: Hamiltonian, orders: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """Hopping and a negative exchange integral both favour a singlet on their bond."""
+    bonds = np.abs(state.system.integrals.one_body) + np.maximum(-plain.tables.spins.exchange, 0.0)
+    if not bonds.any():
+        return orders
+    return list(dict.fromkeys([paired_order(bonds, [plain.basis.order, *orders]), *orders]))

@@ -53,9 +53,13 @@ def propose_orders(tables: Tables, occupations: NDArray[Any]) -> list[tuple[int,
 def quick_order(tables: Tables, occupations: NDArray[Any]) -> tuple[int, ...]:
     """One such order. With few open shells, it puts each full orbital near the empty ones that correlate it."""
     weights, gains = _weights_and_gains(tables, occupations)
-    order = _fiedler_order(weights**2)
-    _improve(_strongest(weights**2), gains, False, order)
-    return tuple(order.tolist())
+    return tuple(shortest_order(weights**2, gains)[1].tolist())
+
+
+def shortest_order(weights: NDArray[np.float64], gains: NDArray[np.float64]) -> tuple[float, NDArray[np.int64]]:
+    """A local minimum of Σ_{p<q} w_pq × the product of the gains between p and q, and its order."""
+    order = _fiedler_order(weights)
+    return _improve(_strongest(weights), gains, False, order), order
 
 
 def _weights_and_gains(tables: Tables, occupations: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

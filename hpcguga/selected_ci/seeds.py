@@ -107,7 +107,7 @@ def parallel_occupations(tables: Tables, occupations: NDArray[Any], exaggerate: 
     repulsion, exchange = tables.repulsion[:, :orbitals], (_HUND if exaggerate else 1) * tables.spins.exchange
     while True:
         n = np.vstack([occupations, (occupations + step[:, None] - step).reshape(-1, orbitals)])
-        n = n[((n >= 0) & (n <= 2)).all(axis=1)]
+        n = n[((n >= 0) & (n <= tables.space.largest_occupation)).all(axis=1)]
         energies = n @ tables.orbital_energy[0, :-1] + ((n @ repulsion - repulsion.diagonal()) * n).sum(axis=1) / 2
         energies -= ((n == 1) @ exchange * (n == 1)).sum(axis=1) / 4
         if energies.min() > energies[0] - 1e-9:

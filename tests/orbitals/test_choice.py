@@ -9,6 +9,7 @@ from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.integrals.integrals import Integrals
 from hpcguga.integrals.lattice import LatticeOptions, lattice_system
 from hpcguga.orbitals.ordering import propose_orders
+from hpcguga.orbitals.pairing import paired_order
 from hpcguga.orbitals.relaxation import MeanField
 from tests import oracle
 from tests.models import random_integrals, turned
@@ -49,3 +50,14 @@ def test_every_order_of_a_shuffled_lattice_has_short_bonds(shape, periodic, long
         for order in propose_orders(tables_of(integrals), np.ones(integrals.orbitals, int))
     ]
     assert lengths[0] <= longest and max(lengths) <= 2 * longest + 1
+
+
+@pytest.mark.parametrize("shape", [(10, 10), (5, 5), (3, 4, 4)])
+def test_a_periodic_lattice_is_paired_on_its_bonds(shape):
+    options = LatticeOptions("heisenberg", shape, True)
+    bonds = -tables_of(lattice_system(options).integrals).spins.exchange
+    order = paired_order(bonds, [tuple(range(options.sites))])
+    assert sorted(order) == list(range(options.sites))
+    assert np.count_nonzero(bonds[order[0:-1:2], order[1::2]]) >= options.sites // 2 - options.sites % 2
+    pairs_apart = np.ptp(np.argsort(order)[options.pairs()] // 2, axis=1)
+    assert pairs_apart.max() <= 1.3 * options.sites / max(shape) or options.sites % 2
