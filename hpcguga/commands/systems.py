@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from hpcguga.integrals.system import System
@@ -31,13 +31,16 @@ def prepared_file(source: SystemOptions, directory: Path, where: str) -> Iterato
         yield prepare_molecule(source, Path(scratch), hamiltonians_in(directory), where).resolve()
 
 
-def states_of(config: Config) -> dict[str, State]:
-    """By name."""
-    return load_states(config.tables["system"], config.lists["state"], lambda source: _load(source, config))
+def states_of(config: Config, look: Callable[[System], None] | None = None) -> dict[str, State]:
+    """By name. `look` is shown each molecule while its file exists."""
+    return load_states(config.tables["system"], config.lists["state"], lambda source: _load(source, config, look))
 
 
-def _load(source: SystemOptions, config: Config) -> System:
+def _load(source: SystemOptions, config: Config, look: Callable[[System], None] | None) -> System:
     if not source.molecule:
         return load_system(source, None)
     with prepared_file(source, config.directory, f"{config.name}: molecule") as path:
-        return dataclasses.replace(load_system(source, path), name=path.name)
+        system = dataclasses.replace(load_system(source, path), name=path.name)
+        if look:
+            look(system)
+        return system

@@ -20,9 +20,12 @@ from hpcguga.states.state import State
 def prepare_molecule(source: SystemOptions, folder: Path, in_use: Collection[str], where: str = "molecule") -> Path:
     """The file of a source's molecule. A run goes on with the Hamiltonians that it has `in_use`, by their digests."""
     assert source.molecule
-    return molecule.prepare(
-        source.molecule, folder, where, lambda path: bool(in_use) and load_system(source, path).digest in in_use
-    )
+    listed = range(1, source.frozen_core + 1) if isinstance(source.frozen_core, int) else source.frozen_core
+
+    def is_in_use(path: Path) -> bool:
+        return bool(in_use) and load_system(source, path).digest in in_use
+
+    return molecule.prepare(source.molecule, folder, where, is_in_use, [number - 1 for number in listed])
 
 
 def load_system(source: SystemOptions, prepared: Path | None) -> System:

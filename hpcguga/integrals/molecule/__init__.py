@@ -1,6 +1,23 @@
 """Integrals from a molecule in the config. Only making them and writing Molden files needs PySCF."""
 
 from hpcguga.integrals.molecule.options import MoleculeOptions
-from hpcguga.integrals.molecule.store import Molecule, load, molecule_of, prepare, reference_energy, write_molden
+from hpcguga.integrals.molecule.store import (
+    Molecule,
+    describe_orbitals,
+    load,
+    molecule_of,
+    prepare,
+    reference_energy,
+    write_molden,
+)
 
-__all__ = ["Molecule", "MoleculeOptions", "load", "molecule_of", "prepare", "reference_energy", "write_molden"]
+__all__ = [
+    "Molecule",
+    "MoleculeOptions",
+    "describe_orbitals",
+    "load",
+    "molecule_of",
+    "prepare",
+    "reference_energy",
+    "write_molden",
+]

@@ -1,4 +1,4 @@
-"""The basis functions of an element: from PySCF's library or the Basis Set Exchange, and fit for all electrons."""
+"""The basis and pseudopotential of an element, from PySCF's library or the Basis Set Exchange, if they fit together."""
 
 import contextlib
 import os
@@ -16,18 +16,50 @@ from hpcguga.options import suggestion
 _LEAST_BINDING = 0.94
 
 
-def shells_of(basis: str | dict[str, str], element: str, has_nucleus: bool) -> list[Any]:
-    """In PySCF's format. A ghost has no core, so any basis will do for it."""
-    name = basis if isinstance(basis, str) else {key.capitalize(): item for key, item in basis.items()}.get(element)
-    if name is None:
+def shells_of(basis: str | dict[str, str], element: str, core: int | None) -> list[Any]:
+    """In PySCF's format, for an atom of which a pseudopotential replaces `core` electrons.
+
+    That is None for a ghost or an auxiliary basis, for which any functions will do.
+    """
+    if (name := _name_for(basis, element)) is None:
         raise InputError(f"'basis' has no entry for {element}. Add one.")
     shells = _from_pyscf(name, element) or _from_exchange(name, element)
-    if has_nucleus and (_comes_with_pseudopotential(name, element) or not holds_core(shells, element)):
+    if core is None:
+        return shells
+    own_core = _core_of(name, element)
+    is_valence = own_core != 0 or not holds_core(shells, element)
+    if is_valence and not core:
+        whole = name.split("@")[0]
+        example = f'ecp = {{ {element} = "{whole}" }}' if _pseudopotential(whole, element) else 'ecp = "ccecp"'
         raise InputError(
-            f"basis '{name}' lacks the core functions of {element}, so it needs a pseudopotential. "
-            "Choose an all-electron basis, such as cc-pvdz or, for a heavy element, ano-rcc-vdzp with x2c = true."
+            f"basis '{name}' lacks the core functions of {element}, so it needs a pseudopotential. Name the one that "
+            f"it was made for, as in {example}. Or choose an all-electron basis, such as cc-pvdz or, for a heavy "
+            "element, ano-rcc-vdzp with x2c = true."
+        )
+    if core and (not is_valence or own_core not in (0, None, core)):
+        made_for = f"a core of {own_core}" if own_core else "all electrons"
+        raise InputError(
+            f"'ecp' replaces {core} electrons of {element}, but basis '{name}' is made for {made_for}. "
+            "Give a basis and a pseudopotential that belong together."
         )
     return shells
+
+
+def pseudopotential_of(ecp: str | dict[str, str] | None, element: str) -> list[Any]:
+    """In PySCF's format, which starts with the electrons that it replaces; empty if the element has none.
+
+    A family such as def2 has none for the light elements, which is no mistake.
+    """
+    if (name := _name_for(ecp or {}, element)) is None:
+        return []
+    found = _pseudopotential(name, element)
+    if not found and not any(_pseudopotential(name, other) for other in ("C", "Fe", "Ag", "I", "U")):
+        raise InputError(f"'ecp' has '{name}', which is no known pseudopotential. Give one such as def2-svp or ccecp.")
+    return found
+
+
+def _name_for(names: str | dict[str, str], element: str) -> str | None:
+    return names if isinstance(names, str) else {key.capitalize(): item for key, item in names.items()}.get(element)
 
 
 @contextlib.contextmanager
@@ -62,15 +94,24 @@ def _from_exchange(name: str, element: str) -> list[Any]:
         raise InputError(f"basis '{name}' is not known for {element}. {remedy}") from None
 
 
-def _comes_with_pseudopotential(name: str, element: str) -> bool:
-    """Whether the library's entry has one that replaces electrons. A few such bases have tight functions even so."""
-    whole = name.split("@")[0]
-    if gto.mole.bse_predefined_ecp(whole, element)[1]:
-        return True
-    if not os.path.isfile(whole):
+def _pseudopotential(name: str, element: str) -> list[Any]:
+    if not os.path.isfile(name):
         with _looking_up():
-            return bool(gto.basis.load_ecp(whole, element)[0])
-    return False
+            return list(gto.basis.load_ecp(name, element))
+    return []
+
+
+def _core_of(basis: str, element: str) -> int | None:
+    """The electrons that the library leaves to a pseudopotential, or None if it says only that there are some.
+
+    A few such bases have tight functions even so.
+    """
+    name = basis.split("@")[0]
+    paired, elements = gto.mole.bse_predefined_ecp(name, element)
+    found = _pseudopotential(name, element) or (_pseudopotential(paired, element) if elements else [])
+    if found:
+        return int(found[0])
+    return None if elements else 0
 
 
 def holds_core(shells: list[Any], element: str) -> bool:

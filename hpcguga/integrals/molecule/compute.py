@@ -2,7 +2,8 @@
 
 import json
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,17 @@ import h5py
 import numpy as np
 import pyscf
 from numpy.typing import NDArray
-from pyscf import ao2mo, gto, lib, scf
+from pyscf import ao2mo, gto, lib
 from pyscf.tools import molden
 
 from hpcguga.errors import InputError
 from hpcguga.integrals.integrals import MAX_ORBITALS, integral_keys
-from hpcguga.integrals.molecule.mole import build, check_multiplicity, irrep_names
-from hpcguga.integrals.molecule.options import MoleculeOptions
-from hpcguga.integrals.molecule.orbitals import Orbitals, casscf, hartree_fock, localised
+from hpcguga.integrals.molecule import following
+from hpcguga.integrals.molecule.first_orbitals import chkfile_group, first_orbitals
+from hpcguga.integrals.molecule.mole import build, check_multiplicity, irrep_names, mean_field
+from hpcguga.integrals.molecule.options import MoleculeOptions, Window
+from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition
+from hpcguga.integrals.molecule.orbitals import casscf, localised
 from hpcguga.integrals.molecule.window import counts_text, doubts, select
 
 NEGLIGIBLE = 1e-12
@@ -25,84 +29,106 @@ BUFFER_MEGABYTES = 500
 BLOCK_VALUES = 10**7
 
 
-def contents(options: MoleculeOptions, scratch: Path) -> dict[str, Any]:
-    """The datasets of a prepared file, by name. PySCF's scratch files take no locks, which a cluster may not have."""
+def contents(options: MoleculeOptions, scratch: Path, frozen: Sequence[int], sibling: Path | None) -> dict[str, Any]:
+    """The datasets of a prepared file, by name. A `sibling` is a prepared file with the same Hartree-Fock state.
+
+    PySCF's scratch files take no locks, which a cluster may not have.
+    """
     with lib.temporary_env(lib.param, H5F_WRITE_KWARGS=lib.param.H5F_WRITE_KWARGS | {"locking": False}):
-        return _contents(options, scratch)
+        return _contents(options, scratch, frozen, sibling)
 
 
-def _contents(options: MoleculeOptions, scratch: Path) -> dict[str, Any]:
+def _contents(options: MoleculeOptions, scratch: Path, frozen: Sequence[int], sibling: Path | None) -> dict[str, Any]:
     mol, space = build(options), options.active_space
-    if (size := space.size if space else mol.nao) > MAX_ORBITALS:
-        raise InputError(f"{size} orbitals are more than {MAX_ORBITALS}. Choose fewer with 'active_space'.")
-    solver, first, orbitals = hartree_fock(mol, options)
-    found: dict[str, Any] = {"hartree_fock_energy": orbitals.energy}
-    mean_field_irrep = orbitals.irrep
-    notices = [_describe_hartree_fock(mol, first, orbitals)]
+    _check_size(space.size if space else mol.nao)
+    solver, start, before, notices = first_orbitals(mol, options, sibling)
+    mol = solver.mol
+    found: dict[str, Any] = chkfile_group(mol, "scf", start) | {"scf/notices": json.dumps(notices)}
+    optimised = None
     if options.casscf:
-        orbitals = casscf(solver, orbitals, options.casscf)
-        found["casscf_energy"] = orbitals.energy
-        notices.append(_describe_casscf(mol, orbitals, options.casscf.electrons, options.casscf.size))
+        optimised = casscf(solver, start, options.casscf, before.casscf if before else None)
+        edges = np.cumsum([len(optimised.closed), len(optimised.active)])
+        found |= chkfile_group(mol, "mcscf", optimised.orbitals) | {"mcscf/edges": edges}
+        found["casscf_energy"] = optimised.orbitals.energy
+        notices.append(_describe_casscf(mol, optimised))
+    chosen = _active_space(mol, options, start, optimised, before)
     warnings: list[str] = []
-    closed: list[int] = []
-    active = list(range(len(orbitals.irreps)))
     if space:
-        closed, active, _ = select(mol, orbitals.irreps, orbitals.occupations, space, "active_space")
-        check_multiplicity(orbitals.two_s + 1, space.electrons, space.size, "'active_space'")
-        by_count = isinstance(space.orbitals, int) and space.closed is None
-        warnings += doubts(orbitals.occupations, orbitals.energies, closed, active, by_count)
-        below, within = (counts_text(Counter(orbitals.irreps[part].tolist())) for part in (closed, active))
+        warnings += _check(mol, chosen, space, is_followed=before is not None)
+        below, within = (counts_text(Counter(chosen.orbitals.irreps[part].tolist())) for part in chosen[1:])
         notices.append(f"Active orbitals: {within}. Closed below them: {below}.")
-    core, coefficients = orbitals.coefficients[:, closed], orbitals.coefficients[:, active]
-    if space and space.localise:
-        coefficients = localised(mol, coefficients)
-        names, irreps, irrep = {"A": 0}, np.zeros(len(active), np.uint8), 0
+    core = chosen.orbitals.coefficients[:, chosen.closed]
+    active = chosen.orbitals.rotated(np.eye(len(start.irreps))[:, chosen.active])
+    is_local = bool(space and space.localise)
+    if is_local:
+        active = replace(active, coefficients=localised(mol, active.coefficients))
+    if before:
+        rotation, doubts_of_step = following.alignment(mol, active, before, frozen, is_local)
+        active = active.rotated(rotation)
+        warnings += doubts_of_step
+    if is_local:
+        names, irreps, irrep = {"A": 0}, np.zeros(len(active.irreps), np.uint8), 0
     else:
         names = irrep_names(mol)
-        irreps, irrep = np.array([names[name] for name in orbitals.irreps[active]], np.uint8), names[orbitals.irrep]
-        found |= {"orbital_energies": orbitals.energies[active], "occupations": orbitals.occupations[active]}
-    found["core"], one_body = _fold(solver, core, coefficients)
-    solver.reset()  # frees the atomic-orbital integrals
-    found["keys"], found["values"] = _two_body(mol, coefficients, irreps, scratch / "transformed.h5")
+        irreps, irrep = np.array([names[name] for name in active.irreps], np.uint8), names[active.irrep]
+        found |= {"orbital_energies": active.energies, "occupations": active.occupations}
+    found["core"], one_body = _fold(solver, core, active.coefficients)
+    found["keys"], found["values"] = _two_body(solver, active.coefficients, irreps, scratch / "transformed.h5")
+    molecule = {"atom": mol._atom, "basis": mol._basis, "ecp": mol._ecp, "charge": mol.charge, "spin": mol.spin}
     return found | {
         "one_body": np.where(irreps[:, None] == irreps, one_body, 0.0),
         "irreps": irreps,
         "irrep_names": json.dumps(names),
         "electrons": mol.nelectron,
-        "two_s": orbitals.two_s,
+        "two_s": active.two_s,
         "irrep": irrep,
-        "hartree_fock_two_s": mol.spin,
-        "hartree_fock_irrep": names[mean_field_irrep] if len(names) > 1 else 0,
+        "hartree_fock_energy": start.energy,
+        "hartree_fock_two_s": start.two_s,
+        "hartree_fock_irrep": names[start.irrep] if len(names) > 1 else 0,
         "notices": json.dumps(notices),
         "warnings": json.dumps(warnings),
         "closed_coefficients": core,
-        "coefficients": coefficients,
-        "molecule": json.dumps({"atom": mol._atom, "basis": mol._basis, "charge": mol.charge, "spin": mol.spin}),
+        "coefficients": active.coefficients,
+        "molecule": json.dumps(molecule),
+        "point_group": json.dumps(mol.groupname),
         "pyscf_version": pyscf.__version__,
     }
 
 
-def _describe_hartree_fock(mol: Any, first: Orbitals, lowest: Orbitals) -> str:
-    method = "ROHF" if mol.spin else "RHF"
-    text = f"{method} energy {lowest.energy:.8f} in {mol.groupname}, with occupations {_occupations(mol, lowest)}."
-    if excess := first.energy - lowest.energy:
-        text += f" The iterations first ended {excess:.6f} higher, with {_occupations(mol, first)}."
-    return text
+def _check_size(size: int) -> None:
+    if size > MAX_ORBITALS:
+        raise InputError(f"{size} orbitals are more than {MAX_ORBITALS}. Choose fewer with 'active_space'.")
 
 
-def _occupations(mol: Any, orbitals: Orbitals) -> str:
-    """As the option of that name has them."""
-    counts = []
-    for name in irrep_names(mol):
-        alpha, beta = (np.sum((orbitals.irreps == name) & (orbitals.occupations > least)) for least in (0, 1))
-        if alpha:
-            counts.append(f"{name} = {2 * alpha}" if alpha == beta else f"{name} = [{alpha}, {beta}]")
-    return ", ".join(counts)
+def _active_space(
+    mol: Any, options: MoleculeOptions, start: Orbitals, optimised: Partition | None, before: following.Previous | None
+) -> Partition:
+    """The labels of CASSCF mean its active orbitals. Along a scan, counts and indices hold for the first geometry."""
+    orbitals, space = optimised.orbitals if optimised else start, options.active_space
+    if space is None:
+        return Partition(orbitals, [], list(range(len(orbitals.irreps))))
+    if optimised and options.casscf and space.avas and set(space.avas) == set(options.casscf.avas or ()):
+        return optimised
+    chosen = select(mol, orbitals, space, "active_space")
+    if before is None or space.avas:
+        return chosen
+    sizes = before.closed.shape[1], before.active.shape[1]
+    return following.most_alike(mol, orbitals, before) if sizes == tuple(map(len, chosen[1:])) else chosen
 
 
-def _describe_casscf(mol: Any, orbitals: Orbitals, electrons: int, size: int) -> str:
+def _check(mol: Any, chosen: Partition, space: Window, is_followed: bool) -> list[str]:
+    """Refuses an active space, or returns the doubts about it."""
+    orbitals, closed, active = chosen
+    _check_size(len(active))
+    check_multiplicity(orbitals.two_s + 1, mol.nelectron - 2 * len(closed), len(active), "'active_space'")
+    by_count = isinstance(space.orbitals, int) and space.closed is None and not is_followed
+    return doubts(orbitals.occupations, orbitals.energies, closed, active, by_count)
+
+
+def _describe_casscf(mol: Any, optimised: Partition) -> str:
     """The energy, and the active electrons by angular momentum (Mulliken), which tell an atom's configuration."""
-    active = (mol.nelectron - electrons) // 2 + np.arange(size)
+    orbitals, closed, active = optimised
+    electrons, size = mol.nelectron - 2 * len(closed), len(active)
     coefficients = orbitals.coefficients[:, active]
     populations = (coefficients * (mol.intor("int1e_ovlp") @ coefficients)) @ orbitals.occupations[active]
     momenta = np.repeat([mol.bas_angular(shell) for shell in range(mol.nbas)], np.diff(mol.ao_loc_nr()))
@@ -124,29 +150,39 @@ def _fold(solver: Any, core: NDArray, active: NDArray) -> tuple[float, NDArray[n
     return float(solver.energy_nuc() + np.sum(density * (bare + field / 2))), (one_body + one_body.T) / 2
 
 
-def _two_body(mol: Any, coefficients: NDArray, irreps: NDArray, scratch: Path) -> tuple[NDArray, NDArray]:
-    """Keys and values of the distinct integrals that symmetry allows. The transformation goes through the disk."""
+def _two_body(solver: Any, coefficients: NDArray, irreps: NDArray, scratch: Path) -> tuple[NDArray, NDArray]:
+    """Keys and values of the distinct integrals that symmetry allows. Unless fitted, they go through the disk."""
+    if fitting := getattr(solver, "with_df", None):
+        # (pq|rs) = Σ_L B_Lpq B_Lrs
+        blocks = (coefficients.T @ lib.unpack_tril(block) @ coefficients for block in fitting.loop())
+        factors = np.vstack([lib.pack_tril(block) for block in blocks])
+        return _allowed(lambda first, last: factors[:, first:last].T @ factors[:, :last], irreps)
+    solver.reset()  # frees the atomic-orbital integrals
+    with h5py.File(scratch, "w", locking=False) as file:
+        ao2mo.outcore.full(solver.mol, coefficients, file, "pairs", max_memory=BUFFER_MEGABYTES)
+        return _allowed(lambda first, last: file["pairs"][first:last, :last], irreps)
+
+
+def _allowed(rows_of: Callable[[int, int], NDArray], irreps: NDArray) -> tuple[NDArray, NDArray]:
+    """`rows_of(first, last)` gives those rows of the matrix of pairs, up to the column `last`."""
     p, q = np.tril_indices(len(irreps))
     products = irreps[p] ^ irreps[q]
     keys, values = [], []
-    with h5py.File(scratch, "w", locking=False) as file:
-        ao2mo.outcore.full(mol, coefficients, file, "pairs", max_memory=BUFFER_MEGABYTES)
-        rows = max(1, BLOCK_VALUES // len(p))
-        for first in range(0, len(p), rows):
-            last = min(first + rows, len(p))
-            block = file["pairs"][first:last, :last]
-            wanted = (products[first:last, None] == products[:last]) & (np.abs(block) > NEGLIGIBLE)
-            left, right = np.nonzero(np.tril(wanted, first))
-            keys.append(integral_keys(p[first + left], q[first + left], p[right], q[right]))
-            values.append(block[left, right])
+    rows = max(1, BLOCK_VALUES // len(p))
+    for first in range(0, len(p), rows):
+        last = min(first + rows, len(p))
+        block = rows_of(first, last)
+        wanted = (products[first:last, None] == products[:last]) & (np.abs(block) > NEGLIGIBLE)
+        left, right = np.nonzero(np.tril(wanted, first))
+        keys.append(integral_keys(p[first + left], q[first + left], p[right], q[right]))
+        values.append(block[left, right])
     return np.concatenate(keys), np.concatenate(values)
 
 
 def solver_of(molecule: Mapping[str, Any], recipe: Mapping[str, Any]) -> Any:
     """A mean field without orbitals, for a prepared file's `molecule` and the options that made it."""
     mol = gto.Mole(**molecule, unit="bohr", verbose=0).build(parse_arg=False)
-    solver = scf.hf.RHF(mol).set(chkfile=None)
-    return solver.sfx2c1e() if recipe.get("x2c") else solver
+    return mean_field(mol, recipe.get("x2c", False), recipe.get("density_fitting", False))
 
 
 def write_molden(mol: Any, coefficients: NDArray, occupations: NDArray, out: Path) -> None:

@@ -5,16 +5,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import gto, symm
+from pyscf import df, gto, scf, symm
 from pyscf.data.elements import ELEMENTS
 from pyscf.lib.exceptions import PointGroupSymmetryError
 from pyscf.tools.fcidump import ORBSYM_MAP
 
 from hpcguga.errors import InputError
-from hpcguga.integrals.molecule.basis import shells_of
+from hpcguga.integrals.molecule.basis import pseudopotential_of, shells_of
 from hpcguga.integrals.molecule.options import MoleculeOptions
 
 T = TypeVar("T")
+_LAST_WITH_CORE = 36  # beyond krypton, the def2 bases leave it to a pseudopotential
 _ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 
 
@@ -27,13 +28,16 @@ def build(options: MoleculeOptions) -> Any:
     if max(options.ghosts, default=0) > len(atoms):
         raise InputError(f"'ghosts' names atom {max(options.ghosts)}, but there are {len(atoms)}. Count from 1.")
     labels = [f"GHOST-{element}" if n in options.ghosts else element for n, (element, _) in enumerate(atoms, 1)]
-    electrons = sum(map(gto.charge, labels)) - options.charge
+    potentials = {element: pseudopotential_of(options.ecp, element) for element in dict(atoms) if element in labels}
+    cores = {element: potential[0] if potential else 0 for element, potential in potentials.items()}
+    electrons = sum(gto.charge(label) - cores.get(label, 0) for label in labels) - options.charge
     if electrons < 1:
         raise InputError(f"no electrons are left with charge = {options.charge}. Correct 'charge' or 'ghosts'.")
-    shells = {element: shells_of(options.basis, element, has_nucleus=element in labels) for element in dict(atoms)}
+    shells = {element: shells_of(options.basis, element, cores.get(element)) for element in dict(atoms)}
     mol = gto.Mole(
         atom=[(label, position) for label, (_, position) in zip(labels, atoms, strict=True)],
         basis={label: shells[element] for label, (element, _) in zip(labels, atoms, strict=True)},
+        ecp={element: potential for element, potential in potentials.items() if potential},
         unit=options.unit or "angstrom",
         charge=options.charge,
         spin=electrons % 2,
@@ -45,6 +49,30 @@ def build(options: MoleculeOptions) -> Any:
         check_multiplicity(options.multiplicity, electrons, mol.nao, "'multiplicity' or 'charge'")
         mol.spin = options.multiplicity - 1
     return _with_symmetry(mol, options.point_group)
+
+
+def mean_field(mol: Any, x2c: bool, density_fitting: bool | str, is_open: bool = False) -> Any:
+    """PySCF's RHF or ROHF, not yet run. All integrals come from it."""
+    restricted = (scf.hf.RHF, scf.rohf.ROHF) if mol.groupname == "C1" else (scf.hf_symm.RHF, scf.hf_symm.ROHF)
+    solver = restricted[is_open](mol).set(chkfile=None)
+    if x2c:
+        solver = solver.sfx2c1e()
+    return solver.density_fit(auxbasis=_auxiliary_basis(mol, density_fitting)) if density_fitting else solver
+
+
+def _auxiliary_basis(mol: Any, name: bool | str) -> dict[str, Any]:
+    """Without a name it is generated (AutoAux). From only s and p shells that would be too poor, so def2's serves."""
+    auxiliary = {}
+    for label, shells in mol._basis.items():
+        element = label.removeprefix("GHOST-")
+        if isinstance(name, str):
+            auxiliary[label] = shells_of(name, element, None)
+        elif max(shell[0] for shell in shells) < 2 and gto.charge(element) <= _LAST_WITH_CORE:
+            auxiliary[label] = shells_of("def2-universal-jkfit", element, None)
+        else:
+            atom = gto.M(atom=[(element, (0, 0, 0))], basis={element: shells}, spin=None, verbose=0, parse_arg=False)
+            auxiliary[label] = df.addons.make_auxmol(atom, "autoaux")._basis[element]
+    return auxiliary
 
 
 def check_multiplicity(multiplicity: int, electrons: int, orbitals: int, keys: str) -> None:

@@ -2,17 +2,17 @@
 
 import functools
 import operator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import fci, lo, mcscf, scf, symm
+from pyscf import fci, lo, mcscf, symm
 
 from hpcguga.errors import InputError
 from hpcguga.integrals.molecule.mole import by_irrep, check_multiplicity, irrep_named, irrep_names, orbital_irreps
 from hpcguga.integrals.molecule.options import CasscfOptions, MoleculeOptions
-from hpcguga.integrals.molecule.stability import lowest_state
+from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition, eigh_within
+from hpcguga.integrals.molecule.stability import Start, lowest_state
 from hpcguga.integrals.molecule.window import select
 
 SCF_CYCLES = 100
@@ -20,41 +20,29 @@ CASSCF_CYCLES = 40
 SCF_GRADIENT = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class Orbitals:
-    """Orbitals in order of falling occupation and then rising energy, and the state that they were made for."""
-
-    coefficients: NDArray[np.float64]
-    occupations: NDArray[np.float64]
-    energies: NDArray[np.float64]
-    irreps: NDArray[np.str_]
-    energy: float
-    two_s: int
-    irrep: str
-
-
-def hartree_fock(mol: Any, options: MoleculeOptions) -> tuple[Any, Orbitals, Orbitals]:
+def hartree_fock(solver: Any, options: MoleculeOptions, start: Start | None = None) -> tuple[Orbitals, Orbitals]:
     """RHF or ROHF by DIIS, and by second-order steps if that fails; then on to any lower state.
 
-    Returns PySCF's solver, the state that the iterations ended on, and the lowest one found.
+    Returns the state that the iterations ended on, and the lowest one found. From a `start`, second-order steps keep to
+    its state, and no lower one is sought.
     """
-    restricted = (scf.hf.RHF, scf.rohf.ROHF) if mol.groupname == "C1" else (scf.hf_symm.RHF, scf.hf_symm.ROHF)
-    solver = restricted[mol.spin > 0](mol)
-    if options.x2c:
-        solver = solver.sfx2c1e()
-    solver.set(conv_tol=1e-10, conv_tol_grad=SCF_GRADIENT, max_cycle=SCF_CYCLES, chkfile=None)
+    mol = solver.mol
+    solver.set(conv_tol=1e-10, conv_tol_grad=SCF_GRADIENT, max_cycle=SCF_CYCLES)
     if options.occupations:
         solver.irrep_nelec = _occupations(mol, options.occupations)
-    done = solver.run()
-    if not done.converged:
-        done = solver.newton().run(solver.mo_coeff, solver.mo_occ)
-    lowest = lowest_state(solver, done, keep_occupations=bool(options.occupations))
+    if start:
+        done = lowest = solver.newton().run(*start)
+    else:
+        done = solver.run()
+        if not done.converged:
+            done = solver.newton().run(solver.mo_coeff, solver.mo_occ)
+        lowest = lowest_state(solver, done, keep_occupations=bool(options.occupations))
     if not lowest.converged:
         raise InputError(
             f"Hartree-Fock did not converge in {SCF_CYCLES} DIIS and {SCF_CYCLES} second-order steps. "
             "Check 'unit', 'charge' and 'multiplicity', or fix the state with 'occupations'."
         )
-    return solver, _orbitals_of(mol, done), _orbitals_of(mol, lowest)
+    return _orbitals_of(mol, done), _orbitals_of(mol, lowest)
 
 
 def _orbitals_of(mol: Any, done: Any) -> Orbitals:
@@ -85,20 +73,25 @@ def _occupations(mol: Any, table: dict[str, Any]) -> dict[str, Any]:
     return {name: pairs.get(name, (0, 0)) if mol.spin else sum(pairs.get(name, ())) for name in room}
 
 
-def casscf(solver: Any, start: Orbitals, options: CasscfOptions) -> Orbitals:
-    """Natural active orbitals, between closed and virtual ones that diagonalise the Fock matrix."""
+def casscf(solver: Any, start: Orbitals, options: CasscfOptions, carried: NDArray | None = None) -> Partition:
+    """Natural active orbitals, between closed and virtual ones that diagonalise the Fock matrix.
+
+    Orbitals that are `carried` from another geometry are in the order closed, active, virtual.
+    """
     mol = solver.mol
-    closed, active, virtual = select(mol, start.irreps, start.occupations, options, "casscf")
+    chosen = select(mol, start, options, "casscf")
+    start, closed, active = chosen
+    size, count = len(active), mol.nelectron - 2 * len(closed)
     two_s = start.two_s if options.multiplicity is None else options.multiplicity - 1
-    check_multiplicity(two_s + 1, options.electrons, options.size, "'casscf'")
+    check_multiplicity(two_s + 1, count, size, "'casscf'")
     irrep = start.irrep if options.irrep is None else irrep_named(mol, options.irrep, "casscf.irrep")
-    electrons = (options.electrons + two_s) // 2, (options.electrons - two_s) // 2
+    electrons = (count + two_s) // 2, (count - two_s) // 2
     if (states := _count_states(mol, start.irreps[active], electrons, irrep)) < options.roots:
         raise InputError(
             f"the orbitals of 'casscf' ({' '.join(start.irreps[active])}) make {states} states of multiplicity "
             f"{two_s + 1} in {irrep}. Correct its 'orbitals', 'irrep' or 'roots'."
         )
-    cas = mcscf.CASSCF(solver, options.size, electrons)
+    cas = mcscf.CASSCF(solver, size, electrons)
     cas.set(conv_tol=1e-8, max_cycle_macro=CASSCF_CYCLES, canonicalization=False, chkfile=None)
     if mol.groupname != "C1":
         cas.fcisolver.wfnsym = irrep
@@ -106,7 +99,7 @@ def casscf(solver: Any, start: Orbitals, options: CasscfOptions) -> Orbitals:
     cas.fix_spin_(shift=0.5, ss=spin_squared)
     if options.roots > 1:
         cas.state_average_([1 / options.roots] * options.roots)
-    cas.kernel(start.coefficients[:, closed + active + virtual])
+    cas.kernel(start.coefficients[:, closed + active + chosen.virtual] if carried is None else carried)
     if not cas.converged:
         cas = cas.newton().set(max_cycle_macro=CASSCF_CYCLES).run(cas.mo_coeff, cas.ci)
     if not cas.converged:
@@ -115,12 +108,13 @@ def casscf(solver: Any, start: Orbitals, options: CasscfOptions) -> Orbitals:
             "Choose its 'orbitals' by irrep, or average over degenerate states with 'roots'."
         )
     for vector in cas.ci if options.roots > 1 else [cas.ci]:
-        if abs((found := fci.spin_op.spin_square0(vector, options.size, electrons)[0]) - spin_squared) > 1e-3:
+        if abs((found := fci.spin_op.spin_square0(vector, size, electrons)[0]) - spin_squared) > 1e-3:
             raise InputError(
                 f"CASSCF reached a state with S(S + 1) = {found:.3f}, not {spin_squared:g}. "
                 "Give it fewer 'roots' or another 'multiplicity'."
             )
-    return Orbitals(*_natural(cas), float(cas.e_tot), two_s, irrep)
+    natural = Orbitals(*_natural(cas), float(cas.e_tot), two_s, irrep)
+    return Partition(natural, list(range(len(closed))), list(range(len(closed), len(closed) + size)))
 
 
 def _count_states(mol: Any, irreps: NDArray, electrons: tuple[int, int], irrep: str) -> int:
@@ -143,11 +137,7 @@ def _natural(cas: Any) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     density = np.diag(2.0 * (block == 0))
     density[active, active] = cas.fcisolver.make_rdm1(cas.ci, cas.ncas, cas.nelecas)
     fock = old.T @ cas.get_fock(casdm1=density[active, active]) @ old
-    rotation, rank = np.zeros_like(fock), np.zeros(len(fock))
-    for which, irrep in set(zip(block, irreps, strict=True)):
-        members = (block == which) & (irreps == irrep)
-        square = np.ix_(members, members)
-        rank[members], rotation[square] = np.linalg.eigh((-density if which == 1 else fock)[square])
+    rank, rotation = eigh_within(np.where(block == 1, -density, fock), block, irreps)
     order = np.lexsort((rank.round(9), block))
     rotation = rotation[:, order]
     occupations, energies = (np.diag(rotation.T @ matrix @ rotation) for matrix in (density, fock))

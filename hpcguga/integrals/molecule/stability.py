@@ -56,7 +56,11 @@ def _trades(solver: Any, state: Any) -> Iterator[Start]:
     closed, open_shells, empty = (by_energy[state.mo_occ[by_energy] == n] for n in (2, 1, 0))
     frontier = np.concatenate([closed[-_FRONTIER:], open_shells, empty[:_FRONTIER]])
     orbitals = np.asarray(state.mo_coeff)[:, frontier]
-    two_body = ao2mo.restore(1, ao2mo.full(solver.mol if solver._eri is None else solver._eri, orbitals), len(frontier))
+    if fitting := getattr(solver, "with_df", None):
+        pairs = fitting.ao2mo(orbitals)
+    else:
+        pairs = ao2mo.full(solver.mol if solver._eri is None else solver._eri, orbitals)
+    two_body = ao2mo.restore(1, pairs, len(frontier))
     coulomb, exchange = np.einsum("ppqq->pq", two_body), np.einsum("pqqp->pq", two_body)
     fock = solver.get_fock(dm=state.make_rdm1())
     by_spin = [getattr(fock, name, fock) for name in ("focka", "fockb")]

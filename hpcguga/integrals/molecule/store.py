@@ -7,7 +7,7 @@ import json
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -29,15 +29,20 @@ _UNCHECKED = (
 
 
 def prepare(
-    options: MoleculeOptions, folder: Path, where: str = "molecule", is_in_use: Callable[[Path], bool] | None = None
+    options: MoleculeOptions,
+    folder: Path,
+    where: str = "molecule",
+    is_in_use: Callable[[Path], bool] | None = None,
+    frozen: Sequence[int] = (),
 ) -> Path:
     """The file in `folder` with this molecule's integrals, made now unless it exists. `where` starts every message.
 
     No file is ever replaced. One of version 0.1 serves only if it `is_in_use` by a run, or if there is no PySCF to
-    make another; the checked one has a name of its own.
+    make another; the checked one has a name of its own. Orbitals that `follow` others do not mix with those that will
+    be `frozen`, counted from 0.
     """
     try:
-        recipe = _recipe(options)
+        recipe = _recipe(options, frozen)
         path = Path(folder) / f"molecule-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.h5"
         if path.exists() and not _is_checked(path):
             checked = path.with_stem(f"{path.stem}-checked")
@@ -47,7 +52,7 @@ def prepare(
             if checked.exists() or importlib.util.find_spec("pyscf"):
                 path = checked
         if not path.exists():
-            _make(options, recipe, path)
+            _make(options, frozen, recipe, path)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return path
@@ -58,8 +63,8 @@ def _is_checked(path: Path) -> bool:
         return "warnings" in file
 
 
-def _recipe(options: MoleculeOptions) -> str:
-    """The options that differ from their defaults, with the atoms in place of their text or file. It cannot change."""
+def _recipe(options: MoleculeOptions, frozen: Sequence[int] = ()) -> str:
+    """The options that differ from their defaults, with contents in place of texts and files. It cannot change."""
 
     def changed(table: Any) -> dict[str, Any]:
         values = ((field, getattr(table, field.name)) for field in dataclasses.fields(table))
@@ -67,15 +72,43 @@ def _recipe(options: MoleculeOptions) -> str:
 
     given = changed(options) | {"atoms": options.geometry(), "unit": options.unit or "angstrom"}
     given.pop("xyz", None)
+    if options.orbitals_from:
+        given["orbitals_from"] = _digest(options.orbitals_from)
+    if options.follow:
+        with _opened(Path(options.follow)) as file:
+            given["follow"] = hashlib.sha256(file["coefficients"][()].tobytes()).hexdigest()
+        given["frozen"] = sorted(frozen)
     return json.dumps(given, sort_keys=True, default=changed)
 
 
-def _make(options: MoleculeOptions, recipe: str, path: Path) -> None:
+def _digest(path: str) -> str:
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Correct 'orbitals_from'.") from None
+
+
+def _sibling(recipe: str, folder: Path) -> Path | None:
+    """A prepared file that differs only in what is done after Hartree-Fock, which then need not be run again."""
+
+    def mean_field(text: str) -> dict[str, Any]:
+        return {key: value for key, value in json.loads(text).items() if key not in ("casscf", "active_space")}
+
+    for path in sorted(folder.glob("molecule-*.h5")):
+        with suppress(InputError), _opened(path) as file:
+            if "scf" in file and mean_field(file.attrs["options"]) == mean_field(recipe):
+                return path
+    return None
+
+
+def _make(options: MoleculeOptions, frozen: Sequence[int], recipe: str, path: Path) -> None:
     compute = _with_pyscf()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="preparing-", dir=path.parent) as scratch:
-            contents, draft = compute.contents(options, Path(scratch)), Path(scratch) / path.name
+            contents = compute.contents(options, Path(scratch), frozen, _sibling(recipe, path.parent))
+            draft = Path(scratch) / path.name
             with h5py.File(draft, "w", locking=False) as file:
                 file.attrs.update(format=FORMAT, options=recipe)
                 for name, value in contents.items():
@@ -88,9 +121,9 @@ def _make(options: MoleculeOptions, recipe: str, path: Path) -> None:
         raise InputError(f"cannot write {path}: {error}. Free some space, or choose another directory.") from None
 
 
-def _with_pyscf() -> ModuleType:
+def _with_pyscf(module: str = "compute") -> ModuleType:
     try:
-        return importlib.import_module("hpcguga.integrals.molecule.compute")
+        return importlib.import_module(f"hpcguga.integrals.molecule.{module}")
     except ModuleNotFoundError as error:
         raise InputError(
             f"this needs PySCF, and {error.name} is not installed. "
@@ -139,6 +172,8 @@ def load(path: Path) -> System:
 def reference_energy(path: Path) -> float:
     """The Hartree-Fock energy, at the molecule's own charge and multiplicity."""
     with _opened(path) as file:
+        if "orbitals_from" in json.loads(file.attrs["options"]):
+            raise InputError(f"{path} has orbitals from a file, and no Hartree-Fock energy. Give that energy yourself.")
         return float(file["hartree_fock_energy"][()])
 
 
@@ -157,6 +192,15 @@ def molecule_of(path: Path, frozen: Sequence[int] = ()) -> Molecule:
         orbitals = file["coefficients"][()]
         closed = np.hstack([file["closed_coefficients"][()], orbitals[:, list(frozen)]])
     return Molecule(_with_pyscf().solver_of(molecule, recipe), closed, np.delete(orbitals, list(frozen), axis=1))
+
+
+def describe_orbitals(path: Path) -> list[tuple[float | None, float | None, str]]:
+    """The occupation, energy and composition of each orbital of `load(path)`. It needs PySCF."""
+    solver, _, active = molecule_of(path)
+    with _opened(path) as file:
+        unknown = [None] * active.shape[1]  # of localised orbitals
+        columns = [file[name][()].tolist() if name in file else unknown for name in ("occupations", "orbital_energies")]
+    return list(zip(*columns, _with_pyscf("composition").compositions(solver.mol, active), strict=True))
 
 
 def write_molden(path: Path, rotation: NDArray, occupations: NDArray, out: Path, frozen: Sequence[int] = ()) -> None:

@@ -7,17 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
+from hpcguga.integrals.molecule import avas
 from hpcguga.integrals.molecule.mole import by_irrep
 from hpcguga.integrals.molecule.options import Window
+from hpcguga.integrals.molecule.orbital_set import EMPTY, FULL, Orbitals, Partition
 
-_FULL, _EMPTY = 1.5, 0.5  # occupations above and below these count as 2 and 0
 _DEGENERATE = 1e-5  # in hartree, and in electrons
 
 
-def select(
-    mol: Any, irreps: NDArray[np.str_], occupations: NDArray[np.float64], window: Window, key: str
-) -> tuple[list[int], list[int], list[int]]:
-    """The closed, the active and the other orbitals of the option `key`, of orbitals in order of falling occupation."""
+def select(mol: Any, orbitals: Orbitals, window: Window, key: str) -> Partition:
+    """The closed and the active orbitals of the option `key`."""
+    if window.avas:
+        return avas.select(mol, orbitals, window.avas, window.avas_threshold, key)
+    assert window.electrons
     pairs, odd = divmod(mol.nelectron - window.electrons, 2)
     if pairs < 0 or odd:
         raise InputError(
@@ -26,6 +28,9 @@ def select(
         )
     if window.closed is not None and (given := sum(window.closed.values())) != pairs:
         raise InputError(f"'{key}.closed' lists {given} orbitals, but the inactive electrons fill {pairs}. Correct it.")
+    if window.orbitals is None:
+        return _by_index(orbitals, window.indices or (), pairs, key)
+    irreps, occupations = orbitals.irreps, orbitals.occupations
     left = list(range(len(irreps)))
 
     def take(wanted: int | dict[str, int], name: str) -> list[int]:
@@ -43,7 +48,20 @@ def select(
     if window.closed is None and isinstance(window.orbitals, dict):
         below = _closed_below(irreps, occupations, by_irrep(mol, window.orbitals, f"{key}.orbitals"), pairs, key)
     closed = take(below, f"{key}.closed")
-    return closed, take(window.orbitals, f"{key}.orbitals"), left
+    return Partition(orbitals, closed, take(window.orbitals, f"{key}.orbitals"))
+
+
+def _by_index(orbitals: Orbitals, indices: tuple[int, ...], pairs: int, key: str) -> Partition:
+    """The fullest of the others are closed."""
+    count = len(orbitals.irreps)
+    if max(indices) > count:
+        raise InputError(f"'{key}.indices' lists orbital {max(indices)}, but the basis has {count}. Count from 1.")
+    numbers = list(range(count)) if orbitals.numbers is None else orbitals.numbers.tolist()
+    active = [numbers.index(index - 1) for index in indices]
+    others = [place for place in range(count) if place not in active]
+    if pairs > len(others):
+        raise InputError(f"'{key}.indices' leaves {len(others)} orbitals for {pairs} closed ones. Correct 'electrons'.")
+    return Partition(orbitals, others[:pairs], active)
 
 
 def _closed_below(
@@ -54,7 +72,7 @@ def _closed_below(
     The lowest alone will not do, since a π orbital may lie below a σ orbital.
     """
     names = irreps.tolist()
-    occupied, full = (Counter(irreps[occupations > least].tolist()) for least in (_EMPTY, _FULL))
+    occupied, full = (Counter(irreps[occupations > least].tolist()) for least in (EMPTY, FULL))
     closed = occupied - Counter(active)
     remedy = "Correct its 'orbitals' or 'electrons', or list the closed orbitals of each irrep in 'closed'."
     for name in closed - full:
@@ -88,7 +106,7 @@ def doubts(
     """About an active space. One that is chosen `by_count` alone may end within a degenerate level."""
     found = []
     left_out = np.delete(occupations, closed + active)
-    if (occupations[closed] < _FULL).any() or (left_out > _EMPTY).any():
+    if (occupations[closed] < FULL).any() or (left_out > EMPTY).any():
         found.append(
             "the active space does not contain the state that its orbitals were made for: it closes an orbital that "
             "is not full, or leaves out one that is occupied. Check 'active_space'."
