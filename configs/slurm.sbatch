@@ -33,7 +33,8 @@ try:
     output = tomllib.loads(config.read_text(json.detect_encoding(config.read_bytes()))).get("output", {})
     directory = config.parent / os.path.expanduser(output.get("directory", config.name.removesuffix(".toml") + ".run"))
     result = json.loads((directory / "result.json").read_bytes())
-    print(result["status"], result["stop_reason"], round(result["timing"]["walker_steps"] or 0))
+    parts = [result.get("timing", {}), *result.get("casscf", [])]
+    print(result["status"], result["stop_reason"], round(sum(part.get("walker_steps") or 0 for part in parts)))
 except (OSError, ValueError, LookupError, TypeError, AttributeError):
     print("None None 0")
 PYTHON

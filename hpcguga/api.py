@@ -4,6 +4,7 @@ import importlib
 import os
 import time
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     from hpcguga.pipeline.config import Config
+    from hpcguga.pipeline.points import Scan
     from hpcguga.pipeline.stage import Stage
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -57,14 +59,24 @@ def default_stages() -> "list[type[Stage]]":
     return [getattr(importlib.import_module(f"hpcguga.stages.{name}"), stage) for name, stage in _STAGES.items()]
 
 
-def load_config_alone(path: Path) -> "Config":
-    """The checked config, in one process that does not start MPI."""
+def load_points_alone(path: Path) -> "Scan":
+    """The checked config, in one process that does not start MPI. One without `[scan]` is one point without values."""
     from hpcguga.pipeline.config import make_config
     from hpcguga.pipeline.toml_files import read_toml
 
     tables = read_toml(path := path.expanduser())
     load_mpi(start=False)
-    return make_config(tables, path, default_stages())
+    from hpcguga.pipeline.points import Point, Scan, make_scan
+
+    if "scan" in tables:
+        return make_scan(tables, path, default_stages())
+    config = make_config(tables, path, default_stages())
+    return Scan(config.directory, [Point({}, config)], carry=False)
+
+
+def load_config_alone(path: Path) -> "Config":
+    """The same for a single run, or the first point of a scan."""
+    return load_points_alone(path).points[0].config
 
 
 def run(config: Source, comm: "MPI.Intracomm | None" = None, *, fresh: bool = False, quiet: bool = False) -> Result:
@@ -81,16 +93,23 @@ def run(config: Source, comm: "MPI.Intracomm | None" = None, *, fresh: bool = Fa
 
 def run_since(started: float, config: Source, comm: "MPI.Intracomm | None", fresh: bool, quiet: bool) -> Result:
     """`run`, with the wall time counted from `started`."""
+    from hpcguga.casscf.driver import optimise_orbitals
     from hpcguga.pipeline.config import make_config
+    from hpcguga.pipeline.points import make_scan
     from hpcguga.pipeline.runner import run_config
+    from hpcguga.pipeline.scan import run_scan
     from hpcguga.pipeline.toml_files import read_toml
     from hpcguga.world import opened_world
 
     with opened_world(comm) as world:
         path = None if isinstance(config, Mapping) else Path(os.path.expanduser(config))
         tables = config if isinstance(config, Mapping) else world.on_root(lambda: read_toml(path or ""))
-        checked = world.together(lambda: make_config(tables, path, default_stages()))
-        result = run_config(world, checked, fresh, not quiet, started)
+        run_one = partial(run_config, show=not quiet, started=started, prelude=optimise_orbitals)
+        if "scan" in tables:
+            scan = world.together(lambda: make_scan(tables, path, default_stages()))
+            result = run_scan(world, scan, fresh, not quiet, started, partial(run_one, fresh=False))
+        else:
+            result = run_one(world, world.together(lambda: make_config(tables, path, default_stages())), fresh)
     if result["status"] == "failed":
         raise RunError(result["failure"])
     return Result.from_json(result)

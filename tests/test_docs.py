@@ -16,6 +16,7 @@ from hpcguga.analysis import average, correction, estimate
 from hpcguga.api import default_stages
 from hpcguga.commands.arguments import parse_arguments
 from hpcguga.pipeline.config import make_config
+from hpcguga.pipeline.points import make_scan
 from hpcguga.pipeline.runner import walk
 from tests.pipeline.runs import CAS, N_ATOM, ROOT
 
@@ -59,7 +60,10 @@ def test_a_config_is_valid_and_runs_unless_it_needs_other_integrals(folder, page
         system["molecule"] = MOLECULE | system["molecule"]
     elif not system.keys() & {"fcidump", "molecule", "lattice"}:
         system["fcidump"] = "n2.fcidump"
-    config = make_config(tables, None, default_stages())
+    if "scan" in tables:
+        config = make_scan(tables, None, default_stages()).points[-1].config
+    else:
+        config = make_config(tables, None, default_stages())
     molecular = any("molecule" in table for table in (system, *tables.get("state", ())))
     if not molecular and all(path.exists() for path in config.inputs()) and not config.run.start_from:
         brief = {name: tables.get(name, {}) | changes for name, changes in BRIEFLY.items()}

@@ -26,4 +26,5 @@ def test_an_example_says_its_task_and_runs(name, tmp_path, monkeypatch):
     else:
         result = hpcguga.run(path, quiet=True)
         assert result.status == "finished"
-        assert result.states and all(state.energy is not None for state in result.states)
+        for point in result.json.get("scan", [result.json]):
+            assert point["states"] and all(state["energy"] is not None for state in point["states"])

@@ -10,6 +10,7 @@ from pathlib import Path
 from hpcguga.api import default_stages
 from hpcguga.options import REQUIRED
 from hpcguga.pipeline.config import LISTS, TABLES
+from hpcguga.pipeline.settings import ScanOptions
 
 PAGE = Path(__file__).parents[1] / "docs" / "config.md"
 MARKER = "<!-- tools/config_reference.py writes all below this line. -->\n"
@@ -18,7 +19,7 @@ _FIRST = ("system", "state", "difference", "run", "output", "checkpoint")
 
 def reference() -> str:
     """A section for each table of the config."""
-    tables = {stage.name: stage.Options for stage in default_stages()} | TABLES | LISTS
+    tables = {stage.name: stage.Options for stage in default_stages()} | TABLES | LISTS | {"scan": ScanOptions}
     seen: dict[type, str] = {}
     names = dict.fromkeys((*_FIRST, *tables))
     return "".join(f"\n{part}\n" for name in names for part in _sections(name, tables[name], seen))

@@ -1,6 +1,7 @@
 """`hpcguga check`: what a config means and what it will need, without a walk and without output files."""
 
 import dataclasses
+import importlib.util
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga import memory
-from hpcguga.api import load_config_alone
+from hpcguga.api import load_points_alone
+from hpcguga.casscf import plan
 from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
 from hpcguga.commands.needs import memory_needs
@@ -19,7 +21,9 @@ from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.matrix import diagonals
+from hpcguga.integrals import molecule
 from hpcguga.integrals.integrals import Integrals, key_indices
+from hpcguga.integrals.system import System
 from hpcguga.pipeline.display import large_count, table
 from hpcguga.selected_ci.seeds import lowest_csfs, some_csfs
 from hpcguga.states.state import State
@@ -28,10 +32,18 @@ from hpcguga.states.state import State
 def execute(config: Path, ranks: int, nodes: int) -> None:
     if nodes > ranks:
         raise InputError(f"{nodes} nodes need at least as many ranks. Give --ranks too.")
-    checked = load_config_alone(config)
-    states = states_of(checked)
+    points = load_points_alone(config).points
+    checked = points[0].config
+    if points[0].values:
+        print(f"A scan of {len(points)} points. This is the first, {points[0].title}.")
+    if checked.tables["casscf"].enabled:
+        plan.check_sources(checked)
+    orbitals: dict[str, str] = {}
+    states = states_of(checked, lambda system: orbitals.update({system.digest: _orbital_table(system)}))
     for difference in checked.lists["difference"]:
         difference.check(states)
+    for task in plan.tasks(checked, states) if checked.tables["casscf"].enabled else ():
+        print(f"{task.title}: it starts from the orbitals below, and makes those of {', '.join(task.users)}.")
     continues = (checked.directory / LATEST).exists()
     if checked.run.start_from and not continues:
         read_summary(Path(checked.run.start_from))
@@ -42,6 +54,8 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
         sizes = f"{system.integrals.orbitals} orbitals and {system.frozen} frozen"
         print(f"{system.name}: {sizes}, {len(system.integrals.keys):,} two-electron integrals")
         print("".join(f"  {notice}\n" for notice in system.notices))
+        if system.digest in orbitals:
+            print(orbitals[system.digest] + "\n")
     units = " or ".join(sorted({system.energy_unit for system in systems}))
     rows: list[Any] = [("State", "electrons", "2S+1", "irrep", "CSFs", "reference", f"its energy ({units})")]
     lowest = {}
@@ -60,6 +74,20 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
 
     _print_memory(memory_needs(checked, states, lowest, ranks, nodes), ranks, nodes)
     print(f"\n{checked.name} is valid. Its output is in {checked.directory}{', which has a checkpoint' * continues}.")
+
+
+def _orbital_table(system: System) -> str:
+    """What each unfrozen orbital of a molecule is made of."""
+    assert system.molecule
+    if not importlib.util.find_spec("pyscf"):
+        return "With PySCF installed, this would show what the orbitals are made of."
+    described = molecule.describe_orbitals(system.molecule)
+    names = {irrep: name for name, irrep in system.irrep_names.items()}
+    rows: list[Any] = [("Orbital", "irrep", "occupation", "energy (Eh)", "made of")]
+    for number, irrep in zip(system.orbital_numbers, system.integrals.irreps, strict=True):
+        *figures, parts = described[number - 1]
+        rows.append((number, names[irrep], *("-" if x is None else f"{x:.3f}" for x in figures), parts))
+    return table(rows)
 
 
 def _diagonal_part(integrals: Integrals) -> Integrals:

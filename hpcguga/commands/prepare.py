@@ -2,15 +2,23 @@
 
 from pathlib import Path
 
-from hpcguga.api import load_config_alone
+from hpcguga.api import load_points_alone
 from hpcguga.commands.systems import hamiltonians_in
 from hpcguga.integrals import molecule
+from hpcguga.pipeline.config import Config
+from hpcguga.pipeline.points import following
 from hpcguga.states.loading import prepare_molecule
 from hpcguga.states.requests import StateOptions
 
 
 def execute(config: Path) -> None:
-    checked = load_config_alone(config)
+    scan, before = load_points_alone(config), None
+    for point in scan.points:
+        before = following(point.config, before) if before and scan.carry else point.config
+        _prepare(before)
+
+
+def _prepare(checked: Config) -> None:
     folder = checked.directory / "integrals"
     paths = set()
     before = set(folder.glob("*.h5"))

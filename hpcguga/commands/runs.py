@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hpcguga.api import load_config_alone
+from hpcguga.api import load_points_alone
 from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
 from hpcguga.errors import InputError
@@ -56,12 +56,14 @@ def open_run(path: Path) -> Run:
     """The run in a directory, or in the one that a config names."""
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a run's output directory, or its config.")
-    directory = path if path.is_dir() else load_config_alone(path).directory
+    directory = path if path.is_dir() else load_points_alone(path).directory
     file = directory / RESULT
     try:
         result = json.loads(file.read_text(encoding="utf-8"))
         if result["format"] > RESULT_FORMAT:
             raise InputError(f"{file} was written by a later version of hpcguga. Use that version.")
+        if "scan" in result:
+            raise InputError(f"{directory} holds a scan, whose table is scan.csv. Give a folder in its `points`.")
         run = Run(directory, result)
         if not run.states and result["status"] == "stopped":
             raise InputError(f"The run in {directory} was stopped before its first step. Run its config again.")

@@ -27,6 +27,7 @@ _PACKAGE = Path(__file__).parents[1]
 # A change in any other package recompiles all kernels. Numba alone would miss a change in a callee's file.
 WITHOUT_KERNELS = {
     "analysis",
+    "casscf",
     "checkpoint",
     "commands",
     "configs",

@@ -13,8 +13,17 @@ from hpcguga.control.durable import sync
 from hpcguga.control.lock import LOCK, locked
 from hpcguga.errors import InputError
 
-_FILES = ("result.json", "checkpoint*.h5", "statistics.csv", "run.log", "config.resolved.toml", "rdm.h5", "STOP")
-_FOLDERS = ("plots", "molcas", "molden")
+_FILES = (
+    "result.json",
+    "checkpoint*.h5",
+    "statistics.csv",
+    "run.log",
+    "config.resolved.toml",
+    "rdm.h5",
+    "STOP",
+    "scan.csv",
+)
+_FOLDERS = ("plots", "molcas", "molden", "points")
 _SHARED = "integrals"  # its files are named by what they were made from, and the new run has already opened its own
 _MOVING = "old.partial"
 

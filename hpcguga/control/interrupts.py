@@ -87,6 +87,7 @@ class Interrupts:
     def remove_stop_file(self) -> bool:
         """Remove the STOP file, and say whether there was one. Rank 0 calls this once the checkpoint is safe."""
         present = os.path.lexists(self._stop_file)
+        self._stop_file_seen |= present  # a scan must not go on to its next point
         with contextlib.suppress(OSError):
             self._stop_file.unlink()
         return present

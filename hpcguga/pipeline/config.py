@@ -9,7 +9,14 @@ from typing import Any
 from hpcguga.errors import InputError
 from hpcguga.options import REQUIRED, as_table, parse, plain_value, suggestion
 from hpcguga.pipeline.assembly import origin_of, short_address, stage_classes
-from hpcguga.pipeline.settings import CheckpointOptions, DifferenceOptions, OutputOptions, PipelineOptions, RunOptions
+from hpcguga.pipeline.settings import (
+    CasscfOptions,
+    CheckpointOptions,
+    DifferenceOptions,
+    OutputOptions,
+    PipelineOptions,
+    RunOptions,
+)
 from hpcguga.pipeline.stage import Stage, home_of
 from hpcguga.pipeline.toml_files import toml_text
 from hpcguga.states.requests import StateOptions
@@ -19,6 +26,7 @@ TABLES: dict[str, type] = {
     "output": OutputOptions,
     "checkpoint": CheckpointOptions,
     "pipeline": PipelineOptions,
+    "casscf": CasscfOptions,
 }
 LISTS: dict[str, type] = {"state": StateOptions, "difference": DifferenceOptions}
 _OTHER_NAMES = {  # what users of NECI and PySCF try first
@@ -40,6 +48,7 @@ class Config:
     tables: dict[str, Any]  # the options of the run and of each stage
     lists: dict[str, tuple[Any, ...]]
     given: frozenset[str]  # "table.key" for all that the user wrote
+    earlier: dict[str, Any] = dataclasses.field(default_factory=dict)  # fields of result.json from before the set-up
 
     @property
     def run(self) -> RunOptions:
@@ -107,7 +116,7 @@ def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Se
     name = "the config" if path is None else str(path)
     folder = os.getcwd() if path is None else os.path.dirname(os.path.abspath(path))
     pipeline = parse(PipelineOptions, tables.get("pipeline", {}), f"{name}: [pipeline]", folder)
-    stages, added, pipeline = stage_classes(default_stages, pipeline, folder, name, reserved={*TABLES, *LISTS})
+    stages, added, pipeline = stage_classes(default_stages, pipeline, folder, name, reserved={*TABLES, *LISTS, "scan"})
     kinds = {stage.name: stage.Options for stage in stages if home_of(stage) == stage.name} | TABLES
     for key in tables:
         if key not in kinds and key not in LISTS:

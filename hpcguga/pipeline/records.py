@@ -90,7 +90,7 @@ class Records:
             summary = dict(stage.summary())
             timing |= summary.pop("timing", {})
             result |= summary
-        result = plain(result | {"timing": timing})
+        result = plain(result | self._pipeline.config.earlier | {"timing": timing})
         add_correlated_sums(result, {one.name: one.terms for one in self._pipeline.config.lists["difference"]})
         pass_on_warnings(result, {one.name: list(one.terms) for one in self._pipeline.config.lists["difference"]})
         try:

@@ -7,7 +7,7 @@ import contextlib
 import json
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,9 @@ from hpcguga.pipeline.supervisor import Supervisor
 from hpcguga.results import RESULT, RESULT_FORMAT
 from hpcguga.world import World
 
+# Work before the set-up. It returns the config to run, fills the `earlier` that both share, and may raise Stopped.
+Prelude = Callable[[World, Config, bool, Interrupts, Log], Config]
+
 
 def walk(schedule: Schedule, stages: Sequence[Stage], sums: Sums) -> None:
     """The loop."""
@@ -47,23 +50,41 @@ def walk(schedule: Schedule, stages: Sequence[Stage], sums: Sums) -> None:
             stage.update()
 
 
-def run_config(world: World, config: Config, fresh: bool, show: bool, started: float) -> dict[str, Any]:
-    """Run until the end or an interruption; returns the content of result.json. Collective."""
+def interrupts_of(world: World, config: Config, directory: Path, started: float) -> Interrupts:
+    """With the STOP file in `directory`."""
+    return Interrupts(world.rank, directory, seconds(config.run.walltime) if config.run.walltime else None, started)
+
+
+def run_config(
+    world: World,
+    config: Config,
+    fresh: bool,
+    show: bool,
+    started: float,
+    prelude: Prelude | None = None,
+    interrupts: Interrupts | None = None,
+) -> dict[str, Any]:
+    """Run until the end or an interruption; returns the content of result.json. Collective.
+
+    The points of a scan share their `interrupts`.
+    """
     root = world.rank == 0
-    walltime = seconds(config.run.walltime) if config.run.walltime else None
+    began = time.monotonic() if interrupts else started
     output = OutputDirectory(config.directory, fresh, config.inputs())
     with contextlib.ExitStack() as stack:
-        interrupts = stack.enter_context(Interrupts(world.rank, config.directory, walltime, started))
+        interrupts = interrupts or stack.enter_context(interrupts_of(world, config, config.directory, started))
         stack.enter_context(threadpool_limits(1))  # the ranks are the parallelism, and threads would change the bits
         world.on_root(lambda: stack.enter_context(output).path)
         log = Log(config.directory if root else None, show and root)
         try:
+            if prelude:
+                config = prelude(world, config, fresh, interrupts, log)
             watch = Watch(lambda: interrupts.pending(0), log.progress)
             alone = watch.abandonable() if world.size == 1 else contextlib.nullcontext()  # nobody waits for it
             with memory.explained(), world.watched(watch), alone:
                 pipeline, records = _set_up(world, config, fresh, log)
         except Stopped as stop:
-            return world.on_root(partial(_stop_set_up, config.directory, fresh, str(stop), interrupts, log))
+            return world.on_root(partial(_stop_set_up, config, fresh, str(stop), interrupts, log))
         except (InputError, KeyboardInterrupt):  # these leave no trace
             log.withdraw()
             raise
@@ -73,7 +94,7 @@ def run_config(world: World, config: Config, fresh: bool, show: bool, started: f
         interrupts.begin_walk()
         world.on_root(lambda: _begin_output(output, records, log))
         supervisor = Supervisor(world, pipeline, records, interrupts, log)
-        records.timing["setup_seconds"] = time.monotonic() - started
+        records.timing["setup_seconds"] = time.monotonic() - began
         try:
             with memory.explained():
                 supervisor.begin()
@@ -104,14 +125,16 @@ def _inheritance(world: World, start_from: str) -> Tree:
         raise InputError(f"[run] start_from: {error}") from None
 
 
-def _stop_set_up(directory: Path, fresh: bool, reason: str, interrupts: Interrupts, log: Log) -> dict[str, Any]:
+def _stop_set_up(config: Config, fresh: bool, reason: str, interrupts: Interrupts, log: Log) -> dict[str, Any]:
     """Say so in the log and in result.json, whose figures stay. Results that this run does not continue stay whole."""
     interrupts.remove_stop_file()
+    directory = config.directory
+    outlook = f"starts it again{', and needs a longer wall time' * (reason == 'walltime')}"
     log.info(
         f"{display.ENDINGS[reason]} The set-up was not done, and the earlier output is as it was. The same command "
-        f"starts it again{', and needs a longer wall time' * (reason == 'walltime')}."
+        f"{'goes on from the CASSCF so far' if config.earlier else outlook}."
     )
-    status = {"status": "stopped", "stop_reason": reason, "failure": None}
+    status = {"status": "stopped", "stop_reason": reason, "failure": None} | config.earlier
     result: dict[str, Any] = {"format": RESULT_FORMAT, "version": VERSION, **status}
     result |= {"states": [], "gaps": [], "differences": []}
     with contextlib.suppress(OSError, ValueError, LookupError):

@@ -1,13 +1,16 @@
 """The tables of the config that belong to the run as a whole, not to a stage."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 from hpcguga.errors import InputError
 from hpcguga.options import (
     REQUIRED,
+    Kind,
     duration,
     either,
+    flag,
     integer,
     list_of,
     number,
@@ -83,3 +86,53 @@ class DifferenceOptions:
                 raise InputError(
                     f"{where}difference '{self.name}': there is no state '{name}'. {suggestion(name, states)}"
                 )
+
+
+@dataclass(frozen=True)
+class CasscfOptions:
+    """Optimise the orbitals of a molecule's `active_space` for the states, with the walk as the solver."""
+
+    enabled: bool = option(False, flag, "Do so before the run's own walk.", changes_walk=False)
+    average: bool | dict[str, float] = option(
+        False,
+        either(flag, table_of(number(0))),
+        "One set of orbitals for all states: with equal weights, or with these by name. If not, each has its own.",
+        changes_walk=False,
+    )
+    tolerance: float = option(
+        1e-5, number(1e-10), "The energy that better orbitals may still gain, in hartree.", changes_walk=False
+    )
+    walkers: int | None = option(
+        None, integer(1, 1e10), "Of its walks. Default: the state's, or the first of its ladder.", changes_walk=False
+    )
+    max_iterations: int = option(50, integer(2), "For each set of orbitals, across restarts.", changes_walk=False)
+
+    def __post_init__(self) -> None:
+        if not self.enabled and any(getattr(self, field.name) != field.default for field in fields(self)):
+            raise ValueError("its keys have no effect without enabled = true. Add that, or remove them.")
+
+
+def _scanned_value(value: Any) -> Any:
+    """As it was written, so that 2 stays a whole number."""
+    either(number(), text).convert(value)
+    return value.item() if hasattr(value, "item") else value
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    """Run the config at several points, each in a folder of its own."""
+
+    values: dict[str, tuple[Any, ...]] = option(
+        REQUIRED,
+        table_of(list_of(Kind("a number or text", _scanned_value))),
+        "By name, a value for each point. In the texts of `[system]` and `[[state]]`, `{name}` stands for it.",
+    )
+    carry: bool = option(True, flag, "Start each point with the orbitals and the walkers of the one before.")
+
+    def __post_init__(self) -> None:
+        lengths = {len(values) for values in self.values.values()}
+        if len(lengths) != 1 or 0 in lengths:
+            raise ValueError("`values` needs lists of one length. Write, for example, values.r = [1.1, 1.2].")
+        for name in self.values:
+            if not name.isidentifier():
+                raise ValueError(f"'{name}' cannot name a value. Use one word, such as r.")

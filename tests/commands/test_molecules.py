@@ -86,3 +86,12 @@ def test_cardinal_numbers():
     known = {"cc-pVDZ": 2, "aug-cc-pwCVTZ-DK": 3, "cc-pV(Q+d)Z": 4, "cc-pv6z": 6, "ano-rcc-vtzp": 3, "def2-svp": 2}
     known |= {"def2-qzvpp": 4, "6-31g": None, "ano-rcc": None, "cc-pvtz@3s2p": None}
     assert {name: cardinal_number(name) for name in known} == known
+
+
+def test_check_shows_what_the_active_orbitals_are_made_of(tmp_path, command):
+    molecule = 'atoms = "F 0 0 0; H 0 0 1.7", unit = "bohr", basis = "sto-3g", active_space.avas = ["F 2p", "H 1s"]'
+    (config := tmp_path / "hf.toml").write_text(f"[system]\nmolecule = {{ {molecule} }}\nfrozen_core = [2]")
+    lines = command("check", config).partition("made of\n")[2].partition("\n\n")[0].splitlines()
+    assert [line.split()[0] for line in lines] == ["1", "3", "4", "5"]
+    assert lines[1].endswith("F1 2px 100 %") and lines[2].endswith("F1 2py 100 %")  # the only ones of their irreps
+    assert lines[3].split()[2] == "0.000" and lines[3].split()[4:6] == ["H2", "1s"] and "F1 2pz" in lines[3]

@@ -9,6 +9,7 @@ from pathlib import Path
 from hpcguga.api import default_stages
 from hpcguga.commands.arguments import COMMANDS, _run_parser
 from hpcguga.pipeline.config import LISTS, TABLES
+from hpcguga.pipeline.settings import ScanOptions
 
 MODULES = ("hpcguga", "hpcguga.plugin", "hpcguga.pyscf")
 
@@ -41,6 +42,7 @@ def names():
     found = {*flags(), *(f"stage {stage.name}" for stage in default_stages())}
     for table, options in ({stage.name: stage.Options for stage in default_stages()} | TABLES | LISTS).items():
         found.update(keys(table, options))
+    found.update(keys("scan", ScanOptions))
     for module in map(importlib.import_module, MODULES):
         for word in module.__all__:
             name = f"{module.__name__}.{word}"

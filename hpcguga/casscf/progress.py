@@ -1,0 +1,122 @@
+"""How far a CASSCF has come, and the file that keeps that between jobs. Nothing here needs PySCF."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.control.durable import sync
+from hpcguga.errors import InputError
+from hpcguga.integrals.integrals import Integrals
+
+PROGRESS, FORMAT = "progress.h5", 1
+_IN_A_ROW = 2  # iterations that must meet the tolerance: the second has seen the state's response to the first
+_INTEGRALS = ("core", "one_body", "keys", "values", "irreps")
+
+
+class Densities(NamedTuple):
+    """Along the first axis: the mean, and then that of each part of the walk, if it was sampled."""
+
+    one_body: NDArray[np.float64]
+    two_body: NDArray[np.float64]
+
+    @property
+    def mean(self) -> "Densities":
+        return Densities(self.one_body[:1], self.two_body[:1])
+
+
+class Walked(NamedTuple):
+    """The weighted average over the states of one walk."""
+
+    densities: Densities
+    energy: float
+    error: float
+    walker_steps: float
+    irreps: dict[str, int]  # by state, as the user counts them
+    warnings: list[str]
+
+
+class Iteration(NamedTuple):
+    """A walk, and the step after it, which was expected to lower the energy by `gain` and seemed to by `noise` more."""
+
+    energy: float
+    error: float
+    gain: float
+    noise: float
+    steps: int
+    walker_steps: float
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """All that the next iteration needs. Its integrals are kept, since PySCF need not give the same bits twice."""
+
+    history: tuple[Iteration, ...]
+    steps: int  # to be sampled in the next walk
+    state_irreps: dict[str, int]  # that the first walk found
+    orbitals: NDArray[np.float64]
+    irreps: NDArray[np.int64]
+    occupations: NDArray[np.float64]
+    integrals: Integrals
+    last_turn: NDArray[np.float64]
+    expected_gradient: NDArray[np.float64]  # if the state did not respond to that turn
+    variance: float  # of the last gradient
+    turns: NDArray[np.float64]  # earlier ones as rows ...
+    responses: NDArray[np.float64]  # ... and by how much the gradients then differed from those expected
+
+    def has_converged(self, tolerance: float) -> bool:
+        recent = self.history[-_IN_A_ROW:]
+        return len(recent) == _IN_A_ROW and all(max(done.gain, done.noise) < tolerance for done in recent)
+
+    def save(self, folder: Path) -> None:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        plain = {name: value for name, value in values.items() if name not in (*arrays, "integrals")}
+        integrals = {f"integrals/{name}": getattr(self.integrals, name) for name in _INTEGRALS}
+        write_file(folder / PROGRESS, arrays | integrals | {"record": json.dumps(plain)})
+
+
+def load_progress(folder: Path) -> Progress | None:
+    if not (path := folder / PROGRESS).exists():
+        return None
+    stored = read_file(path)
+    core, *arrays = (stored.pop(f"integrals/{name}") for name in _INTEGRALS)
+    plain = json.loads(stored.pop("record"))
+    plain["history"] = tuple(Iteration(*done) for done in plain["history"])
+    return Progress(**plain, **stored, integrals=Integrals(float(core), *arrays))
+
+
+def write_file(path: Path, datasets: Mapping[str, Any]) -> None:
+    """It appears whole or not at all."""
+    draft = path.with_suffix(".partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with h5py.File(draft, "w", locking=False) as file:
+            file.attrs["format"] = FORMAT
+            for name, value in datasets.items():
+                file.create_dataset(name, data=value, fletcher32=bool(np.ndim(value) and np.size(value)))
+        sync(draft)
+        os.replace(draft, path)
+        sync(path.parent)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error}. Free some space, and run the same command.") from None
+
+
+def read_file(path: Path) -> dict[str, Any]:
+    """All datasets, by their paths."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs["format"] > FORMAT:
+                raise InputError(f"{path} was written by a later version of hpcguga. Use that version.")
+            names: list[str] = []
+            file.visit(names.append)
+            return {name: file[name][()] for name in names if isinstance(file[name], h5py.Dataset)}
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is damaged ({error}). Remove {path.parent} to start that CASSCF again.") from None

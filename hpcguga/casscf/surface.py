@@ -1,0 +1,120 @@
+"""The energy as a function of the orbitals, at given density matrices. PySCF makes the integrals and the Hessian."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pyscf import mcscf
+
+from hpcguga.casscf.progress import Densities
+from hpcguga.integrals.active_space import active_system
+from hpcguga.integrals.molecule import Molecule, MoleculeOptions
+from hpcguga.integrals.molecule.mole import build
+from hpcguga.integrals.molecule.orbital_files import irreps_of
+from hpcguga.integrals.molecule.orbital_set import completed, eigh_within, fock_matrix, orthonormal
+from hpcguga.integrals.system import System
+
+Vector = NDArray[np.float64]  # the angles between closed, active and virtual orbitals of one irrep
+
+
+class Surface:
+    """Of a prepared molecule. Orbitals are all those of its basis, in the order closed, active, virtual."""
+
+    def __init__(self, system: System, molecule: Molecule, options: MoleculeOptions) -> None:
+        self.system = system
+        self._solver, closed, active = molecule
+        self.mol = build(options) if len(system.irrep_names) > 1 else self._solver.mol
+        self.closed = slice(closed.shape[1])
+        self.active = slice(closed.shape[1], closed.shape[1] + active.shape[1])
+        self.prepared = np.hstack([closed, active])
+        self._bare = self._solver.get_hcore()
+
+    def start(self, carried: NDArray | None) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+        """The first orbitals and their irreps: those prepared, or those `carried` from another geometry if they fit."""
+        occupied = self.prepared
+        if carried is not None and len(carried) == len(occupied):
+            moved = orthonormal(self.mol, carried[:, self.closed], carried[:, self.active])
+            names, own = irreps_of(self.mol, moved), irreps_of(self.mol, occupied)
+            if names is not None and own is not None and (names[self.active] == own[self.active]).all():
+                occupied = moved
+        names = irreps_of(self.mol, occupied)
+        assert names is not None
+        orbitals, names = completed(self.mol, occupied, names)
+
+        # Canonical closed and virtual orbitals make the Hessian nearly diagonal.
+        filling = self.system.typical_electrons / self.system.integrals.orbitals
+        fock = orbitals.T @ fock_matrix(self._solver, self._density(orbitals, filling)) @ orbitals
+        blocks = np.clip(np.arange(len(names)), self.active.start - 1, self.active.stop)
+        turn = eigh_within(fock, names, blocks)[1]
+        return orbitals @ turn, np.array([self.system.irrep_names[name] for name in names])
+
+    def _density(self, orbitals: NDArray, filling: float) -> NDArray[np.float64]:
+        closed, active = orbitals[:, self.closed], orbitals[:, self.active]
+        return np.asarray(2 * closed @ closed.T + filling * active @ active.T)
+
+    def at(self, orbitals: NDArray[np.float64], irreps: NDArray[np.int64]) -> "Point":
+        electrons = self.system.typical_electrons
+        pair = (electrons + 1) // 2, electrons // 2  # only their sum matters
+        cas = mcscf.CASSCF(self._solver, self.system.integrals.orbitals, pair, ncore=self.closed.stop)
+        cas.mo_coeff, cas.extrasym = orbitals, irreps
+        cas.get_hcore = lambda *_: self._bare
+        return Point(self, cas)
+
+
+class Point:
+    """The integrals in one set of orbitals. i is closed, t, u, v and w are active, and p and q are any."""
+
+    def __init__(self, surface: Surface, cas: Any) -> None:
+        self._surface, self._cas = surface, cas
+        self.orbitals: NDArray[np.float64] = cas.mo_coeff
+        self._eris = cas.ao2mo(self.orbitals)
+        bare = self.orbitals.T @ cas.get_hcore() @ self.orbitals
+        self._field = bare + self._eris.vhf_c  # of the nuclei and the closed orbitals
+        self._core = cas.energy_nuc() + (bare + self._field).diagonal()[surface.closed].sum()
+        self._two_body = np.asarray(self._eris.ppaa[surface.active, surface.active])
+
+    def turned(self, angles: Vector) -> "Point":
+        return self._surface.at(self.orbitals @ self._cas.update_rotate_matrix(angles), self._cas.extrasym)
+
+    def system(self) -> System:
+        """For a walk. Its active orbitals have the irreps of the prepared ones."""
+        prepared, active = self._surface.system, self._surface.active
+        one_body, irreps = self._field[active, active], prepared.integrals.irreps
+        made = active_system(one_body, self._two_body, self._core, len(irreps), 0, None, irreps, None, None)
+        return replace(prepared, integrals=made.integrals)
+
+    def energy(self, densities: Densities) -> float:
+        """E = E_closed + Σ h_tu γ_tu + ½ Σ (tu|vw) Γ_tuvw"""
+        active = self._surface.active
+        one_body = np.sum(self._field[active, active] * densities.one_body[0])
+        return float(self._core + one_body + np.sum(self._two_body * densities.two_body[0]) / 2)
+
+    def gradients(self, densities: Densities) -> NDArray[np.float64]:
+        """∂E/∂κ_pq = 2 (F_pq − F_qp), for each of the density matrices' samples, with
+
+        F_pi = 2 h_pi + Σ γ_tu [2 (pi|tu) − (pt|iu)]
+        F_pt = Σ h_pu γ_ut + Σ (pu|vw) Γ_tuvw
+        """
+        closed, active = self._surface.closed, self._surface.active
+        one_body, two_body = densities
+        fock = np.zeros((len(one_body), *self._field.shape))
+        for p, field in enumerate(self._field):
+            coulomb, exchange = self._eris.ppaa[p], self._eris.papa[p].transpose(1, 0, 2)
+            repulsion = np.tensordot(one_body, 2 * coulomb[closed] - exchange[closed], ((1, 2), (1, 2)))
+            fock[:, p, closed] = 2 * field[closed] + repulsion
+            fock[:, p, active] = one_body @ field[active] + np.tensordot(two_body, coulomb[active], 3)
+        return np.array([2 * self._cas.pack_uniq_var(own - own.T) for own in fock])
+
+    def curvature(self, densities: Densities) -> tuple[Callable[[Vector], Vector], Vector]:
+        """The product with the Hessian, and its diagonal. PySCF gives half of each."""
+        matrices = densities.one_body[0], densities.two_body[0]
+        *_, times, diagonal = self._cas.gen_g_hop(self.orbitals, 1, *matrices, self._eris)
+        return lambda angles: 2 * times(angles), 2 * diagonal
+
+    def occupations(self, densities: Densities) -> NDArray[np.float64]:
+        found = np.zeros(self.orbitals.shape[1])
+        found[self._surface.closed] = 2
+        found[self._surface.active] = densities.one_body[0].diagonal()
+        return found

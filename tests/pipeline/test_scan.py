@@ -1,0 +1,96 @@
+"""A scan as one config: its points against PySCF, what it carries, and how it stops and goes on."""
+
+import json
+
+import pandas
+import pytest
+from pyscf import gto, mcscf, scf
+
+from hpcguga import InputError
+from hpcguga.cli import main
+from tests.pipeline.runs import CAS, Job, meddling
+
+ATOMS = "N 0 0 0; N 0 0 {r}"
+SPACE = {"electrons": 6, "orbitals": {"Ag": 1, "B1u": 1, "B2u": 1, "B3u": 1, "B2g": 1, "B3g": 1}}
+MOLECULE = {"atoms": ATOMS, "unit": "angstrom", "basis": "6-31g", "active_space": SPACE}
+DISTANCES = [1.0, 1.15, 1.3]  # σ and π cross on the way
+
+
+@pytest.fixture
+def scan(tmp_path):
+    system = {"fcidump": None, "molecule": MOLECULE}
+    return Job(tmp_path, system=system, state=[{"multiplicity": 1}], scan={"values": {"r": DISTANCES}}, run=None)
+
+
+def exact(method, r):
+    mol = gto.M(atom=ATOMS.format(r=r), basis="6-31g", symmetry="D2h", verbose=0)
+    cas = method(scf.RHF(mol).run(conv_tol=1e-11), 6, 6)
+    return cas.kernel(cas.sort_mo_by_irrep(SPACE["orbitals"], {"Ag": 2, "B1u": 2}))[0]
+
+
+def test_walkers_are_carried_across_a_crossing_of_orbitals(scan):
+    points = scan.run(run={"walkers": 300, "target_error": 2e-4}).json["scan"]
+    table = pandas.read_csv(scan.directory / "scan.csv")
+    assert table["r"].tolist() == DISTANCES
+    assert table["value"].tolist() == pytest.approx([point["states"][0]["energy"] for point in points], abs=1e-12)
+    for r, row in zip(DISTANCES, table.itertuples(), strict=True):
+        assert 0 < abs(row.value - exact(mcscf.CASCI, r)) < 4 * row.error
+    for point in points[1:]:
+        log = (scan.directory / point["directory"] / "run.log").read_text()
+        assert "starts from 'singlet'" in log and "Warning" not in log
+
+
+@pytest.mark.parametrize("by_walk", [True, False])
+def test_casscf_goes_on_from_the_point_before(scan, by_walk):
+    changes = {"casscf": {"enabled": True}} if by_walk else {"system": {"molecule": MOLECULE | {"casscf": SPACE}}}
+    points = scan.run(energy=None, scan={"values": {"r": [1.1, 1.12]}}, **changes).json["scan"]
+    assert points[1]["states"][0]["energy"] == pytest.approx(exact(mcscf.CASSCF, 1.12), abs=1e-5)
+    if by_walk:
+        first, second = (point["casscf"][0]["iterations"][0]["gain"] for point in points)
+        assert second < first / 10
+
+
+def test_prepare_makes_what_the_points_use_and_commands_know_a_scan(scan, capsys):
+    config = scan.write(energy={"trial_size": None})
+    assert main(["prepare", config]) == main(["check", config]) == 0
+    prepared = sorted(scan.directory.rglob("molecule-*.h5"))
+    assert len(prepared) == 3 and "A scan of 3 points" in capsys.readouterr().out
+    assert scan.run(energy=None).status == "finished" and sorted(scan.directory.rglob("molecule-*.h5")) == prepared
+    assert main(["analyse", config]) == 2 and "holds a scan" in capsys.readouterr().err
+
+
+def test_a_scan_stops_goes_on_grows_and_starts_over(tmp_path):
+    job = Job(tmp_path, system={"fcidump": "{file}"}, scan={"values": {"file": [CAS, CAS]}})
+    straight = job.beside("straight").run().json["scan"]
+    assert job.run(**meddling("SIGUSR1")).status == "stopped" and len(job.result["scan"]) == 1
+    again = job.run(scan={"values": {"file": [CAS] * 3}}).json["scan"]
+    assert [point["states"] for point in again[:2]] == [point["states"] for point in straight]
+    assert again[1]["states"] != again[0]["states"] and job.result["status"] == "finished"
+    apart = job.run(fresh=True, scan={"carry": False}).json["scan"]
+    assert apart[1]["states"] == apart[0]["states"]
+    assert len(json.loads((job.directory / "old.1/result.json").read_text())["scan"]) == 3
+
+
+def test_a_value_may_be_a_number_and_a_name_stays_text(tmp_path):
+    lattice = {"model": "hubbard", "shape": [2], "u": "{u}"}
+    states = [{"name": "{u}", "multiplicity": 1}]
+    job = Job(tmp_path, system={"fcidump": None, "lattice": lattice}, state=states, energy=None, run=None)
+    points = job.run(scan={"values": {"u": [0, 3]}}).json["scan"]
+    assert [point["states"][0]["energy"] for point in points] == pytest.approx([-2, -1])  # (u − √(u² + 16)) / 2
+    assert points[1]["states"][0]["name"] == "{u}"
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"r": [1.1], "s": [1]}, "'s' is not used"),
+        ({"r": [1.1, 1.2], "s": [1]}, "one length"),
+        ({"r": []}, "one length"),
+        ({"r": 1.1}, "a list"),
+        ({"r": [1.1, 0]}, "overlap"),
+    ],
+)
+def test_refusals_come_before_any_work(scan, values, message):
+    with pytest.raises(InputError, match=message):
+        scan.run(scan={"values": values})
+    assert not scan.directory.exists()
