@@ -37,6 +37,7 @@ _STAGES = {  # by their modules, which start Numba
     "stopping": "Stopping",
     "doubts": "Doubts",
     "gaps": "ReplicaSpinGaps",
+    "transitions": "Transitions",
     "dynamic_correlation": "DynamicCorrelation",
 }
 

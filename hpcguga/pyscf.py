@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, Self
@@ -13,10 +13,12 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.density.spin_density import spin_density_of
 from hpcguga.errors import InputError
 from hpcguga.integrals.active_space import active_system, check_angular_momentum, spin_of
 from hpcguga.integrals.integrals import Integrals, key_indices
 from hpcguga.integrals.system import System
+from hpcguga.multistate import Family, let_pyscf_linearise
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -28,8 +30,8 @@ _SMALL_CHANGE = 0.01  # of the one-electron integrals
 
 def _no_vector(*arguments: Any, **keywords: Any) -> NoReturn:
     raise NotImplementedError(
-        "FCIQMCSolver has only the spin-free density matrices of each root, and no CI vector. So it cannot serve "
-        "transition or higher density matrices, second-order CASSCF, gradients of a state average, or chk_ci."
+        "FCIQMCSolver has only spin-free one- and two-body density matrices, and no CI vector. So it cannot serve "
+        "NEVPT2, XMS- or CMS-PDFT, second-order CASSCF, gradients of MC-PDFT or of a state average, or chk_ci."
     )
 
 
@@ -43,8 +45,37 @@ class _Root:
     rdm2: NDArray[np.float64] = field(repr=False)
     spin_density: NDArray[np.float64] = field(repr=False)
     integrals: Integrals = field(repr=False)  # that it was sampled with
+    family: Family | None = field(default=None, repr=False)
+    number: int = 0  # in the family
 
-    __array__ = ravel = reshape = _no_vector
+    __array__ = __getitem__ = ravel = reshape = _no_vector
+
+    def copy(self) -> Self:
+        return self
+
+    @staticmethod
+    def mixed(roots: "Sequence[_Root]", columns: NDArray[np.float64]) -> "list[_Root]":
+        """Orthogonal combinations of roots of one family."""
+        first, found = roots[0], []
+        assert first.family
+        family = first.family.mixed([root.number for root in roots], columns)
+        for n, energy in enumerate([root.energy for root in roots] @ columns**2):
+            rdm1, rdm2 = (matrix[n, n] for matrix in family.matrices)
+            spin_density = spin_density_of(rdm1, np.einsum("pkkq->pq", rdm2), round(np.trace(rdm1)), first.two_s)
+            found.append(_Root(float(energy), first.two_s, rdm1, rdm2, spin_density, first.integrals, family, n))
+        return found
+
+    def between(self, ket: "_Root") -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """⟨self|E_pq|ket⟩ and ⟨self|E_pq E_rs − δ_qr E_ps|ket⟩."""
+        if ket is self:
+            return self.rdm1, self.rdm2
+        if not self.family or self.family is not ket.family:
+            raise InputError(
+                "FCIQMCSolver has transitions only between the roots of one call of its `kernel`. "
+                "For roots of several irreps, leave the symmetry out."
+            )
+        one_body, two_body = self.family.matrices
+        return one_body[self.number, ket.number], two_body[self.number, ket.number]
 
     def spin_square(self) -> tuple[float, float]:
         """S (S + 1) and 2S + 1."""
@@ -166,6 +197,7 @@ class FCIQMCSolver:
         system = active_system(h1e, eri, ecore, norb, nelec, self._two_s(), orbsym, wfnsym, self.mol)
         roots = self._solve(system, keywords.get("nroots") or self.nroots, ci0, keywords.get("verbose"))
         _let_pyscf_read_spins()
+        let_pyscf_linearise(_Root)
         for root in roots:
             check_angular_momentum(orbsym, system.irrep, root.rdm1, root.rdm2)
         return _answer(roots, system.integrals)
@@ -222,8 +254,28 @@ class FCIQMCSolver:
         ]
         is_exact = all(report["error"] == 0 for report in self.results)
         step = last.step_to(system.integrals) if last else None
+        family = self._family(system, roots, walkers, verbose)
+        roots = [replace(root, family=family, number=n) for n, root in enumerate(roots)]
         self._last = _Walk(settings, self.results[0]["irrep"], walkers, roots, is_exact, step)
         return roots
+
+    def _family(self, system: System, roots: list[_Root], walkers: dict[str, Any], verbose: Any) -> Family:
+        """Its walk will go on from these walkers, with the present settings."""
+        from hpcguga.api import default_stages
+        from hpcguga.pipeline.in_memory import SolverLog, solve_transitions
+        from hpcguga.world import opened_world
+
+        tables, comm = self._tables(replace(system, irrep=self.results[0]["irrep"]), len(roots)), self.comm
+        tables["run"]["seed"] += self.walks
+
+        def sample() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+            if len(roots) == 1:
+                return roots[0].rdm1[None, None], roots[0].rdm2[None, None]
+            with opened_world(comm) as world:
+                log = SolverLog(None, verbose if world.rank == 0 else 0)
+                return solve_transitions(world, system, tables, default_stages(), walkers, log)
+
+        return Family(sample)
 
     def _keep_integrals(self, system: System) -> Path | None:
         """Returns the folder of this spin and irrep, if there is to be one."""
@@ -251,10 +303,33 @@ class FCIQMCSolver:
         spin_density = root.spin_density * spin_of(nelec, root.two_s) / max(1, root.two_s)
         return (root.rdm1 + spin_density) / 2, (root.rdm1 - spin_density) / 2
 
+    def make_rdm12s(self, ci: Any, norb: int, nelec: Any, link_index: Any = None) -> tuple[tuple, tuple]:
+        """(α, β) and (αα, αβ, ββ) of a singlet: 6 Γαα = Γ_pqrs − Γ_psrq, and 6 Γαβ = 2 Γ_pqrs + Γ_psrq."""
+        root = _root(ci)
+        if root.two_s:
+            raise NotImplementedError(
+                "FCIQMCSolver has the two-body matrices by spin only for a singlet: for other spins they do not follow "
+                "from the spin-free one. Use make_rdm12 and make_rdm1s."
+            )
+        exchanged = root.rdm2.transpose(0, 3, 2, 1)
+        alike, unlike = (root.rdm2 - exchanged) / 6, (2 * root.rdm2 + exchanged) / 6
+        return self.make_rdm1s(ci, norb, nelec), (alike, unlike, alike.copy())
+
+    def trans_rdm1(self, cibra: Any, ciket: Any, norb: int, nelec: Any, link_index: Any = None) -> NDArray[np.float64]:
+        """⟨bra|E_qp|ket⟩ at p, q, as in PySCF. The first call for two roots of a walk takes another walk."""
+        return _root(cibra).between(_root(ciket))[0].T.copy()
+
+    def trans_rdm12(
+        self, cibra: Any, ciket: Any, norb: int, nelec: Any, link_index: Any = None
+    ) -> tuple[NDArray, NDArray]:
+        """The same, and ⟨bra|E_pq E_rs − δ_qr E_ps|ket⟩."""
+        one_body, two_body = _root(cibra).between(_root(ciket))
+        return one_body.T.copy(), two_body.copy()
+
     def spin_square(self, ci: Any, norb: int, nelec: Any) -> tuple[float, float]:
         return _root(ci).spin_square()
 
-    contract_2e = absorb_h1e = make_hdiag = trans_rdm1 = trans_rdm12 = make_rdm12s = make_rdm123 = _no_vector
+    contract_2e = absorb_h1e = make_hdiag = make_rdm123 = _no_vector
     contract_ss = view = _no_vector  # PySCF asks for these only on the way to the above
 
 

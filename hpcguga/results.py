@@ -81,6 +81,7 @@ class Result:
     gaps: list[Gap]
     differences: list[Difference]
     json: dict[str, Any] = field(repr=False)
+    transitions: list[dict[str, Any]] = field(default_factory=list)  # as in result.json
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:
@@ -88,4 +89,12 @@ class Result:
         states = [_fill(StateResult, state) for state in content["states"]]
         gaps = [_fill(Gap, gap, from_=gap["from"]) for gap in content["gaps"]]
         differences = [_fill(Difference, difference) for difference in content["differences"]]
-        return cls(content["status"], content["stop_reason"], states, gaps, differences, content)
+        return cls(
+            content["status"],
+            content["stop_reason"],
+            states,
+            gaps,
+            differences,
+            content,
+            content.get("transitions", []),
+        )

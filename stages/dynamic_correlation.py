@@ -62,7 +62,7 @@ class DynamicCorrelation(Stage):
         schedule: Schedule,
         log: Log,
     ) -> None:
-        if options.methods and not rdm_options.enabled:
+        if options.methods and not getattr(rdm_options, "enabled", True):
             raise InputError(f"{_TABLE} needs the density matrices. Add [rdm] with enabled = true.")
         self._names, self._states, self._densities, self._answer = options.methods, states, densities, answer
         self._world, self._schedule, self._log = world, schedule, log

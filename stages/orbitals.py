@@ -162,7 +162,8 @@ def _kept(family: list[State], saved: dict[str, Any], inherited: dict[str, Any],
         if differs or (basis.rotation is not None and not lowest.may_relax) or (split and not lowest.may_split):
             raise InputError(
                 f"state '{lowest.name}': in {where}, {_described(lowest, basis, split)}. `orbital_order`, "
-                f"`relax_orbitals`, `coupling` or a `reference` now asks for others. Undo that, or {remedy}."
+                f"`relax_orbitals`, `coupling`, `transitions` or a `reference` now asks for others. "
+                f"Undo that, or {remedy}."
             )
     return kept[0] if kept else None
 

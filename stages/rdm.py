@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hpcguga import memory
 from hpcguga.analysis.average import Verdict
@@ -23,6 +22,7 @@ from hpcguga.density.turning import turning_bytes
 from hpcguga.density.unique import count_elements
 from hpcguga.errors import InputError, RunError
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
+from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.rotation import count_integrals
 from hpcguga.integrals.molecule import molecule_of
 from hpcguga.options import choice, either, flag, integer, list_of, option, table_of
@@ -42,6 +42,7 @@ class RdmOptions:
 
     enabled: bool = option(False, flag, "Sample them, and write rdm.h5. It needs two replicas or more.")
     every: int = option(16, integer(1), "The steps between samples.", changes_walk=False)
+    transitions: bool = option(False, flag, "Also sample those between all states of one spin, for transitions.h5.")
     molcas: bool = option(False, flag, "Also write the files that OpenMolcas reads.", changes_walk=False)
     groups: str | dict[str, tuple[int, ...]] | None = option(
         None,
@@ -51,8 +52,8 @@ class RdmOptions:
     )
 
     def __post_init__(self) -> None:
-        if (self.groups or self.molcas) and not self.enabled:
-            raise ValueError("`groups` and `molcas` need the density matrices. Add enabled = true.")
+        if (self.groups or self.molcas or self.transitions) and not self.enabled:
+            raise ValueError("`groups`, `molcas` and `transitions` need the density matrices. Add enabled = true.")
         for name, orbitals in self.lists.items():
             if len(set(orbitals)) < max(1, len(orbitals)):
                 raise ValueError(f"group '{name}' must list one orbital or more, each once.")
@@ -67,7 +68,7 @@ class DensityMatrices(Stage):
 
     name = "rdm"
     Options = RdmOptions
-    provides = ("densities", "local_spins")
+    provides = ("densities", "local_spins", "dummy_integrals")
 
     def __init__(
         self,
@@ -104,21 +105,26 @@ class DensityMatrices(Stage):
             size = turning_bytes(hamiltonians[name].basis, state.system.integrals.irreps)
             what, remedy = "Turning [rdm] back into the file's orbitals", "Give [system] relax_orbitals = false."
             world.on_root(partial(memory.require, size, what, remedy))
-        users = {hamiltonians[name].usual: state for name, state in self._states.items()}
-        dummies = {own: self._dummy_integrals(own.irreps, state) for own, state in users.items()}
+        self._dummies: dict[tuple[Hamiltonian, int], DummyIntegrals] = {}
         self._samplers = {
-            name: Sampler(world, dummies[hamiltonians[name].usual], hamiltonians[name].tables.space)
-            for name in self._states
+            name: Sampler(world, self.dummy_integrals(state, 0), hamiltonians[name].tables.space)
+            for name, state in self._states.items()
         }
         self._sums = ByEpoch(self._schedule, lambda name: Accumulator(world, states[name].orbitals))
         self._sums.restore(saved, lambda name: Accumulator.restored(world, states[name].orbitals, saved[name]))
 
-    def _dummy_integrals(self, irreps: NDArray[np.uint8], state: State) -> DummyIntegrals:
+    def dummy_integrals(self, state: State, change: int) -> DummyIntegrals:
+        """For the draws from a state's CSFs that keep the irrep, or multiply it by `change`. Collective."""
+        own = self._hamiltonians[state.name].usual
+        irreps = np.minimum(own.irreps, own.irreps ^ change)  # as if `change` were the totally symmetric irrep
+
         def tables() -> DummyIntegrals:
             memory.require(BYTES_PER_INTEGRAL * count_integrals(irreps), "Drawing for [rdm]", "Use fewer orbitals.")
             return make_dummy_integrals(irreps, state.system.typical_electrons)
 
-        return self._world.once_per_node(tables)
+        if (own, change) not in self._dummies:
+            self._dummies[own, change] = self._world.once_per_node(tables)
+        return self._dummies[own, change]
 
     def step(self) -> None:
         for name in self._schedule.active if self._states else ():

@@ -27,6 +27,7 @@ class IntegralLoading(Stage):
         self,
         options: SystemOptions,
         run: RunOptions,
+        rdm_options: Any,
         requests: tuple[StateOptions, ...],
         world: World,
         directory: Path,
@@ -36,14 +37,17 @@ class IntegralLoading(Stage):
         given: System | None = None,
     ) -> None:
         in_use = {state["hamiltonian"] for state in saved.values()}
-        self.states = load_states(options, requests, lambda source: _load(world, source, given, directory, in_use, log))
+        transitions = getattr(rdm_options, "transitions", False)  # a plug-in may have other options
+        self.states = load_states(
+            options, requests, lambda source: _load(world, source, given, directory, in_use, log), transitions
+        )
         systems = [state.system for state in self.states.values()]
         if not requests and systems[0].irrep_note:
             log.info(systems[0].irrep_note)
         for name, state in self.states.items():
             _check_unchanged(state, saved.get(name), directory)
             below = [_companion(self.states[lower], state, run) for lower in state.below]
-            schedule.enrol(name, {"state.reference": state.named_by, "state.below": below}, state.below)
+            schedule.enrol(name, {"state.reference": state.named_by, "state.below": below}, state.below + state.peers)
 
     def save(self, state: str) -> dict[str, Any]:
         return _identity(self.states[state])

@@ -182,7 +182,7 @@ def test_what_it_cannot_do(nitrogen, oxygen):
     casscf = mcscf.CASSCF(nitrogen, 4, 4)
     casscf.fcisolver = solver = FCIQMCSolver()
     with pytest.raises(NotImplementedError, match="no CI vector"):
-        solver.trans_rdm1(None, None, 4, 4)
+        solver.make_rdm123(None, 4, 4)
     with pytest.raises(InputError, match="Run it first"):
         solver.make_rdm1(np.eye(6), 4, 4)
     solver.wfnsym = "B1"

@@ -15,7 +15,19 @@ LAYERS = [
     *("_version", "errors", "results", "memory", "options", "compiler", "guga", "control", "world", "checkpoint"),
     *("text", "analysis", "fciqmc", "integrals", "hamiltonian", "excitation", "states", "walkers", "pipeline"),
     *("density", "correlation", "selected_ci", "orbitals", "trial", "population", "stages"),
-    *("casscf", "api", "contract", "plugin", "pyscf", "commands", "cli", "__init__", "__main__", "configs"),
+    *(
+        "casscf",
+        "api",
+        "contract",
+        "plugin",
+        "multistate",
+        "pyscf",
+        "commands",
+        "cli",
+        "__init__",
+        "__main__",
+        "configs",
+    ),
 ]
 PUBLIC = {
     "hpcguga": {"Difference", "Gap", "InputError", "Result", "RunError", "StateResult", "__version__", "run"},

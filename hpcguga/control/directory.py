@@ -20,6 +20,7 @@ _FILES = (
     "run.log",
     "config.resolved.toml",
     "rdm.h5",
+    "transitions.h5",
     "STOP",
     "scan.csv",
 )

@@ -1,4 +1,4 @@
-"""Writing rdm.h5 and the natural orbitals. Rank 0 writes, and sees one slab of the two-body matrix at a time."""
+"""Writing the matrices and the natural orbitals. Rank 0 writes, and sees one slab of a state's matrix at a time."""
 
 import contextlib
 import os
@@ -12,11 +12,12 @@ import h5py
 from hpcguga.checkpoint.layout import hdf5_name
 from hpcguga.control.durable import sync
 from hpcguga.density.properties import Properties
+from hpcguga.density.transitions import Transition
 from hpcguga.integrals import molecule
 from hpcguga.integrals.system import System
 from hpcguga.world import World
 
-RDM, FORMAT = "rdm.h5", 1
+RDM, TRANSITIONS, FORMAT = "rdm.h5", "transitions.h5", 1
 
 
 def group_name(state: str) -> str:
@@ -62,6 +63,23 @@ def write_matrices(world: World, directory: Path, states: Mapping[str, Propertie
             if file:
                 draft.unlink()
                 file.pop().close()
+
+
+def write_transitions(directory: Path, pairs: Mapping[tuple[str, str], Transition]) -> None:
+    """Replace transitions.h5, with a group "from/to" for each pair. On rank 0."""
+    draft = directory / f"{TRANSITIONS}.partial"
+    try:
+        with h5py.File(draft, "w", locking=False) as file:
+            file.attrs["format"] = FORMAT
+            for pair, found in pairs.items():
+                group = file.create_group("/".join(map(group_name, pair)))
+                group.attrs["overlap"] = found.overlap
+                group["rdm1"], group["rdm1_error"] = found.one_body[0], found.error(found.one_body)
+                group["rdm2"], group["rdm2_error"] = found.two_body, found.two_body_error
+        sync(draft)
+        os.replace(draft, directory / TRANSITIONS)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def write_natural_orbitals(directory: Path, state: str, system: System, found: Properties) -> None:

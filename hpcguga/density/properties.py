@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.density.matrices import Matrices, Series
+from hpcguga.density.spin_density import spin_density_of
 from hpcguga.integrals.integrals import Integrals, key_indices
 
 
@@ -26,16 +27,15 @@ class Properties:
 
 
 def properties(matrices: Matrices, integrals: Integrals, electrons: int, two_s: int) -> Properties:
-    """Collective. With M = S for the spin density:
+    """Collective.
 
-    (S + 1) (γ^α − γ^β)_pq = (2 − N/2) γ_pq − Σ_k Γ_pkkq
     ⟨S_p·S_q⟩ = ¾ δ_pq γ_pp − ½ Γ_pqqp − ¼ Γ_ppqq
     """
     n = integrals.orbitals
     p, q, k = np.ix_(range(n), range(n), range(n))
     one_body = matrices.series(p, q, n, n)
     correlation = 0.75 * one_body * np.eye(n) - matrices.series(p, q, q, p) / 2 - matrices.series(p, p, q, q) / 4
-    spin_density = ((2 - electrons / 2) * one_body - matrices.series(p, k, k, q)) / (two_s / 2 + 1) * (two_s > 0)
+    spin_density = spin_density_of(one_body, matrices.series(p, k, k, q), electrons, two_s)
     first = matrices.locate(*key_indices(integrals.keys))[0] & ~1  # an integral stands for both directions of rs
     energy = matrices.combine(np.append(first, first + 1), np.tile(integrals.values, 2))
     energy = energy + (one_body * integrals.one_body).sum(axis=(1, 2))

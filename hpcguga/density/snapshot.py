@@ -3,21 +3,23 @@
     Σ_i a_i b_i Γ^ii + Σ_{i<j} (a_i b_j + a_j b_i) Γ^ij
 
 Each pair is sought by the CSF with the larger |a| + |b|, which has more draws or takes its whole row. So the pairs
-that matter most have no noise of their own. There is no initiator rule. The sums are integers, and so do not depend
-on the number of ranks.
+that matter most have no noise of their own. Pairs of one configuration are listed instead, if they are few. There is no
+initiator rule. The sums are integers, and so do not depend on the number of ranks.
 """
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.density.coupling import add_pairs, make_units
 from hpcguga.density.partners import DummyIntegrals, Partners, partners
+from hpcguga.density.recouplings import Recouplings, are_recouplings
 from hpcguga.density.tally import make_tally, take
 from hpcguga.density.unique import count_elements
 from hpcguga.fciqmc import ONE
-from hpcguga.guga.csf import bare, hashes
+from hpcguga.guga.csf import bare, hashes, occupations_of
 from hpcguga.guga.space import CsfSpace
 from hpcguga.hamiltonian.matrix import workspace
 from hpcguga.walkers.route import Route, amplitudes_anywhere
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 _DRAWS_PER_WALKER = 2.0  # fewer for the lightest CSFs, whose partners are as light
 _RESOLUTION = 2.0**44  # of the sum of (|a| + |b|)²
 _ALL = 1 << 40
+T = TypeVar("T")
 
 
 class Sampler:
@@ -38,46 +41,77 @@ class Sampler:
         self._world, orbitals = world, space.orbitals
         self._dummy = dummy._replace(tables=dummy.tables._replace(space=space._replace(largest_occupation=2)))
         self._classes = count_elements(orbitals)
-        self._units, self._tally = make_units(orbitals), make_tally(self._classes)
+        self._units = make_units(orbitals)
+        self._tallies = [make_tally(self._classes)]
 
     def sample(self, stores: list[Store], key: np.uint64 | None) -> NDArray[np.float64]:
         """The sums of this rank's classes: every `size`th from its `rank` on. Exact without a key. Collective."""
+        return np.asarray(self._sample(stores, key, parts=1)[0])
+
+    def sample_transition(self, stores: list[Store], key: np.uint64 | None) -> NDArray[np.float64]:
+        """The same, and in a second row the sums of ⟨a|Γ|b⟩ − ⟨b|Γ|a⟩ for the members whose `direction` is 1."""
+        if len(self._tallies) == 1:
+            self._tallies.append(make_tally(self._classes))
+        return self._sample(stores, key, parts=2)
+
+    def _sample(self, stores: list[Store], key: np.uint64 | None, parts: int) -> NDArray[np.float64]:
+        world = self._world
         csfs, amplitudes = _union(*stores)
         sizes = np.abs(amplitudes).sum(axis=1)
-        largest = self._world.largest(sizes.max(initial=0.0))
-        scale = _RESOLUTION / (self._world.sum(np.rint((sizes / largest) ** 2 * 2**20).astype("i8").sum()) / 2**20)
+        largest = world.largest(sizes.max(initial=0.0))
+        scale = _RESOLUTION / (world.sum(np.rint((sizes / largest) ** 2 * 2**20).astype("i8").sum()) / 2**20)
         scale /= largest**2
         draws = (
             np.ceil(sizes * np.minimum(_DRAWS_PER_WALKER, sizes / 2)) if key is not None else np.full(len(csfs), _ALL)
-        )
-        rounds = partners(self._dummy, csfs, draws.astype(np.int64), key or np.uint64(0))
-        nothing = Partners(csfs[:0], np.zeros(0, np.int64), np.zeros(0))
+        ).astype(np.int64)
+        sums = np.zeros((parts, len(range(world.rank, self._classes, world.size))), np.int64)
+        self._add(csfs, csfs, scale * amplitudes.prod(axis=1), sums, 0)
 
-        sums = np.zeros(len(range(self._world.rank, self._classes, self._world.size)), np.int64)
-        self._add(csfs, csfs, scale * amplitudes.prod(axis=1), sums)
-        while self._world.sum((found := next(rounds, nothing)) is not nothing):
-            theirs = amplitudes_anywhere(self._world, stores, found.csfs) / ONE
+        alike = Recouplings(world, csfs, amplitudes, draws * (key is not None))  # whole rows need no list
+        for first, second in self._in_step(alike.rounds(), (np.zeros(0, np.intp),) * 2):
+            products = (alike.amplitudes[first] * alike.amplitudes[second, ::-1]).sum(axis=1)
+            self._add(alike.csfs.take(first), alike.csfs.take(second), scale * products, sums, 0)
+
+        nothing = Partners(csfs[:0], np.zeros(0, np.int64), np.zeros(0))
+        for found in self._in_step(partners(self._dummy, csfs, draws, key or np.uint64(0)), nothing):
+            theirs = amplitudes_anywhere(world, stores, found.csfs) / ONE
             met = np.flatnonzero(theirs[:, 0].astype(bool) | theirs[:, 1].astype(bool))
             bras, parents, theirs = bare(found.csfs.take(met)), found.parents[met], theirs[met]
             kets, lead = csfs.take(parents), sizes[parents] - np.abs(theirs).sum(axis=1)
             sought = (lead > 0) | (lead == 0) & (hashes(kets) > hashes(bras))
-            products = (amplitudes[parents] * theirs[:, ::-1]).sum(axis=1)
-            self._add(bras, kets, scale * sought * found.factors[met] * products, sums)
-        self._send(take(self._tally, everything=True), sums)
+            sought &= ~(alike.is_listed[parents] & are_recouplings(bras, kets))
+            factors, products = scale * sought * found.factors[met], amplitudes[parents] * theirs[:, ::-1]
+            self._add(bras, kets, factors * products.sum(axis=1), sums, 0)
+            if parts == 2:
+                orbitals = self._dummy.tables.space.orbitals
+                signs = direction(occupations_of(bras, orbitals) - occupations_of(kets, orbitals))
+                self._add(bras, kets, factors * signs * (products[:, 1] - products[:, 0]), sums, 1)
+        for tally, own in zip(self._tallies, sums, strict=False):
+            self._send(take(tally, everything=True), own)
         return np.asarray(sums / scale)
 
-    def _add(self, bras: NDArray[Any], kets: NDArray[Any], weights: NDArray[np.float64], sums: NDArray[Any]) -> None:
-        kept, tables, done = np.flatnonzero(weights), self._dummy.tables, 0
+    def _in_step(self, rounds: Iterator[T], nothing: T) -> Iterator[T]:
+        """This rank's rounds, and then `nothing` for as long as another rank has any."""
+        while self._world.sum((found := next(rounds, nothing)) is not nothing):
+            yield found
+
+    def _add(
+        self, bras: NDArray[Any], kets: NDArray[Any], weights: NDArray[np.float64], sums: NDArray[Any], part: int
+    ) -> None:
+        kept, tables, tally, done = np.flatnonzero(weights), self._dummy.tables, self._tallies[part], 0
         pairs, sites = (bras.take(kept), kets.take(kept), weights[kept]), workspace(kets["lo"].shape[1]).sites
         while self._world.sum(done < len(kept)):
-            done = add_pairs(
-                tables.space, tables.spins.segments, tables.links, sites, self._units, *pairs, done, self._tally
-            )
-            self._send(take(self._tally, everything=False), sums)
+            done = add_pairs(tables.space, tables.spins.segments, tables.links, sites, self._units, *pairs, done, tally)
+            self._send(take(tally, everything=False), sums[part])
 
     def _send(self, terms: NDArray[np.int64], sums: NDArray[np.int64]) -> None:
         terms = Route(self._world, terms[:, 0] % self._world.size).send(terms)
         np.add.at(sums, terms[:, 0] // self._world.size, terms[:, 1])
+
+
+def direction(changes: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For rows of changes of the occupations: the sign of the first that is not zero. An adjoint has the other sign."""
+    return np.asarray(np.sign(changes[np.arange(len(changes)), (changes != 0).argmax(axis=1)]))
 
 
 def _union(a: Store, b: Store) -> tuple[NDArray[Any], NDArray[np.float64]]:

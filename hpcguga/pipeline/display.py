@@ -120,6 +120,7 @@ class ResultTables:
             for name, entry in named
             for one in _correlated(entry).values()
         ]
+        named += [(f"{one['from']} -> {one['to']}", one) for one in result.get("transitions", [])]
         self._warned: dict[str, list[str]] = {}  # what each warning is about
         for name, entry in named:
             for text in entry.get("warnings") or []:
@@ -172,6 +173,24 @@ class ResultTables:
         ]
         return [table([("Dynamic correlation", "method", "energy (Eh)", ""), *rows])] if rows else []
 
+    def transitions(self) -> list[str]:
+        rows = [
+            (
+                f"{one['from']} -> {one['to']}",
+                with_error(one["gap"], one["gap_error"], UNITS["eV"]),
+                *map(with_error, one["dipole"], one["dipole_error"]),
+                with_error(one["oscillator_strength"], one["oscillator_strength_error"]),
+                self.doubts(one),
+            )
+            for one in self._result.get("transitions", [])
+            if one["dipole"]
+        ]
+        return (
+            [table([("Transition", "eV", "dipole x (a.u.)", "y", "z", "oscillator strength", ""), *rows])]
+            if rows
+            else []
+        )
+
     def couplings(self) -> list[str]:
         """Two spins always fit, whether or not they are a Heisenberg ladder; so only three or more are shown."""
         fits = [fit for fit in self._result.get("spin_ladders", []) if len(fit["states"]) > 2 and fit["j"] is not None]
@@ -217,6 +236,7 @@ def summary(result: dict[str, Any]) -> str:
         *tables.sums("Gap", "gap", [(f"{gap['from']} -> {gap['to']}", gap) for gap in result["gaps"]]),
         *tables.sums("Difference", "value", [(entry["name"], entry) for entry in result["differences"]]),
         *tables.couplings(),
+        *tables.transitions(),
         *tables.ladders(),
         *tables.warnings(),
         *result.get("notes", []),

@@ -1,5 +1,6 @@
 """A run on integrals in memory that touches no file, for a solver that is called again and again."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from hpcguga.integrals.system import System
 from hpcguga.pipeline.config import make_config
 from hpcguga.pipeline.fields import state_fields
 from hpcguga.pipeline.output import Log
-from hpcguga.pipeline.products import build
+from hpcguga.pipeline.products import Pipeline, build
 from hpcguga.pipeline.runner import walk
 from hpcguga.pipeline.stage import Stage, saved_by
 from hpcguga.world import World
@@ -51,15 +52,41 @@ class Solved:
     spin_density: NDArray[np.float64]
 
 
-def solve(
+def _walked(
     world: World, system: System, tables: Mapping[str, Any], stages: Sequence[type[Stage]], walkers: Tree, log: Log
-) -> tuple[dict[str, Solved], Tree]:
-    """Run a config with `[rdm]` to its end. Returns the states, and `walkers` for the next call. Collective."""
+) -> Pipeline:
     with threadpool_limits(1):
         pipeline = build(world, make_config(tables, None, stages), {}, walkers, log, system)
         walk(pipeline.schedule, pipeline.stages, pipeline.sums)
         for stage in pipeline.stages:
             stage.finish()
+    return pipeline
+
+
+def solve_transitions(
+    world: World, system: System, tables: Mapping[str, Any], stages: Sequence[type[Stage]], walkers: Tree, log: Log
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """γ and Γ of and between the states of such a config, which are the first two axes. Collective."""
+    pipeline = _walked(world, system, {**tables, "rdm": tables["rdm"] | {"transitions": True}}, stages, walkers, log)
+    names, densities = list(pipeline.schedule.clocks), pipeline.products["densities"]
+    between = world.comm.bcast(pipeline.products["transition_matrices"])
+    if len(between) < math.comb(len(names), 2):
+        raise RunError("The walk ended before it had sampled the transitions. Give more steps or walkers.")
+    one_body, two_body = (np.zeros((len(names),) * 2 + (system.integrals.orbitals,) * rank) for rank in (2, 4))
+    for n, name in enumerate(names):
+        one_body[n, n], two_body[n, n] = densities[name].matrices.on_root(lambda *both: both)
+    for pair, found in between.items():
+        bra, ket = map(names.index, pair)
+        one_body[bra, ket], two_body[bra, ket] = found.one_body[0], found.two_body
+        one_body[ket, bra], two_body[ket, bra] = found.one_body[0].T, found.two_body.transpose(1, 0, 3, 2)
+    return one_body, two_body
+
+
+def solve(
+    world: World, system: System, tables: Mapping[str, Any], stages: Sequence[type[Stage]], walkers: Tree, log: Log
+) -> tuple[dict[str, Solved], Tree]:
+    """Run a config with `[rdm]` to its end. Returns the states, and `walkers` for the next call. Collective."""
+    pipeline = _walked(world, system, tables, stages, walkers, log)
     solved = {}
     for name, clock in pipeline.schedule.clocks.items():
         report: dict[str, Any] = {"steps": clock.steps} | state_fields(pipeline.stages, name)

@@ -42,7 +42,10 @@ def load_system(source: SystemOptions, prepared: Path | None) -> System:
 
 
 def load_states(
-    shared: SystemOptions, requests: Sequence[StateOptions], load: Callable[[SystemOptions], System]
+    shared: SystemOptions,
+    requests: Sequence[StateOptions],
+    load: Callable[[SystemOptions], System],
+    transitions: bool = False,
 ) -> dict[str, State]:
     """By name. Each source is loaded once."""
     listed, requests = bool(requests), requests or (StateOptions(),)
@@ -54,7 +57,18 @@ def load_states(
         state = resolve(request, source, loaded[source.key], width, listed)
         if states.setdefault(state.name, state) is not state:
             raise InputError(f"Two states are called '{state.name}'. Give each [[state]] a `name` of its own.")
-    return _with_shared_bases(_with_lower_states(states))
+    states = _with_lower_states(states)
+    return _with_shared_bases(_with_peers(states) if transitions else states)
+
+
+def _with_peers(states: dict[str, State]) -> dict[str, State]:
+    def kind(state: State) -> tuple[Any, ...]:
+        return state.system.digest, state.electrons, state.two_s
+
+    return {
+        name: replace(state, peers=tuple(other.name for other in states.values() if kind(other) == kind(state)))
+        for name, state in states.items()
+    }
 
 
 def _with_lower_states(states: dict[str, State]) -> dict[str, State]:
@@ -85,10 +99,10 @@ def _with_lower_states(states: dict[str, State]) -> dict[str, State]:
 
 
 def families(states: dict[str, State]) -> list[list[State]]:
-    """The states that are kept orthogonal to each other, lowest first."""
+    """The states that share a basis, by excitation: those kept orthogonal to each other, or with transitions."""
     found: dict[str, list[State]] = {}
     for state in sorted(states.values(), key=lambda state: state.excitation):
-        found.setdefault((*state.below, state.name)[0], []).append(state)
+        found.setdefault((*state.peers, *state.below, state.name)[0], []).append(state)
     return list(found.values())
 
 
@@ -100,7 +114,8 @@ def _with_shared_bases(states: dict[str, State]) -> dict[str, State]:
         bases = {state.given_basis.key: state.given_basis for state in family if state.given_basis}
         if len(bases) > 1:
             raise InputError(
-                f"state '{family[0].name}' and those above it must share their orbitals. Give them one `orbital_order`."
+                f"state '{family[0].name}' and '{family[-1].name}' must share their orbitals. "
+                "Give them one `orbital_order`."
             )
         states = states | {s.name: replace(s, given_basis=basis) for s in family for basis in bases.values()}
     return states

@@ -33,6 +33,7 @@ class State:
     may_optimise: bool = False
     may_split: bool = False  # whether the spectator may stand in the middle
     below: tuple[str, ...] = ()  # the states of its spin and irrep with a lower excitation, lowest first
+    peers: tuple[str, ...] = ()  # with transitions: all states of its spin and itself, which walk in one basis
 
     @property
     def orbitals(self) -> int:
