@@ -8,5 +8,17 @@ from hpcguga._version import VERSION as __version__
 from hpcguga.api import run
 from hpcguga.errors import InputError, RunError
 from hpcguga.results import Difference, Gap, Result, StateResult
+from hpcguga.wave_function import WaveFunction, wave_functions
 
-__all__ = ["Difference", "Gap", "InputError", "Result", "RunError", "StateResult", "__version__", "run"]
+__all__ = [
+    "Difference",
+    "Gap",
+    "InputError",
+    "Result",
+    "RunError",
+    "StateResult",
+    "WaveFunction",
+    "__version__",
+    "run",
+    "wave_functions",
+]

@@ -34,6 +34,7 @@ _STAGES = {  # by their modules, which start Numba
     "annihilation": "Annihilation",
     "energy": "EnergyEstimators",
     "rdm": "DensityMatrices",
+    "wave_function": "LeadingCsfs",
     "stopping": "Stopping",
     "doubts": "Doubts",
     "gaps": "ReplicaSpinGaps",

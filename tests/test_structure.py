@@ -13,8 +13,8 @@ import hpcguga
 PACKAGE = Path(__file__).parents[1] / "hpcguga"
 LAYERS = [
     *("_version", "errors", "results", "memory", "options", "compiler", "guga", "control", "world", "checkpoint"),
-    *("text", "analysis", "fciqmc", "integrals", "hamiltonian", "excitation", "states", "walkers", "pipeline"),
-    *("density", "correlation", "selected_ci", "orbitals", "trial", "population", "stages"),
+    *("text", "wave_function", "analysis", "fciqmc", "integrals", "hamiltonian", "excitation", "states", "walkers"),
+    *("pipeline", "density", "correlation", "selected_ci", "orbitals", "trial", "population", "stages"),
     *(
         "casscf",
         "api",
@@ -30,7 +30,8 @@ LAYERS = [
     ),
 ]
 PUBLIC = {
-    "hpcguga": {"Difference", "Gap", "InputError", "Result", "RunError", "StateResult", "__version__", "run"},
+    "hpcguga": {"Difference", "Gap", "InputError", "Result", "RunError", "StateResult", "__version__", "run"}
+    | {"WaveFunction", "wave_functions"},
     "hpcguga.plugin": {"Rows", "Stage", "check_stage", "choice", "flag", "integer", "number", "option", "text"},
     "hpcguga.pyscf": {"FCIQMCSolver"},
 }
@@ -66,7 +67,7 @@ def test_the_manual_lists_the_public_names():
     for module, names in rows:
         listed[module] |= set(re.findall(r"`(\w+)`", names))
     assert listed == PUBLIC
-    for name in ("Result", "StateResult", "Gap", "Difference"):
+    for name in ("Result", "StateResult", "Gap", "Difference", "WaveFunction"):
         (row,) = re.findall(rf"^\| `{name}` \|(.*)", page, re.MULTILINE)
         assert re.findall(r"`(\w+)`", row) == [field.name for field in dataclasses.fields(getattr(hpcguga, name))]
 
