@@ -33,9 +33,9 @@ def _whole(least: int, most: float = math.inf) -> dict[str, Any]:
 
 
 def _init(parser: _Parser) -> None:
-    """Write a commented starting config, for a FCIDUMP or from a shipped example."""
+    """Write a commented starting config, for a FCIDUMP, from an input of NECI or from a shipped example."""
     source = parser.add_mutually_exclusive_group()
-    source.add_argument("fcidump", nargs="?", type=Path, metavar="FCIDUMP", help="the integrals to write a config for")
+    source.add_argument("fcidump", nargs="?", type=Path, metavar="FCIDUMP", help="the integrals, or an input of NECI")
     source.add_argument("--example", metavar="NAME", help="an example to copy, with its integrals")
     source.add_argument("--list", action="store_true", dest="listing", help="list the examples")
     parser.add_argument("--output", type=Path, metavar="FILE", help="the new config; default: NAME.toml, here")

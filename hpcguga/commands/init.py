@@ -9,6 +9,7 @@ import tomllib
 from importlib.resources import files
 from pathlib import Path
 
+from hpcguga.commands import neci
 from hpcguga.errors import InputError
 from hpcguga.integrals.fcidump import read_fcidump
 from hpcguga.options import suggestion
@@ -30,17 +31,23 @@ def execute(fcidump: Path | None, example: str | None, listing: bool, output: Pa
         _write_all({_unused(script := output or Path(shipped.name), shipped): shipped.read_bytes()})
         print(f"Next: load your environment in it, and then sbatch {shlex.quote(str(script))} CONFIG")
         return
+    notes: list[str] = []
     if fcidump:
         config = _unused(output or Path(Path(fcidump.name.removesuffix(".gz")).stem + ".toml"), fcidump)
-        contents = {config: _for_fcidump(fcidump, config).encode(errors="surrogateescape")}
+        text, notes = neci.translate(fcidump, config) if neci.is_input(fcidump) else (_for_fcidump(fcidump, config), [])
+        contents = {config: text.encode(errors="surrogateescape")}
     elif example is None:
-        raise InputError("init needs a FCIDUMP, or --example NAME. `hpcguga init --list` shows the examples.")
+        raise InputError(
+            "init needs a FCIDUMP, an input of NECI, or --example NAME. `hpcguga init --list` shows the examples."
+        )
     elif source := examples().get(example.removesuffix(".toml")):
         config = _unused(output or Path(source.name), source)
         contents = _integrals(source, config.parent) | {config: source.read_bytes()}
     else:
         raise InputError(f"there is no example '{example}'. {suggestion(example, [*examples(), _SLURM])}")
     _write_all(contents)
+    for note in notes:
+        print(note)
     print(f"Next: hpcguga check {shlex.quote(str(config))}, and then hpcguga {shlex.quote(str(config))}")
 
 

@@ -29,7 +29,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         if re.search(r"^\s*endsys\s*$", text, re.IGNORECASE | re.MULTILINE):
-            raise InputError(f"{path} is an input for NECI. docs/neci.md says how to write it as a config.") from None
+            raise InputError(f"{path} is an input for NECI. `hpcguga init {path}` makes a config of it.") from None
         raise InputError(
             f'{path} is not valid TOML: {error}. Correct that line: values look like 10_000, true or "text", '
             "with straight quotes and plain blanks."
