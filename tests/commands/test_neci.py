@@ -113,6 +113,12 @@ def test_a_determinant_gives_only_its_irrep(command):
     assert "multiplicity 3 or more" in printed
 
 
+@pytest.mark.parametrize(("line", "multiplicity"), [("hphf", 1), ("hphf 1", 3)])
+def test_determinants_paired_for_odd_spins_give_the_triplet(command, line, multiplicity):
+    tables, _ = translated(command, f"read; electrons 6; {line}", "definedet 1-5 8")
+    assert tables["state"][0]["multiplicity"] == multiplicity
+
+
 @pytest.mark.parametrize(
     ("system", "model", "bonds", "coupling", "electrons", "factor"),
     [
@@ -121,7 +127,7 @@ def test_a_determinant_gives_only_its_irrep(command):
         ("hubbard real-space; lattice square 2 2", "hubbard", SQUARE, 4, 4, 1),
         ("hubbard; real; cell 2 2 1; u 16", "hubbard", SQUARE, 8, 4, 2),
         ("hubbard real-space; lattice ext_input; u 3", "hubbard", SQUARE, 3, 4, 1),
-        ("heisenberg; lattice chain 6 1; open-bc x; j 2", "heisenberg", RING[:-1], 2, 6, 1),
+        ("heisenberg; lattice chain 1 6; b -1; open-bc x; j 2", "heisenberg", RING[:-1], 2, 6, 1),
         ("tj; lattice rectangle 3 2; open-bc xy; j 0.4", "t-j", LADDER, 0.4, 4, 1),
     ],
 )
@@ -157,6 +163,7 @@ def test_lattices(command, system, model, bonds, coupling, electrons, factor):
         ({"calc": "definedet 1 2 3 4 5 5"}, ["6 different spin orbitals"]),
         ({"calc": "definedet 1-99999999999"}, ["12 spin orbitals"]),
         ({"calc": "definedet 1-5 7"}, ["spin 0/2"]),
+        ({"calc": "multiple-initial-refs; 1-6; 1-5 8"}, ["`multiple-initial-refs 1-5 8`", "several irreps"]),
         ({"calc": "totalwalkers 0"}, ["walkers"]),
     ],
 )

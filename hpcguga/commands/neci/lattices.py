@@ -23,11 +23,13 @@ def translate_lattice(source: Input, kind: Keyword, draft: Draft) -> None:
         raise kind.refused("conserves the momentum, which hpcguga cannot. For the lowest of all, use `real-space`.")
     draft.put(_TABLE, "model", model, kind)
     bonds_each = _cell(source.needed("cell"), draft) if is_first_hubbard else _lattice(source, draft)
+    b = source.take("b")
     if model == "heisenberg":
+        if b:
+            draft.notes.append("Dropped b: nothing hops in the Heisenberg model.")
         j = source.needed("j")
         draft.put(_TABLE, "j", j.number(), j)
         return
-    b = source.take("b")
     hopping = bonds_each * abs(b.number() if b else _NECI_B)
     if b and not hopping:
         raise b.refused("leaves no hopping, which is hpcguga's unit. Use `system heisenberg`, or another value.")
@@ -56,7 +58,9 @@ def _lattice(source: Input, draft: Draft) -> int:
         return 1
     if lattice.word() not in ("chain", "square", "rectangle", "rect"):
         raise lattice.refused(f"is no chain or rectangle. {_BY_BONDS}")
-    sides = [lattice.integer(1)] if lattice.word() == "chain" else [lattice.integer(2), lattice.integer(1)]
+    sides = [lattice.integer(2) if lattice.word(2) or lattice.word() != "chain" else 1, lattice.integer(1)]
+    if lattice.word() == "chain":
+        sides = [max(sides)]
     edges = source.take("open-bc")
     periodic: bool | list[bool] = not edges
     if edges and edges.word() not in ("", "xy", "x" * (len(sides) == 1)):

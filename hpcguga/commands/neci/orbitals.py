@@ -1,6 +1,7 @@
 """What a NECI input says about a FCIDUMP: the file, its frozen orbitals, and the symmetry of the state."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,13 @@ def state_of_fcidump(
 ) -> Table:
     """The irrep, which is that of NECI's reference, and that reference as a `guess` if it is a CSF of this spin."""
     given, state = source.take("definedet"), Table()
-    if given:
+    starts = [
+        replace(keyword, words=row)
+        for keyword in source.left
+        if keyword.name in ("multiple-initial-refs", "multiple-initial-states")
+        for row in keyword.rows
+    ]
+    if given := given or next(iter(starts), None):
         steps = _steps(given, len(order), electrons)
         if (steps[frozen] != 3).any():
             raise given.refused("does not fill the frozen orbitals. Correct it, or `freeze`.")
@@ -64,7 +71,10 @@ def state_of_fcidump(
         closed = max(0, electrons - two_s) // 2
         steps = np.zeros(len(order), int)
         steps[order[:closed]], steps[order[closed : closed + two_s]] = 3, 1
-    irrep = int(np.bitwise_xor.reduce(system.integrals.irreps[(steps == 1) | (steps == 2)]))
+    irrep = _irrep(system, steps)
+    for start in starts:
+        if _irrep(system, _steps(start, len(order), electrons)) != irrep:
+            raise start.refused("starts replicas in several irreps. Translate one irrep, and add a [[state]] for each.")
     if (asked := source.take("sym")) and asked.integer(3) != irrep:
         raise asked.refused(
             f"is not the irrep of NECI's reference, {irrep}, and that decides. Correct it, or give a `definedet`."
@@ -73,9 +83,13 @@ def state_of_fcidump(
     spins = np.cumsum((steps == 1) * 1 - (steps == 2))
     if given and spins.min() >= 0 and spins[-1] == two_s:
         state["guess"] = "".join(_LETTERS[np.delete(steps, frozen)]).rstrip("0") or "0", given
-    elif given and abs(spins[-1]) != two_s:
-        raise given.refused(f"has not the spin {two_s}/2 of the input. Correct one of them.")
+    elif given and abs(spins[-1]) > two_s:
+        raise given.refused(f"has more than the spin {two_s}/2 of the input. Correct one of them.")
     return state
+
+
+def _irrep(system: System, steps: NDArray[np.int_]) -> int:
+    return int(np.bitwise_xor.reduce(system.integrals.irreps[(steps == 1) | (steps == 2)]))
 
 
 def _steps(given: Keyword, orbitals: int, electrons: int) -> NDArray[np.int_]:

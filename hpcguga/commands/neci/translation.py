@@ -52,15 +52,17 @@ def _refuse(keywords: list[Keyword]) -> None:
 
 def _spin(source: Input, electrons: int, draft: Draft) -> tuple[int, Keyword | None]:
     """Twice the spin, and the keyword that gives it."""
-    projection = source.take("spin-restrict")
+    projection, paired = source.take("spin-restrict"), source.take("hphf")
     if guga := source.take("guga"):
         return guga.integer() if guga.words else 0, guga
     two_s = abs(projection.integer()) if projection and projection.words else electrons % 2
+    if paired and paired.word() == "1":  # only odd spins
+        two_s, projection = 2, paired
     draft.notes.append(
         f"Without `guga`, NECI finds the lowest state of multiplicity {two_s + 1} or more. "
         "hpcguga finds that of exactly this one: add a [[state]] for each higher one that may lie lower."
     )
-    return two_s, projection
+    return two_s, projection or paired
 
 
 def _translate_walk(source: Input, draft: Draft) -> None:

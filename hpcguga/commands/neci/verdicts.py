@@ -40,8 +40,8 @@ _DROPPED = {
     "the run orders the orbitals itself": "bipartite bipartite-order guga-noreorder",
     "density matrices are sampled in one way; see [rdm]": "*-rdms",
     "this comes from the density matrices; see [rdm] groups": "local-spin double-occupancy",
-    "every state has an exact spin": "hphf sd-spin-purification",
-    "it is not needed": "freeformat *brillouintheorem symignoreenergies molpromimic ranluxlev umatepsilon",
+    "every state has an exact spin": "sd-spin-purification",
+    "it is not needed": "freeformat nosymmetry *brillouintheorem symignoreenergies molpromimic ranluxlev umatepsilon",
 }
 _HARMLESS = {"calc": "it only steers NECI's walk, as far as hpcguga knows", "logging": "it is for NECI's output"}
 _UNKNOWN = "hpcguga does not know it, and it may change the Hamiltonian"
