@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import hpcguga
-from hpcguga.api import default_stages
+from hpcguga.api import default_stages, load_mpi
 from hpcguga.commands import neci
 from hpcguga.commands.systems import states_of
 from hpcguga.guga.csf import from_steps
@@ -81,6 +81,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=2000, help="the most of a walk")
     validation.add_write_flag(parser)
     arguments = parser.parse_args()
+    load_mpi(start=True)  # a translation alone would load it for good without starting it
     paths = [path for path in sorted(arguments.suite.rglob("*.inp")) if not path.name.startswith("benchmark")]
     paths = [path for path in paths if re.search(r"(?im)^\s*guga\b", path.read_text(errors="replace"))]
     problems: dict[tuple[Any, ...], list[Case]] = defaultdict(list)
