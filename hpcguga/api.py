@@ -40,6 +40,7 @@ _STAGES = {  # by their modules, which start Numba
     "gaps": "ReplicaSpinGaps",
     "transitions": "Transitions",
     "dynamic_correlation": "DynamicCorrelation",
+    "spin_model": "SpinModels",
 }
 
 

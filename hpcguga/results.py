@@ -82,6 +82,7 @@ class Result:
     differences: list[Difference]
     json: dict[str, Any] = field(repr=False)
     transitions: list[dict[str, Any]] = field(default_factory=list)  # as in result.json
+    spin_models: list[dict[str, Any]] = field(default_factory=list)  # as in result.json
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:
@@ -97,4 +98,5 @@ class Result:
             differences,
             content,
             content.get("transitions", []),
+            content.get("spin_models", []),
         )

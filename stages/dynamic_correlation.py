@@ -46,10 +46,11 @@ class DynamicCorrelationOptions:
 
 
 class DynamicCorrelation(Stage):
-    """Rank 0 does the work, with PySCF."""
+    """Provides `correlated`, the energies by state and method. Rank 0 does the work, with PySCF."""
 
     name = "dynamic_correlation"
     Options = DynamicCorrelationOptions
+    provides = ("correlated",)
 
     def __init__(
         self,
@@ -68,7 +69,7 @@ class DynamicCorrelation(Stage):
         self._world, self._schedule, self._log = world, schedule, log
         self._methods: dict[str, dict[str, Method]] = {}  # on rank 0, by the Hamiltonian and their names
         self._last: Evaluation | None = None  # on rank 0
-        self._found: dict[str, dict[str, dict[str, Any]]] = {}  # by state and method
+        self.correlated: dict[str, dict[str, dict[str, Any]]] = {}
         for system in {state.system.digest: state.system for state in states.values() if options.methods}.values():
             world.on_root(partial(self._set_up, system))
 
@@ -102,7 +103,7 @@ class DynamicCorrelation(Stage):
             while waiting:
                 digest = self._states[waiting[0]].system.digest
                 for name in [name for name in waiting if self._states[name].system.digest == digest]:
-                    self._found[name] = {method: self._correlate(name, method) for method in self._names}
+                    self.correlated[name] = {method: self._correlate(name, method) for method in self._names}
                     waiting.remove(name)
                 self._methods.pop(digest, None)  # with its integrals
 
@@ -130,7 +131,7 @@ class DynamicCorrelation(Stage):
         return total | details | {"warnings": list(warnings)}
 
     def report(self, state: str) -> dict[str, Any]:
-        return {"dynamic_correlation": self._found[state]} if state in self._found else {}
+        return {"dynamic_correlation": self.correlated[state]} if state in self.correlated else {}
 
 
 def _is_ac0(name: str) -> bool:

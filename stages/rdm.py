@@ -68,7 +68,7 @@ class DensityMatrices(Stage):
 
     name = "rdm"
     Options = RdmOptions
-    provides = ("densities", "local_spins", "dummy_integrals")
+    provides = ("densities", "local_spins", "group_names", "dummy_integrals")
 
     def __init__(
         self,
@@ -98,6 +98,10 @@ class DensityMatrices(Stage):
         self._groups = {name: _active_groups(options.lists, state) for name, state in self._states.items()}
         by_system = {state.system.digest: state for state in self._states.values() if options.groups == "atoms"}
         self._atoms = {digest: world.on_root(partial(_atoms, state)) for digest, state in by_system.items()}
+        self.group_names = {
+            name: list(self._atoms[state.system.digest].projectors if self._atoms else options.lists)
+            for name, state in self._states.items()
+        }
         size = BYTES_PER_ELEMENT * sum(count_elements(state.orbitals) for state in self._states.values()) / world.size
         remedy = "Use fewer orbitals or states, or more nodes."
         world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))

@@ -4,9 +4,9 @@
 
 The modes μ and ν are the single excitations O† of Dyall's Hamiltonian, with the energies ω: from a closed orbital i, j
 or an active one t, u, …, to an active or a virtual one a, b. Pairs of two modes within the active space are left out.
-g is the Coulomb integral between the modes' transition densities, and b = ⟨[[H, O†_μ], O†_ν]⟩, made symmetric. Without
-active orbitals this is MP2. `modes.py` has the rest of the notation; F is the Fock matrix of all electrons, and
-η = 2 − γ.
+g is the Coulomb integral between the modes' transition densities, and b = ⟨[[H, O†_μ], O†_ν]⟩. Without active
+orbitals this is MP2. The order of μ and ν matters only if the orbitals are not optimised, and is then the one that
+gives GammCor's energies. `modes.py` has the rest of the notation, and F is the Fock matrix of all electrons.
 """
 
 from dataclasses import dataclass
@@ -212,14 +212,10 @@ class _Terms:
         return self._sum(g, b, self._omega_it, self._omega_it)
 
     def _ta_iu(self) -> float:
-        """The two operators do not commute, so both orders are averaged:
-
-        ⟨H E_at E_ui⟩ → δ_tu F_ia − f_ia γ_tu − Σ (ia|vw) ⟨E_vw E_ut⟩ + Σ (va|iw) (2 δ_wu γ_vt − Γ_vtuw)
-        """
+        """⟨H E_ui E_at⟩ = −f_ia γ_tu − Σ (ia|vw) ⟨E_vw E_ut⟩ + Σ (va|iw) (2 δ_wu γ_vt − Γ_vtuw)"""
         direct, crossed, one_body = self._block("iavw"), self._block("vaiw"), self._one_body
         b = (
-            contract("ia,tu->taiu", self._full_ia, self._unit)
-            - contract("ia,tu->taiu", self._fock_ia, one_body)
+            -contract("ia,tu->taiu", self._fock_ia, one_body)
             - contract("iavw,vwut->taiu", direct, self._two_body)
             - contract("iavu,vt->taiu", direct, one_body)
             + 2 * contract("vaiu,vt->taiu", crossed, one_body)
@@ -235,20 +231,19 @@ class _Terms:
         return self._sum(direct, 2 * direct - crossed, self._omega_ia, self._within.energies)
 
     def _ta_yz(self) -> float:
-        """⟨[[H, E_at], E_yz]⟩ = ⟨[A_at, E_yz]⟩, less ½ δ_ty W_az to make it symmetric."""
-        b = commutators(*self._rows_a) + contract("ty,az->atyz", self._unit, generalised_fock(*self._rows_a) / 2)
-        b, g = self._with_rotations(b, self._rows_a[1], self._taken)
+        """⟨[[H, E_yz], E_at]⟩ = ⟨[A_at, E_yz]⟩ − δ_ty W_az"""
+        b, g = self._with_rotations(commutators(*self._rows_a), self._rows_a[1], self._taken)
         return self._sum(g, b, self._omega_ta.T, self._within.energies)
 
     def _it_yz(self) -> float:
-        """⟨[[H, E_ti], E_yz]⟩ = ⟨[A_it, E_zy]⟩ + Σ [2 (it|wx) − (ix|wt)] ⟨[E_wx, E_yz]⟩, and a term for symmetry."""
+        """⟨[[H, E_yz], E_ti]⟩ = ⟨[A_it, E_zy]⟩ + δ_tz (2 F_iy − W_iy) + Σ [2 (it|wx) − (ix|wt)] ⟨[E_wx, E_yz]⟩"""
         integrals = self._rows_i[1]
         field = 2 * integrals - integrals.transpose(0, 3, 2, 1)
         b = (
             commutators(*self._rows_i).transpose(0, 1, 3, 2)
             + contract("itwy,wz->ityz", field, self._one_body)
             - contract("itzx,yx->ityz", field, self._one_body)
-            + contract("tz,iy->ityz", self._unit, generalised_fock(*self._rows_i) / 2 + self._full_it)
+            + contract("tz,iy->ityz", self._unit, 2 * self._full_it)
         )
         b, g = self._with_rotations(b, integrals, self._added)
         return self._sum(g, b, self._omega_it, self._within.energies)

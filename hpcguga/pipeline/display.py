@@ -121,6 +121,7 @@ class ResultTables:
             for one in _correlated(entry).values()
         ]
         named += [(f"{one['from']} -> {one['to']}", one) for one in result.get("transitions", [])]
+        named += [(f"spin model, {_span(fit)}", fit) for fit in result.get("spin_models", [])]
         self._warned: dict[str, list[str]] = {}  # what each warning is about
         for name, entry in named:
             for text in entry.get("warnings") or []:
@@ -197,6 +198,18 @@ class ResultTables:
         rows = [(f"{_span(fit)}, misfit {fit['misfit']:.1e} {self.unit}", fit) for fit in fits]
         return self.sums("J of H = J SA.SB; J > 0 is antiferromagnetic", "j", rows)
 
+    def spin_models(self) -> list[str]:
+        parts = []
+        for fit in [fit for fit in self._result.get("spin_models", []) if fit["couplings"]]:
+            doubts = {key: fit[key] for key in ("reliable", "warnings")}
+            (rows,) = self.sums("Coupling", "value", [(one["name"], one | doubts) for one in fit["couplings"]])
+            spins = ", ".join(f"{name} = {spin:g}" for name, spin in fit["spins"].items())
+            parts.append(
+                f"Spin model for {_span(fit)}: H = sum over pairs of J SA.SB + K (SA.SB)^2; J > 0 is antiferromagnetic"
+                f"\nSpins {spins}; misfit {fit['misfit']:.1e} {self.unit}\n{rows}"
+            )
+        return parts
+
     def ladders(self) -> list[str]:
         named = [(state["name"], "energy", state) for state in self._result["states"]]
         named += [(f"{gap['from']} -> {gap['to']}", "gap", gap) for gap in self._result["gaps"]]
@@ -236,6 +249,7 @@ def summary(result: dict[str, Any]) -> str:
         *tables.sums("Gap", "gap", [(f"{gap['from']} -> {gap['to']}", gap) for gap in result["gaps"]]),
         *tables.sums("Difference", "value", [(entry["name"], entry) for entry in result["differences"]]),
         *tables.couplings(),
+        *tables.spin_models(),
         *tables.transitions(),
         *tables.ladders(),
         *tables.warnings(),

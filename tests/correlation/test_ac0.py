@@ -40,6 +40,10 @@ def test_it_agrees_with_gammcor(case):
     assert not found.warnings and abs(found.details["relaxation"]) < 1e-8
 
 
+def test_it_agrees_with_gammcor_on_hartree_fock_orbitals():
+    assert evaluate(mcscf.CASCI(mean_field(WATER), 4, 4).run()).rest == pytest.approx(-0.13073224, abs=1e-6)
+
+
 def test_full_active_orbitals_give_mp2():
     mf = mean_field(WATER)
     assert evaluate(mcscf.CASCI(mf, 2, 4).run()).rest == pytest.approx(mp.MP2(mf).run().e_corr, abs=1e-8)

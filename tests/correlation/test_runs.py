@@ -101,3 +101,16 @@ def test_an_unknown_functional_is_refused_before_the_walk(job, name):
     with pytest.raises(InputError, match=f"no on-top functional '{name}'"):
         job.run()
     assert not (job.directory / "checkpoint.h5").exists()
+
+
+def test_a_spin_model_is_fitted_to_the_correlated_energies_too(job):
+    use(job, ["tPBE"], state=[{"multiplicity": m} for m in (1, 3)], energy={"trial_size": None})
+    result = job.run(rdm={"groups": "atoms"}, spin_model={"enabled": True, "spins": {"N1": 1.5, "N2": 1.5}})
+    (coupling,) = result.spin_models[0]["couplings"]
+    assert coupling["value"] == pytest.approx(result.gaps[0].gap, rel=1e-2)
+    assert coupling["dynamic_correlation"]["tPBE"]["value"] == pytest.approx(
+        result.gaps[0].dynamic_correlation["tPBE"]["gap"], rel=1e-2
+    )
+    assert (
+        abs(coupling["dynamic_correlation"]["tPBE"]["value"] / coupling["value"] - 1) > 2e-2
+    )  # the two can be told apart

@@ -1,0 +1,109 @@
+"""Fit a model of local spins to the states' energies and spin correlations."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from hpcguga.density.couplings import Model, Observed, spin_model
+from hpcguga.density.spins import LocalSpins
+from hpcguga.errors import InputError
+from hpcguga.options import flag, list_of, number, option, suggestion, table_of, text
+from hpcguga.pipeline.stage import Stage
+from hpcguga.states.state import State
+from hpcguga.world import World
+
+_TABLE = "[spin_model]"
+
+
+@dataclass(frozen=True)
+class SpinModelOptions:
+    """H = E₀ + Σ J_AB S_A·S_B + Σ K_AB (S_A·S_B)², over pairs of the `groups` of `[rdm]`."""
+
+    enabled: bool = option(False, flag, "Fit it to the states when the run ends.", changes_walk=False)
+    biquadratic: bool = option(False, flag, "Fit each K too. If not, they are 0.", changes_walk=False)
+    spins: dict[str, float] | None = option(
+        None,
+        table_of(number(0.5, 50)),
+        "The groups that are centres, each with its spin, such as 2.5. Default: by the local spins found.",
+        changes_walk=False,
+    )
+    couplings: dict[str, tuple[tuple[str, ...], ...]] | None = option(
+        None,
+        table_of(list_of(list_of(text))),
+        "By name, the pairs of centres that share a coupling; others have none. Default: one for each pair.",
+        changes_walk=False,
+    )
+
+    def __post_init__(self) -> None:
+        if (self.biquadratic or self.spins or self.couplings) and not self.enabled:
+            raise ValueError("its keys need enabled = true. Add that.")
+        for name, spin in (self.spins or {}).items():
+            if 2 * spin != round(2 * spin):
+                raise ValueError(f"'{name}' has the spin {spin}. Give a multiple of 0.5.")
+        pairs = [pair for own in (self.couplings or {}).values() for pair in own or [()]]
+        if len({frozenset(pair) for pair in pairs if len(pair) == len(set(pair)) == 2}) < len(pairs):
+            raise ValueError(
+                '`couplings` needs pairs of two centres, each once, as in { near = [["A", "B"], ["B", "C"]] }.'
+            )
+
+
+class SpinModels(Stage):
+    """There is one model for each Hamiltonian and number of electrons with several states, as for a spin ladder."""
+
+    name = "spin_model"
+    Options = SpinModelOptions
+
+    def __init__(
+        self,
+        options: SpinModelOptions,
+        states: dict[str, State],
+        group_names: dict[str, list[str]],
+        local_spins: dict[str, LocalSpins],
+        answer: Callable[[str], dict[str, Any]],
+        correlated: dict[str, dict[str, dict[str, Any]]],
+        world: World,
+    ) -> None:
+        self._model = Model(options.spins, options.couplings, options.biquadratic)
+        self._states, self._local_spins, self._world = states, local_spins, world
+        self._answer, self._correlated = answer, correlated
+        families: dict[tuple[str, int], list[str]] = {}
+        for name, state in states.items() if options.enabled else ():
+            families.setdefault((state.system.digest, state.electrons), []).append(name)
+        self._families = [names for names in families.values() if len(names) > 1]
+        self._fits: list[dict[str, Any]] = []
+        if options.enabled and not self._families:
+            raise InputError(f"{_TABLE} needs several states with the same integrals and electrons. List more spins.")
+        for first, *_ in self._families:
+            _check_names(options, group_names.get(first, []))
+
+    def finish(self) -> None:
+        """What stops a fit is only a warning by now, and the walk's results stay."""
+        complete = [names for names in self._families if self._local_spins.keys() >= set(names)]
+        observed = [{name: self._observed(name) for name in names} for names in complete]
+        if observed:
+            self._fits = self._world.on_root(lambda: [spin_model(self._model, states) for states in observed])
+
+    def _observed(self, name: str) -> Observed:
+        entry = self._answer(name)
+        prefix = "corrected_" * (entry.get("corrected_energy") is not None)
+        energy, error = entry[f"{prefix}energy"], entry[f"{prefix}error"]
+        best = {"energy": energy, "error": math.nan if error is None else error, "reliable": entry["reliable"]}
+        return Observed(self._states[name].two_s, best, self._correlated.get(name, {}), self._local_spins[name])
+
+    def summary(self) -> dict[str, Any]:
+        return {"spin_models": self._fits} if self._families else {}
+
+
+def _check_names(options: SpinModelOptions, groups: list[str]) -> None:
+    if len(groups) < 2:
+        raise InputError(
+            f"{_TABLE} needs the local spins of two groups or more. Give `enabled` and `groups` under [rdm]."
+        )
+    for name in options.spins or ():
+        if name not in groups:
+            raise InputError(f"{_TABLE} spins: there is no group '{name}'. {suggestion('', groups)}")
+    centres = list(options.spins or groups)
+    for name in (name for pairs in (options.couplings or {}).values() for pair in pairs for name in pair):
+        if name not in centres:
+            raise InputError(f"{_TABLE} couplings: there is no centre '{name}'. {suggestion('', centres)}")
