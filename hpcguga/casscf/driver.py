@@ -115,6 +115,8 @@ class Optimisation:
             progress = self._on_root(partial(self._advance, progress, walked))
             self._record |= self._described(progress)
             self._log.info(f"{task.title}, iteration {number + 1}: {_described(progress.history[-1])}")
+            if reason := world.comm.allreduce(self._interrupts.pending(0) or "", max):  # exact states take no step
+                raise Stopped(reason)
         world.on_root(partial(self._conclude, progress))
 
     def _on_root(self, action: Callable[[], Progress]) -> Progress:

@@ -36,7 +36,7 @@ def advance(point: Point, progress: Progress, walked: Walked, tolerance: float) 
     metric = 1 / np.maximum(np.abs(diagonal), _LEAST_CURVATURE)
     variance = float(np.var(samples, axis=0, ddof=1) @ metric / len(samples)) if samples else 0.0
 
-    steps, responses = (rows.reshape(-1, len(gradient)) for rows in (progress.turns, progress.responses))
+    steps, responses = (rows.reshape(len(rows), len(gradient)) for rows in (progress.turns, progress.responses))
     if progress.history:
         last, response = progress.history[-1], gradient - progress.expected_gradient
         if walked.energy > last.energy + _RISE * np.hypot(walked.error, last.error) + tolerance:

@@ -81,8 +81,11 @@ class Point:
     def system(self) -> System:
         """For a walk. Its active orbitals have the irreps of the prepared ones."""
         prepared, active = self._surface.system, self._surface.active
-        one_body, irreps = self._field[active, active], prepared.integrals.irreps
-        made = active_system(one_body, self._two_body, self._core, len(irreps), 0, None, irreps, None, None)
+        irreps = prepared.integrals.irreps
+        products = irreps[:, None] ^ irreps  # a geometry may be symmetric to only five decimals
+        one_body = self._field[active, active] * (products == 0)
+        two_body = self._two_body * (products[:, :, None, None] == products)
+        made = active_system(one_body, two_body, self._core, len(irreps), 0, None, irreps, None, None)
         return replace(prepared, integrals=made.integrals)
 
     def energy(self, densities: Densities) -> float:

@@ -115,6 +115,27 @@ def test_sampled_walks_give_the_same_bits_through_stops_and_kills_and_on_two_ran
     assert broken.result["casscf"] == [record] and broken.walk("singlet") == job.walk("singlet")
 
 
+def test_a_stop_is_heard_between_exact_solutions(tmp_path):
+    job = casscf_job(tmp_path, state=[SINGLET])
+    job.directory.mkdir()
+    (job.directory / "STOP").touch()
+    assert job.run().stop_reason == "stop_file" and len(job.result["casscf"][0]["iterations"]) == 1
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        molecule("H 0 0 0; H 0 0 0.9", 2, basis="sto-3g"),  # no rotation is left
+        molecule("H 0 0 0; H 0 0 0.9", active_space={"electrons": 2, "orbitals": 2, "localise": True}),
+        molecule("Na 0 0 0; H 0 0 1.9", 2, basis="lanl2dz", ecp="lanl2dz"),
+    ],
+)
+def test_no_closed_orbitals_localised_ones_and_a_pseudopotential(tmp_path, table):
+    mol = gto.M(atom=table["atoms"], basis=table["basis"], ecp={"Na": "lanl2dz"}, verbose=0)
+    (state,) = casscf_job(tmp_path, table, state=None).run().states
+    assert state.energy == pytest.approx(mcscf.CASSCF(scf.RHF(mol).run(), 2, 2).kernel()[0], abs=1e-5)
+
+
 def test_too_few_iterations_are_an_error_that_loses_nothing(tmp_path):
     job = casscf_job(tmp_path, state=[SINGLET])
     with pytest.raises(RunError, match="not converged in 2"):

@@ -7,7 +7,15 @@ from pyscf.mcscf import avas
 from pyscf.tools import molden
 
 from hpcguga.errors import InputError
-from hpcguga.integrals.molecule import MoleculeOptions, describe_orbitals, load, molecule_of, prepare, reference_energy
+from hpcguga.integrals.molecule import (
+    MoleculeOptions,
+    describe_orbitals,
+    load,
+    mole,
+    molecule_of,
+    prepare,
+    reference_energy,
+)
 from hpcguga.options import parse
 
 WATER = "O 0 0 0; H 0 1.4 1.1; H 0 -1.4 1.1"
@@ -61,6 +69,12 @@ def test_a_second_d_shell_under_a_pseudopotential(made, element, basis, shell):
     described = describe_orbitals(path)
     assert [round(occupation) for occupation, *_ in described] == [2] * 5 + [0] * 5
     assert [text[3:6] for *_, text in described] == [f" {shell}d"] * 5 + [f" {shell + 1}d"] * 5
+
+
+def test_a_ghost_has_no_atomic_orbitals_for_avas_but_is_described(made):
+    path = made("He 0 0 0; He 0 0 5", ghosts=[2], density_fitting=True)
+    assert {text.split()[0] for *_, text in describe_orbitals(path)} == {"He1", "GHOST-He2"}
+    assert load(made("He 0 0 0; He 0 0 5", ghosts=[2], active_space={"avas": ["He 1s"]})).integrals.orbitals == 1
 
 
 def test_casscf_in_an_avas_space(made, water):
@@ -119,7 +133,9 @@ def test_indices_count_as_the_file_does_and_a_new_file_is_read_again(made, water
 
 
 def test_a_prepared_file_serves_as_a_chkfile(made):
+    plain = made(active_space=CAS)
     first = made(casscf=CAS, active_space=CAS)
+    assert energy(made(orbitals_from=plain, casscf=CAS, active_space=CAS)) == pytest.approx(energy(first), abs=1e-7)
     assert energy(made(orbitals_from=first, active_space=CAS)) == pytest.approx(energy(first), abs=1e-8)
 
 
@@ -183,6 +199,11 @@ def test_pseudopotentials(made, atoms, basis, ours, theirs):
     path = made(atoms, basis, ecp=ours, active_space=space)
     assert energy(path) == pytest.approx(mcscf.CASCI(solver, 3, 4).kernel()[0], abs=1e-6)
     assert molecule_of(path).solver.get_hcore() == pytest.approx(solver.get_hcore(), abs=1e-9)
+
+
+def test_a_pseudopotential_that_only_the_basis_set_exchange_has():
+    options = MoleculeOptions(atoms="Ce 0 0 0", unit="bohr", basis="def2-svp", ecp="def2-svp")
+    assert mole.build(options).nelectron == 58 - 28
 
 
 def test_density_fitting(made):

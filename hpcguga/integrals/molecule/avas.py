@@ -19,7 +19,7 @@ from hpcguga.integrals.molecule.labels import MOMENTA, AtomicLabel, parse_label
 from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition, eigh_within
 
 _LAST_MINIMAL = 36  # beyond krypton, PySCF's "minao" lacks the core
-_LAST_NATURAL = 96  # of ANO-RCC
+LAST_NATURAL = 96  # the last element with natural orbitals in ANO-RCC
 _LEAST_WEIGHT = 0.05  # of a second shell's function in the empty orbitals
 _ASYMMETRY = 1e-3
 _CLOSED, _ACTIVE, _VIRTUAL = range(3)
@@ -75,7 +75,7 @@ def _atoms(mol: Any, label: AtomicLabel, where: str) -> list[int]:
     alike = [atom for atom in range(mol.natm) if mol.atom_symbol(atom) == label.element]
     if not alike:
         raise InputError(f"{where}, but the molecule has no {label.element}. Correct it.")
-    if gto.charge(label.element) > _LAST_NATURAL:
+    if gto.charge(label.element) > LAST_NATURAL:
         raise InputError(f"{where}, but there are no atomic orbitals beyond Cm. Choose the orbitals by 'indices'.")
     if label.atom is not None and label.atom - 1 not in alike:
         names = ", ".join(f"{label.element}{atom + 1}" for atom in alike)

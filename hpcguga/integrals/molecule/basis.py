@@ -52,7 +52,7 @@ def pseudopotential_of(ecp: str | dict[str, str] | None, element: str) -> list[A
     """
     if (name := _name_for(ecp or {}, element)) is None:
         return []
-    found = _pseudopotential(name, element)
+    found = _pseudopotential(name, element) or _pseudopotential_from_exchange(name, element)
     if not found and not any(_pseudopotential(name, other) for other in ("C", "Fe", "Ag", "I", "U")):
         raise InputError(f"'ecp' has '{name}', which is no known pseudopotential. Give one such as def2-svp or ccecp.")
     return found
@@ -98,6 +98,16 @@ def _pseudopotential(name: str, element: str) -> list[Any]:
     if not os.path.isfile(name):
         with _looking_up():
             return list(gto.basis.load_ecp(name, element))
+    return []
+
+
+def _pseudopotential_from_exchange(name: str, element: str) -> list[Any]:
+    """PySCF's own copy of a family may lack some elements, as def2 does the lanthanides."""
+    with contextlib.suppress(ModuleNotFoundError), _looking_up():
+        import basis_set_exchange
+
+        text = basis_set_exchange.get_basis(name, [element], fmt="nwchem", header=False)
+        return list(gto.basis.parse_ecp(text[text.index("\nECP") :], element))
     return []
 
 

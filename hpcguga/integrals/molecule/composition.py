@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import lo
+from pyscf import gto, lo
+
+from hpcguga.integrals.molecule.avas import LAST_NATURAL
 
 _LEAST_WEIGHT = 0.05
 _MOST_PARTS = 4
@@ -15,7 +17,11 @@ _PURE = 0.9  # a shell is named by one component if that has this much of its we
 def compositions(mol: Any, coefficients: NDArray[np.float64]) -> list[str]:
     """For each orbital a text such as "Fe1 3dxz 71 %, O2 2px 26 %", with the labels that `avas` takes."""
     overlap = mol.intor("int1e_ovlp")
-    weights = (lo.orth_ao(mol, "meta_lowdin", s=overlap).T @ overlap @ coefficients) ** 2
+    if max(map(gto.charge, mol.elements)) <= LAST_NATURAL:
+        atomic = lo.orth_ao(mol, "meta_lowdin", s=overlap)
+    else:
+        atomic = lo.orth.lowdin(overlap)
+    weights = (atomic.T @ overlap @ coefficients) ** 2
     labels = mol.ao_labels(fmt=False)
     shells = defaultdict(list)
     for function, (atom, symbol, shell, _) in enumerate(labels):

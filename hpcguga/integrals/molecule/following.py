@@ -25,7 +25,7 @@ class Previous:
     """The orbitals of a prepared file, moved along with their atoms and made orthonormal again."""
 
     mean_field: tuple[NDArray[np.float64], NDArray[np.float64]]  # all orbitals, and their occupations
-    casscf: NDArray[np.float64] | None  # closed, active and virtual
+    casscf: list[NDArray[np.float64]] | None  # closed, active and virtual
     closed: NDArray[np.float64]
     active: NDArray[np.float64]
     occupations: NDArray[np.float64]  # of the active ones; none if they were localised
@@ -39,7 +39,10 @@ def previous(mol: Any, path: str) -> Previous:
         coefficients, occupations, irreps = (file[f"scf/{name}"][()] for name in ("mo_coeff", "mo_occ", "irreps"))
         closed, active = file["closed_coefficients"][()], file["coefficients"][()]
         filled = file["occupations"][()] if "occupations" in file else np.zeros(0)
-        casscf = np.split(file["mcscf/mo_coeff"][()], file["mcscf/edges"][()], axis=1) if "mcscf" in file else None
+        casscf = None
+        if "mcscf" in file:
+            ends = file["mcscf/edges"][()]
+            casscf = np.split(file["mcscf/mo_coeff"][()], ends, axis=1)
     now = [symbol for symbol, _ in mol._atom], mol.nao, mol.nelectron
     if now != ([symbol for symbol, _ in before["atom"]], len(coefficients), round(occupations.sum())):
         raise InputError(f"orbitals cannot follow those of {path}, which has other atoms, electrons or another basis.")
@@ -53,7 +56,7 @@ def previous(mol: Any, path: str) -> Previous:
     moved = orthonormal(mol, closed, active)
     return Previous(
         (orthonormal(mol, *np.split(coefficients, edges, axis=1)), occupations),
-        None if casscf is None else orthonormal(mol, *casscf),
+        None if casscf is None else np.split(orthonormal(mol, *casscf), ends, axis=1),
         moved[:, : closed.shape[1]],
         moved[:, closed.shape[1] :],
         filled,
@@ -80,7 +83,7 @@ def alignment(
     """
     count = len(active.irreps)
     irreps = active.irreps if is_local else irreps_of(mol, before.active)
-    if before.active.shape[1] != count or irreps is None:
+    if before.active.shape[1] != count or irreps is None or not (is_local or len(before.occupations)):
         raise InputError(
             f"the active space has {count} orbitals, but had {before.active.shape[1]} at the geometry before, or was "
             "localised there. Keep it the same, as by another 'avas_threshold'."

@@ -73,15 +73,20 @@ def _occupations(mol: Any, table: dict[str, Any]) -> dict[str, Any]:
     return {name: pairs.get(name, (0, 0)) if mol.spin else sum(pairs.get(name, ())) for name in room}
 
 
-def casscf(solver: Any, start: Orbitals, options: CasscfOptions, carried: NDArray | None = None) -> Partition:
+def casscf(solver: Any, start: Orbitals, options: CasscfOptions, carried: list[NDArray] | None = None) -> Partition:
     """Natural active orbitals, between closed and virtual ones that diagonalise the Fock matrix.
 
-    Orbitals that are `carried` from another geometry are in the order closed, active, virtual.
+    It starts from the closed, active and virtual orbitals that are `carried` from another geometry, if there are any.
     """
     mol = solver.mol
     chosen = select(mol, start, options, "casscf")
     start, closed, active = chosen
     size, count = len(active), mol.nelectron - 2 * len(closed)
+    if carried and (carried[0].shape[1], carried[1].shape[1]) != (len(closed), size):
+        raise InputError(
+            f"'casscf' has {count} electrons in {size} orbitals, unlike at the geometry before. "
+            "Keep it the same, as by another 'avas_threshold'."
+        )
     two_s = start.two_s if options.multiplicity is None else options.multiplicity - 1
     check_multiplicity(two_s + 1, count, size, "'casscf'")
     irrep = start.irrep if options.irrep is None else irrep_named(mol, options.irrep, "casscf.irrep")
@@ -99,7 +104,7 @@ def casscf(solver: Any, start: Orbitals, options: CasscfOptions, carried: NDArra
     cas.fix_spin_(shift=0.5, ss=spin_squared)
     if options.roots > 1:
         cas.state_average_([1 / options.roots] * options.roots)
-    cas.kernel(start.coefficients[:, closed + active + chosen.virtual] if carried is None else carried)
+    cas.kernel(np.hstack(carried) if carried else start.coefficients[:, closed + active + chosen.virtual])
     if not cas.converged:
         cas = cas.newton().set(max_cycle_macro=CASSCF_CYCLES).run(cas.mo_coeff, cas.ci)
     if not cas.converged:
