@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcguga.casscf import plan, walks
-from hpcguga.casscf.progress import Iteration, Progress, Walked, load_progress, read_file, write_file
+from hpcguga.casscf.progress import INTEGRALS, Iteration, Progress, Walked, load_progress, read_file, write_file
 from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
 from hpcguga.control.interrupts import Interrupts
@@ -149,9 +149,7 @@ class Optimisation:
         if not (start := self._config.run.start_from) or not self._task.molecule.follow:
             return None
         directory = Path(start) if Path(start).is_dir() else Path(start).parent
-        records = (
-            json.loads((directory / RESULT).read_bytes()).get("casscf", []) if (directory / RESULT).exists() else []
-        )
+        records = _result_in(directory).get("casscf", [])
         names = [record["folder"] for record in records if record["weights"].keys() == self._task.weights.keys()]
         return directory / "integrals" / names[0] if names else None
 
@@ -163,13 +161,15 @@ class Optimisation:
         number, task = len(progress.history), self._task
         requests = [replace(own, irrep=progress.state_irreps.get(own.name or "", own.irrep)) for own in task.requests]
         config = walks.walk_config(self._config, requests, self._folder(number), number, progress.steps)
-        system = replace(
-            task.system, integrals=progress.integrals, molecule=None, mean_field=None, notices=(), warnings=()
-        )
+        # Whatever else the prepared integrals say of the space still holds.
+        numbers = {name: getattr(progress.integrals, name) for name in INTEGRALS}
+        integrals = replace(task.system.integrals, **numbers)
+        system = replace(task.system, integrals=integrals, molecule=None, mean_field=None, notices=(), warnings=())
         try:
             return walks.sample(self._world, config, system, task.weights, before, self._interrupts, self._log)
         except Stopped:
-            self._record["walker_steps"] += self._world.on_root(partial(_walker_steps, config.directory))
+            timing = self._world.on_root(partial(_result_in, config.directory)).get("timing", {})
+            self._record["walker_steps"] += timing.get("walker_steps") or 0
             raise
 
     def _advance(self, progress: Progress, walked: Walked) -> Progress:
@@ -193,16 +193,17 @@ class Optimisation:
         }
 
     def _conclude(self, progress: Progress) -> None:
-        """The file is a chkfile of PySCF."""
-        orbitals = {"mcscf/mo_coeff": progress.orbitals, "mcscf/mo_occ": progress.occupations}
+        """The file is a chkfile of PySCF. The occupations of states with other electrons would not fit its molecule."""
+        orbitals = {"mcscf/mo_coeff": progress.orbitals}
+        if all(own.electrons == self._task.system.electrons for own in self._task.requests):
+            orbitals["mcscf/mo_occ"] = progress.occupations
         record = json.dumps(self._described(progress))
         write_file(self._task.file, orbitals | {"mol": self._surface.mol.dumps(), "record": record})
 
 
-def _walker_steps(directory: Path) -> float:
-    """Of a walk that was stopped, perhaps in its set-up."""
-    path = directory / RESULT
-    return float(json.loads(path.read_bytes())["timing"]["walker_steps"] or 0) if path.exists() else 0.0
+def _result_in(directory: Path) -> dict[str, Any]:
+    """Empty if the run there has not got beyond its set-up."""
+    return dict(json.loads((directory / RESULT).read_bytes())) if (directory / RESULT).exists() else {}
 
 
 def _described(done: Iteration) -> str:

@@ -18,7 +18,7 @@ from hpcguga.integrals.integrals import Integrals
 
 PROGRESS, FORMAT = "progress.h5", 1
 _IN_A_ROW = 2  # iterations that must meet the tolerance: the second has seen the state's response to the first
-_INTEGRALS = ("core", "one_body", "keys", "values", "irreps")
+INTEGRALS = ("core", "one_body", "keys", "values", "irreps")
 
 
 class Densities(NamedTuple):
@@ -79,7 +79,7 @@ class Progress:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
         plain = {name: value for name, value in values.items() if name not in (*arrays, "integrals")}
-        integrals = {f"integrals/{name}": getattr(self.integrals, name) for name in _INTEGRALS}
+        integrals = {f"integrals/{name}": getattr(self.integrals, name) for name in INTEGRALS}
         write_file(folder / PROGRESS, arrays | integrals | {"record": json.dumps(plain)})
 
 
@@ -87,7 +87,7 @@ def load_progress(folder: Path) -> Progress | None:
     if not (path := folder / PROGRESS).exists():
         return None
     stored = read_file(path)
-    core, *arrays = (stored.pop(f"integrals/{name}") for name in _INTEGRALS)
+    core, *arrays = (stored.pop(f"integrals/{name}") for name in INTEGRALS)
     plain = json.loads(stored.pop("record"))
     plain["history"] = tuple(Iteration(*done) for done in plain["history"])
     return Progress(**plain, **stored, integrals=Integrals(float(core), *arrays))

@@ -136,6 +136,18 @@ def test_no_closed_orbitals_localised_ones_and_a_pseudopotential(tmp_path, table
     assert state.energy == pytest.approx(mcscf.CASSCF(scf.RHF(mol).run(), 2, 2).kernel()[0], abs=1e-5)
 
 
+def test_an_ion_and_an_excited_state_get_their_own_orbitals(tmp_path):
+    states = [{"multiplicity": 2, "electrons": 3}, {"multiplicity": 3, "irrep": "A1", "excitation": 1}]
+    table = molecule("Li 0 0 0; H 0 0 1.6", active_space={"electrons": 2, "orbitals": {"A1": 3}})
+    ion, excited, _ = casscf_job(tmp_path, table, state=states).run().states
+    solver = scf.RHF(gto.M(atom=table["atoms"], basis="6-31g", symmetry="C2v", verbose=0)).run()
+    cas = mcscf.CASSCF(solver, 3, (2, 0))
+    cas.fcisolver.wfnsym = "A1"
+    right = cas.state_specific_(1).kernel(cas.sort_mo_by_irrep({"A1": 3}))[0]
+    assert excited.energy == pytest.approx(right, abs=2e-5)
+    assert ion.energy == pytest.approx(scf.ROHF(solver.mol.build(charge=1, spin=1)).kernel(), abs=1e-5)
+
+
 def test_too_few_iterations_are_an_error_that_loses_nothing(tmp_path):
     job = casscf_job(tmp_path, state=[SINGLET])
     with pytest.raises(RunError, match="not converged in 2"):
