@@ -173,6 +173,8 @@ def parse(options: type[T], table: Any, where: str, folder: str = ".") -> T:
         kind = fields[key].metadata["kind"]
         try:
             values[key] = kind.convert(value)
+        except InputError as error:  # from a kind that can say more
+            raise InputError(f"{where}: {error}") from None
         except (ValueError, TypeError, OverflowError):
             raise InputError(f"{where}: {key} = {_shown(value)} is not possible. Give {kind.description}.") from None
         if kind is path:

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from hpcguga.correlation.method import Array, Evaluation, Method
 from hpcguga.density.properties import Properties
 from hpcguga.errors import InputError
+from hpcguga.guga.gas import limits_of
 from hpcguga.integrals.molecule import molecule_of
 from hpcguga.integrals.system import System
 from hpcguga.options import list_of, option, text
@@ -79,6 +80,8 @@ class DynamicCorrelation(Stage):
                 f"{_TABLE} needs the orbitals outside the active space, and {system.name} has none. "
                 "Give [system.molecule], or use FCIQMCSolver in PySCF."
             )
+        if limits_of(system.integrals.gas) and any(map(_is_ac0, self._names)):
+            raise InputError(f'{_TABLE}: AC0 needs a complete active space. Leave `gas` out, or give "tPBE".')
         molecule = molecule_of(system.molecule, system.frozen_orbitals)
         from hpcguga.correlation.ac0 import AdiabaticConnection  # only now is PySCF known to be there
         from hpcguga.correlation.surroundings import Surroundings

@@ -124,7 +124,7 @@ class DensityMatrices(Stage):
 
         def tables() -> DummyIntegrals:
             memory.require(BYTES_PER_INTEGRAL * count_integrals(irreps), "Drawing for [rdm]", "Use fewer orbitals.")
-            return make_dummy_integrals(irreps, state.system.typical_electrons)
+            return make_dummy_integrals(irreps, state.system.typical_electrons, own.tables.space.gas)
 
         if (own, change) not in self._dummies:
             self._dummies[own, change] = self._world.once_per_node(tables)

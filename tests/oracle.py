@@ -31,6 +31,12 @@ def sectors(orbitals, split=None):
     return found
 
 
+def keeps_limits(steps, groups, least, most):
+    """Whether a CSF lies in a generalised active space, given the group of each orbital."""
+    held = [sum(OCCUPATION[d] for d, own in zip(steps, groups, strict=True) if own == g) for g in range(len(least))]
+    return all(low <= n <= high for low, n, high in zip(least, held, most, strict=True))
+
+
 def expand(steps):
     """{determinant: coefficient} at M = S in Shavitt's phase; bit 2p is orbital p up and bit 2p + 1 is down."""
     terms, b = {(0, 0): 1.0}, 0

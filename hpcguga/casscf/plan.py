@@ -58,6 +58,11 @@ def check_sources(config: Config) -> None:
         source = request.system(config.tables["system"])
         if not source.molecule or not source.molecule.active_space:
             raise InputError(f"{config.name}: [casscf] needs a molecule with an `active_space`, for every state.")
+        if source.gas:
+            raise InputError(
+                f"{config.name}: [casscf] does not turn the groups of `gas` into each other. "
+                "Optimise without `gas`, and give those orbitals to a second run by `orbitals_from`."
+            )
         if source.frozen_core:
             raise InputError(
                 f"{config.name}: [casscf] optimises all closed orbitals. "

@@ -5,7 +5,8 @@ list of these), a numeric NumPy array, or `rows.Rows`: this rank's part of a dis
 
 Formats 1 and 2
 ---------------
-They differ only in the CSFs that they may hold: in format 1, a rotation mixes no irreps, and there is no split.
+They differ only in the CSFs that they may hold: in format 1, a rotation mixes no irreps, and there is neither a
+split nor a generalised active space. `hamiltonian` covers the latter, and each `kind` then has its groups as `gas`.
 
 The file is only ever replaced by renaming a synced and verified file over it. It has the HDF5 1.8 layout, in which all
 metadata carries checksums, and holds no variable-length data, which would carry none. The root has the attributes

@@ -100,6 +100,15 @@ def _from_word(builder: Any, like: Any, index: Any, value: Any) -> Any:
     return builder.shl(_resized(builder, value, like.type), _resized(builder, builder.shl(index, WORD(6)), like.type))
 
 
+@inline
+def set_of(like: Bits, sets: Any, row: int) -> Bits:
+    """The set whose words are sets[row], as wide as `like`."""
+    result = like ^ like
+    for w in range(words(like)):
+        result |= _from_word(like, w, sets[row, w])
+    return result
+
+
 def _extract_loop(value: Any, mask: Any) -> Any:
     result, place = np.uint64(0), _ONE
     while mask:

@@ -14,8 +14,10 @@ from hpcguga.compiler.jit import kernel
 from hpcguga.excitation.heat_bath import HeatBath, make_heat_bath
 from hpcguga.excitation.sampling import sample
 from hpcguga.guga.csf import bare, hi_of, lo_of, width_of
+from hpcguga.guga.gas import Gas
 from hpcguga.guga.rows import fill_row, row_dtype
 from hpcguga.guga.scratch import Scratch
+from hpcguga.guga.space import csf_space
 from hpcguga.guga.tables import Tables, make_tables
 from hpcguga.hamiltonian.matrix import workspace
 
@@ -36,7 +38,7 @@ class Partners(NamedTuple):
     factors: NDArray[np.float64]
 
 
-def make_dummy_integrals(irreps: NDArray[np.uint8], electrons: int) -> DummyIntegrals:
+def make_dummy_integrals(irreps: NDArray[np.uint8], electrons: int, gas: Gas | None = None) -> DummyIntegrals:
     random, pairs = np.random.default_rng(0), np.array(np.tril_indices(len(irreps)), np.uint16)
     parts = []
     for irrep in range(8):
@@ -44,6 +46,7 @@ def make_dummy_integrals(irreps: NDArray[np.uint8], electrons: int) -> DummyInte
         parts.append(np.vstack([own[:, side] for side in np.tril_indices(own.shape[1])]))
     indices, one_body = np.hstack(parts), random.uniform(1, 2, (len(irreps),) * 2) * (irreps[:, None] == irreps)
     tables = make_tables(0.0, one_body + one_body.T, indices, 1 + np.asarray(random.random(indices.shape[1])))
+    tables = tables._replace(space=csf_space(len(irreps), gas=gas))
     return DummyIntegrals(tables, make_heat_bath(tables, electrons, "vanilla"))
 
 

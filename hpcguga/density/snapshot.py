@@ -39,7 +39,8 @@ class Sampler:
 
     def __init__(self, world: "World", dummy: DummyIntegrals, space: CsfSpace) -> None:
         self._world, orbitals = world, space.orbitals
-        self._dummy = dummy._replace(tables=dummy.tables._replace(space=space._replace(largest_occupation=2)))
+        space = space._replace(largest_occupation=2, gas=dummy.tables.space.gas)  # which its heat bath was made for
+        self._dummy = dummy._replace(tables=dummy.tables._replace(space=space))
         self._classes = count_elements(orbitals)
         self._units = make_units(orbitals)
         self._tallies = [make_tally(self._classes)]

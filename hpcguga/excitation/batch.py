@@ -34,19 +34,19 @@ class Batch(NamedTuple):
 def make_batch(width: int) -> Batch:
     sets = record_dtype(width)  # two sets of orbitals
     fields = (
-        ("key", "u8"),
-        ("value", "f8"),
-        ("p_gen", "f8"),
         ("p", "u2"),  # p and q: the orbitals that a double empties, or those that a single empties and fills
         ("q", "u2"),
         ("parity", "u2"),  # of the ket's phase
-        ("length", "u2"),  # of a single's chain
+        ("key", "u8"),
+        ("value", "f8"),
+        ("p_gen", "f8"),
         ("sources", sets),  # the orbitals with a particle, and those with two
         ("bits", "u8"),  # random, and not yet used
         ("pair_weight", "f4"),
-        ("rejected", "u4"),
+        ("rejected", "u2"),
+        ("length", "u2"),  # of a single's chain
         ("double", "u8"),  # its place in `Tables.doubles`
-        ("list_start", "u8"),  # that of the first double of p and q
+        ("list_start", "u8"),  # that of the first entry of its alias table
         ("singlet", "f8"),  # the weights of the two channels
         ("triplet", "f8"),
         ("pattern", "i8"),

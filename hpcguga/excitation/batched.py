@@ -61,17 +61,17 @@ def _choose_single_orbitals(space: CsfSpace, heat_bath: HeatBath, sums: Sums, ba
     for n in range(size):
         attempt, total = batch.attempts[batch.singles[n]], 0
         taken, full, _ = particles(space, lo_of(attempt), hi_of(attempt))
+        first = 2 * row * signed(attempt.supergroup)
         for k in range(0, row, LANES):
-            block = masked(load16(heat_bath.sources, k), window(taken, k))
-            total = enter(sums, k, block + masked(load16(heat_bath.sources, row + k), window(full, k)), total)
+            block = masked(load16(heat_bath.sources, first + k), window(taken, k))
+            total = enter(sums, k, block + masked(load16(heat_bath.sources, first + row + k), window(full, k)), total)
         attempt.p, weight = winner(sums, row, total, random_bits(attempt.key, EMPTIED))
         attempt.p_gen *= attempt.singles * (weight / total)
     kept = 0
     for n in range(size):
         number = batch.singles[index(kept)] = batch.singles[n]
         attempt, total = batch.attempts[number], 0
-        taken, full, _ = particles(space, lo_of(attempt), hi_of(attempt))
-        room = ~without_room(space, taken, full)
+        room = ~without_room(space, lo_of(attempt), hi_of(attempt), attempt.p)
         for k in range(0, row, LANES):
             total = enter(sums, k, masked(load16(heat_bath.targets, attempt.p * row + k), window(room, k)), total)
         if total:

@@ -27,7 +27,7 @@ from hpcguga.compiler.vectors import (
     shuffler,
     store,
 )
-from hpcguga.excitation.scalar import choose_lane
+from hpcguga.excitation.scalar import pick_lane
 from hpcguga.guga.chain import BEYOND, END_BOUNDS, GROUP, LARGEST_BOUND, NOWHERE, Chain, Sites, place_of
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, record_dtype
 from hpcguga.guga.links import IDENTITY, Links
@@ -35,6 +35,7 @@ from hpcguga.guga.space import CsfSpace
 
 _TWICE, _ONLY_A, _SWAPPED = shuffler(0, 1, 0, 1), shuffler(0, 0, 0, 0), shuffler(1, 0, 3, 2)
 _BELOW, _ABOVE = shuffler(6, 7, 0, 1, 2, 3, 4, 5), shuffler(2, 3, 4, 5, 6, 7, 0, 1)
+_FOUR_TIMES, _ALL_SWAPPED = shuffler(*(0, 1) * 4), shuffler(1, 0, 3, 2, 5, 4, 7, 6)
 _ONLY_B = shuffler(1, 1, 3, 3, 5, 5, 7, 7)
 _FIRST, _SECOND, _THIRD = (shuffler(*(2 * above, 2 * above + 1) * 4) for above in (1, 2, 3))
 _STRIDE = 32  # steps that are written into the attempts together
@@ -48,6 +49,7 @@ class Group(NamedTuple):
     bits: NDArray[np.uint64]  # random
     paths: NDArray[np.int64]  # a bit for each of the last steps that went down
     crossers: NDArray[np.int64]  # by site: a bit for each member whose spectator stands before it
+    across: NDArray[np.float64]  # of the member that crosses it: (A, B) for each lane above, and then their weights
 
 
 def make_group(width: int) -> Group:
@@ -67,6 +69,7 @@ def make_group(width: int) -> Group:
         aligned_zeros(GROUP, "u8"),
         aligned_zeros(GROUP, "i8"),
         np.zeros(64 * width, np.int64),
+        aligned_zeros(16, "f8"),
     )
 
 
@@ -116,18 +119,23 @@ def _bound_spectators(space: CsfSpace, links: Links, sites: Sites, group: Group,
 def _cross_spectators(
     space: CsfSpace, sites: Sites, group: Group, j: int, downs: int, even: bool, attempts: NDArray
 ) -> None:
-    """Take the members whose spectator stands before site j across it."""
+    """Take the members whose spectator stands before site j across it, as `choose_lane` does."""
     crossers, group.crossers[j] = group.crossers[j], 0
     while crossers:
         member, crossers = lowest(crossers), crossers & crossers - 1
         own, down = group.members[index(member)], downs >> member & 1
-        crossing, beyond = space.crossings[own.crossing], sites[place_of(BEYOND, member)]
-        a, b = own.amplitudes[index(2 * down)], own.amplitudes[index(2 * down + 1)]
-        at, a, b, probability = choose_lane(
-            crossing, beyond, own.lane + down & 3, a, b, even, group.bits[index(member)]
-        )
-        own.amplitudes[index(2 * down)], own.amplitudes[index(2 * down + 1)], own.lane = a, b, at - down
-        attempts[own.attempt].p_gen *= probability
+        factors, beyond = space.crossings[own.crossing].forward, sites[place_of(BEYOND, member)]
+        amplitudes = _FOUR_TIMES(load2(own.amplitudes, 2 * down)) * load8(factors, 8 * (own.lane + down & 3))
+        weights = abs(amplitudes) * as_floats(load8(beyond.bounds, 0))
+        weights = weights + _ALL_SWAPPED(weights)
+        if even:
+            weights = at_most(weights * 1e300, 1.0)
+        store(group.across, 0, amplitudes)
+        store(group.across, 8, weights)
+        above, total = pick_lane(lane(weights, 2), lane(weights, 4), lane(weights, 6), group.bits[index(member)])
+        store(own.amplitudes, 2 * down, load2(group.across, 2 * above))
+        own.lane = above - down
+        attempts[own.attempt].p_gen *= group.across[index(8 + 2 * above)] / total
 
 
 @inline

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.compiler.bits import bit, count, only_if
+from hpcguga.compiler.bits import bit, only_if
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import index, prefetch, signed
 from hpcguga.compiler.random import choose, next_bits, random_bits
@@ -11,12 +11,14 @@ from hpcguga.compiler.vectors import load16, masked
 from hpcguga.excitation.batch import Batch
 from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.excitation.lottery import LANES, Sums, enter, winner
-from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, from_alias, try_pair
+from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, PART, from_alias, try_pair
+from hpcguga.excitation.steering import choose_part
 from hpcguga.guga import memo
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf
 from hpcguga.guga.moves import double_ends, double_weights, moved
 from hpcguga.guga.scratch import Scratch
-from hpcguga.guga.space import CsfSpace, directed, has_room, particles
+from hpcguga.guga.slack import is_restricted
+from hpcguga.guga.space import CsfSpace, directed, has_room, particles, slack_in
 from hpcguga.guga.tables import Tables, pair_index
 
 _WEIGHT_UNIT = 1 << 11  # sums of its products with rough amplitudes stay below 2³¹
@@ -29,7 +31,7 @@ def _try_pairs(heat_bath: HeatBath, attempts: NDArray, numbers: NDArray, size: i
     for n in range(size):
         attempt = attempts[numbers[n]]
         attempt.bits = next_bits(attempt.bits)
-        tried = try_pair(heat_bath, lo_of(attempt.sources), hi_of(attempt.sources), attempt.heaviest_pair, attempt.bits)
+        tried = try_pair(heat_bath, lo_of(attempt.sources), hi_of(attempt.sources), attempt, attempt.bits)
         attempt.p, attempt.q, attempt.pair_weight, attempt.rejected = tried
     for n in range(size):  # apart from the loop above, whose turns then do not wait for each other
         rejected[index(left)] = number = numbers[n]
@@ -63,17 +65,50 @@ def choose_second_pairs(tables: Tables, heat_bath: HeatBath, batch: Batch, size:
         entry, attempt.bits = choose(random_bits(attempt.key, FILLED), tables.double_start[pair + index(1)] - start)
         attempt.list_start, attempt.double = start, start + index(entry)
         prefetch(heat_bath.aliases, attempt.double)
+    if is_restricted(tables.space.gas):
+        size = _choose_parts(tables.space, heat_bath, attempts, numbers, size)
     for n in range(size):
         attempt = attempts[numbers[n]]
         attempt.double, probability = from_alias(heat_bath, attempt.list_start, attempt.double, attempt.bits)
         attempt.p_gen *= probability
         prefetch(tables.doubles, attempt.double)
+    if is_restricted(tables.space.gas):
+        _find_places(tables, heat_bath, attempts, numbers, size)
     kept = 0
     for n in range(size):
         number = numbers[index(kept)] = numbers[n]
         double, sources = tables.doubles[attempts[number].double], attempts[number].sources
         kept += has_room(lo_of(sources), hi_of(sources), double.r, double.s)
     return kept
+
+
+@inline
+def _choose_parts(space: CsfSpace, heat_bath: HeatBath, attempts: NDArray, numbers: NDArray, size: int) -> int:
+    """Take the entry from an allowed part of the list instead; keeps the attempts that find one."""
+    kept = 0
+    for n in range(size):
+        number = numbers[index(kept)] = numbers[n]
+        attempt = attempts[number]
+        slack, p, q = slack_in(space, lo_of(attempt), hi_of(attempt)), signed(attempt.p), signed(attempt.q)
+        bits = random_bits(attempt.key, PART)
+        offset, length, probability = choose_part(space.gas, heat_bath.steering, slack, p, q, bits)
+        entry, attempt.bits = choose(random_bits(attempt.key, FILLED), length)
+        attempt.list_start += index(offset)
+        attempt.double = attempt.list_start + index(entry)
+        attempt.p_gen *= probability
+        prefetch(heat_bath.aliases, attempt.double)
+        kept += probability != 0.0
+    return kept
+
+
+@inline
+def _find_places(tables: Tables, heat_bath: HeatBath, attempts: NDArray, numbers: NDArray, size: int) -> None:
+    """From the entries of the parts' alias tables to their doubles."""
+    for n in range(size):
+        attempt = attempts[numbers[n]]
+        start = tables.double_start[pair_index(signed(attempt.p), signed(attempt.q))]
+        attempt.double = start + heat_bath.steering.places[attempt.double]
+        prefetch(tables.doubles, attempt.double)
 
 
 @inline
@@ -117,7 +152,7 @@ def choose_couplings(tables: Tables, even: bool, scratch: Scratch, batch: Batch,
         lo, hi, double = lo_of(attempt), hi_of(attempt), tables.doubles[attempt.double]
         i, j, a, b = move_of(tables, attempt)
         ends, active = double_ends(lo, hi, i, j, a, b)
-        is_long = count(active) > (0 if even else memo.LONGEST)
+        is_long = bool(active) if even else not memo.serves_draws(tables.space, active)
         attempt.pattern = memo.pattern_of(tables.space, lo, hi, ends, only_if(active, not is_long))
         prefetch(remembered.slots, memo.home_slot(remembered, attempt.pattern))
         attempt.singlet, attempt.triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)

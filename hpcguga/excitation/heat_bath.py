@@ -12,17 +12,17 @@ from numpy.typing import NDArray
 from hpcguga.compiler.bits import count, has, lowest, up_to, without_lowest
 from hpcguga.compiler.jit import allocating_kernel, inline
 from hpcguga.compiler.native import Bits, index, signed
+from hpcguga.excitation.alias import ALIAS, FLOOR, make_alias_table
 from hpcguga.excitation.lottery import LANES
+from hpcguga.excitation.steering import Steering, allowed_shares, make_steering, supergroup_of
 from hpcguga.guga.csf import Record
-from hpcguga.guga.space import CsfSpace, particles
+from hpcguga.guga.space import CsfSpace, particles, slack_in
 from hpcguga.guga.tables import Tables, padded, reach_of
 
 GENERATORS = ("heat-bath", "cauchy-schwarz", "vanilla")
 
-# Walker's alias method: keep this entry if 32 random bits are below `threshold`, or else entry `other` of the list.
-ALIAS = np.dtype([("threshold", "u4"), ("other", "u4"), ("own_probability", "f4"), ("other_probability", "f4")])
-# Of one CSF: the sums of the weights of each class of moves, and the largest weight of a pair.
-TOTALS = (("doubles", "f4"), ("singles", "f4"), ("exchanges", "f4"), ("heaviest_pair", "f4"))
+# Of one CSF: the sums of the weights of each class of moves, the largest weight of a pair, and whose weights they are.
+TOTALS = (("doubles", "f4"), ("singles", "f4"), ("exchanges", "f4"), ("heaviest_pair", "f4"), ("supergroup", "u2"))
 
 _FULL_SHELL = 1.58  # emptying a full orbital against emptying an open one
 _USUALLY_FULL = 0.9  # filling an orbital that is full in the mean field, and so at best open, against an empty one
@@ -31,20 +31,23 @@ _TRIPLET, _PAIRED = 1.05, 1.17  # the triplet channel, and a pair that moves tog
 _SINGLET_POWER, _TRIPLET_POWER = 0.37, 1.2  # of that gain, between the middle two orbitals; the second for pairs too
 _SINGLES, _EXCHANGES = 1.12, 0.5  # against doubles
 _SINGLES_PER_SHELL = 0.09
-_FLOOR = 1e-4  # no move is less likely than this fraction of the mean, so 32 bits resolve every probability
 
 
 class HeatBath(NamedTuple):
-    """Weights of moves of particles, which are electrons or holes as in `guga.space`."""
+    """Weights of moves of particles, which are electrons or holes as in `guga.space`.
+
+    `pairs` and `sources` have the supergroup (`steering`) as their first axis.
+    """
 
     pairs: NDArray[np.float32]  # of ordered pairs to empty in a double, by `weight_index`
-    aliases: NDArray[Any]  # beside `Tables.doubles`
+    aliases: NDArray[Any]  # beside `Tables.doubles`, or else as `steering` has arranged them
     sources: NDArray[np.int32]  # of the orbital to empty in a single: for its first particle, and for its second
     targets: NDArray[np.int32]  # of the orbital to fill, by the one emptied
     source_unit: NDArray[np.float64]  # what `sources` count in, by the number of open shells
     exchanges: NDArray[np.float32]  # of pairs of open shells
     reach: NDArray[np.uint32]  # of `pairs` and `exchanges` together
     even_branches: bool  # choose the spin coupling uniformly
+    steering: Steering
 
 
 def make_heat_bath(tables: Tables, electrons: int, generator: str = "heat-bath") -> HeatBath:
@@ -74,12 +77,15 @@ def make_heat_bath(tables: Tables, electrons: int, generator: str = "heat-bath")
     same = np.arange(0, 2 * orbitals, 2)
     pairs[same, same], pairs[same + 1, same + 1] = 0.0, _floored(pair).diagonal()
     unit = 2 * sources.sum() / 2**29 * np.exp(_SINGLES_PER_SHELL * np.minimum(np.arange(orbitals + 1), 12))
-    whole = (
-        padded(_counts(np.array([sources, sources]), np.array([[0.5], [(full - 1) / 2]])), LANES),
-        padded(_counts(singles), LANES),
-    )
+    sources, targets = _counts(np.array([sources, sources]), np.array([[0.5], [(full - 1) / 2]])), _counts(singles)
+
+    steering = make_steering(tables, aliases, occupied)
+    of_doubles, of_singles = allowed_shares(tables.space.gas, steering, targets)
+    pairs = pairs.astype("f4") * of_doubles.repeat(2, axis=1).repeat(2, axis=2)
+    sources = np.ceil(sources * of_singles[:, None]).astype(np.int32)
+    whole = padded(sources.reshape(-1, orbitals), LANES).reshape(len(sources), 2, -1), padded(targets, LANES)
     spins = _floored(exchanges).astype("f4"), reach_of(pair + exchanges)
-    return HeatBath(pairs.astype("f4"), aliases, *whole, unit, *spins, generator == "vanilla")
+    return HeatBath(pairs, aliases, *whole, unit, *spins, generator == "vanilla", steering)
 
 
 def _levelled(weights: NDArray[Any]) -> NDArray[Any]:
@@ -88,7 +94,7 @@ def _levelled(weights: NDArray[Any]) -> NDArray[Any]:
 
 
 def _floored(weights: NDArray[Any]) -> NDArray[Any]:
-    return np.where(weights > 0, np.maximum(weights, np.maximum(_FLOOR * _levelled(weights), 1e-30)), 0.0)
+    return np.where(weights > 0, np.maximum(weights, np.maximum(FLOOR * _levelled(weights), 1e-30)), 0.0)
 
 
 def _counts(rows: NDArray[Any], share: Any = 1.0) -> NDArray[np.int32]:
@@ -160,35 +166,8 @@ def _fill_aliases(
                 scaled[k] = (
                     _cauchy_schwarz(tables.doubles[start + k], p, q, tables.spins.exchange) if generator == 1 else 1.0
                 )
-        _vose(scaled, stack, aliases[start:end])
+        make_alias_table(scaled, stack, aliases[start:end])
         p, q = (p + 1, 0) if p == q else (p, q + 1)
-
-
-@inline
-def _vose(weights: NDArray, stack: NDArray, aliases: NDArray) -> None:
-    """Vose's construction of an alias table. It uses up `weights`."""
-    length, raw, total = len(aliases), 0.0, 0.0
-    for k in range(length):
-        raw += weights[k]
-    for k in range(length):
-        weights[k] = max(weights[k], _FLOOR * raw / length, 1e-150)
-        total += weights[k]
-    small, large = 0, length  # two stacks, growing towards each other
-    for k in range(length):
-        aliases[k].own_probability, aliases[k].threshold, aliases[k].other = weights[k] / total, 0, k
-        weights[k] *= length / total
-        if weights[k] < 1.0:
-            stack[small], small = k, small + 1
-        else:
-            stack[large - 1], large = k, large - 1
-    while small > 0 and large < length:
-        light, heavy, small = stack[small - 1], stack[large], small - 1
-        aliases[light].threshold, aliases[light].other = weights[light] * 2.0**32, heavy
-        weights[heavy] -= 1.0 - weights[light]
-        if weights[heavy] < 1.0:
-            stack[small], small, large = heavy, small + 1, large + 1
-    for k in range(length):
-        aliases[k].other_probability = aliases[aliases[k].other].own_probability
 
 
 @inline
@@ -201,18 +180,20 @@ def weight_index(full: Bits, orbital: int) -> int:
 def sum_weights(space: CsfSpace, heat_bath: HeatBath, lo: Bits, hi: Bits, totals: Record) -> None:
     """Fill in the TOTALS of a CSF, which every attempt from it needs."""
     left, full, _ = particles(space, lo, hi)
+    totals.supergroup = supergroup_of(heat_bath.steering, slack_in(space, lo, hi))
+    pairs, sources = heat_bath.pairs[totals.supergroup], heat_bath.sources[totals.supergroup]
     doubles, singles, exchanges = 0.0, 0, 0.0
     heaviest = np.float32(0.0)
     while left:
         p, left = lowest(left), without_lowest(left)
         row = weight_index(full, p)
         later = left & up_to(lo, heat_bath.reach[index(p)])
-        singles += heat_bath.sources[0, index(p)] + has(full, p) * heat_bath.sources[1, index(p)]
-        doubles += heat_bath.pairs[row, row]
-        heaviest = max(heaviest, heat_bath.pairs[row, row])
+        singles += sources[0, index(p)] + has(full, p) * sources[1, index(p)]
+        doubles += pairs[row, row]
+        heaviest = max(heaviest, pairs[row, row])
         while later:
             q, later = lowest(later), without_lowest(later)
-            weight = heat_bath.pairs[row, weight_index(full, q)]
+            weight = pairs[row, weight_index(full, q)]
             doubles += 2.0 * weight
             heaviest = max(heaviest, weight)
             exchanges += (has(lo ^ hi, p) & has(lo ^ hi, q)) * heat_bath.exchanges[index(p), index(q)]

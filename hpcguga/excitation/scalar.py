@@ -18,24 +18,27 @@ from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, blend, index, signed
 from hpcguga.compiler.random import choose, mix, next_bits, random_bits, uniform
 from hpcguga.excitation.heat_bath import HeatBath, weight_index
+from hpcguga.excitation.steering import choose_part
 from hpcguga.guga.chain import BEYOND, NOWHERE, Chain, Sites, bound_chain, branch, cross, place_of
 from hpcguga.guga.csf import Record
 from hpcguga.guga.exchange import Shells, exchange_chain, weigh_exchanges
 from hpcguga.guga.links import Links
 from hpcguga.guga.moves import double_chain, single_chain
+from hpcguga.guga.slack import is_restricted
 from hpcguga.guga.space import (
     CsfSpace,
     directed,
     has_room,
     particles,
     phase_parity,
+    slack_in,
     without_room,
 )
 from hpcguga.guga.tables import Spins, Tables, pair_index
 
 # An attempt's key chooses its kind. These numbers of the key's sequence choose the orbitals filled, the spin coupling,
-# the rounding of the spawn, and the orbitals emptied.
-FILLED, COUPLING, ROUNDING, EMPTIED = range(1, 5)
+# the rounding of the spawn, the orbitals emptied, and the groups filled in a generalised active space.
+FILLED, COUPLING, ROUNDING, EMPTIED, PART = range(1, 6)
 
 
 @routine
@@ -57,9 +60,9 @@ def generate(
     total = moves + totals.exchanges
     u = uniform(key) * total
     if u < totals.doubles:
-        chain, weight = _double(tables, heat_bath, sites, lo, hi, totals.heaviest_pair, key)
+        chain, weight = _double(tables, heat_bath, sites, lo, hi, totals, key)
     elif u < moves:
-        chain, probability = _single(tables, heat_bath, sites, lo, hi, key)
+        chain, probability = _single(tables, heat_bath, sites, lo, hi, totals, key)
         weight = totals.singles * probability
     else:
         route, own, of_all = choose_exchange(tables.space, tables.spins, shells, heat_bath.even_branches, lo, hi, key)
@@ -76,13 +79,13 @@ def generate(
 
 
 @inline
-def try_pair(heat_bath: HeatBath, taken: Bits, full: Bits, heaviest: float, bits: np.uint64) -> tuple:
+def try_pair(heat_bath: HeatBath, taken: Bits, full: Bits, totals: Record, bits: np.uint64) -> tuple:
     """One round of rejection sampling: two orbitals with particles, their weight, and whether they are rejected."""
     one, bits = choose(bits, count(taken))
     other, bits = choose(bits, count(taken))
     p, q = member(taken, one), member(taken, other)
-    weight = heat_bath.pairs[weight_index(full, p), weight_index(full, q)]
-    return p, q, weight, uniform(bits) * heaviest >= weight
+    weight = heat_bath.pairs[totals.supergroup, weight_index(full, p), weight_index(full, q)]
+    return p, q, weight, uniform(bits) * totals.heaviest_pair >= weight
 
 
 @inline
@@ -96,24 +99,30 @@ def from_alias(heat_bath: HeatBath, start: np.uint64, entry: np.uint64, bits: np
 
 @routine
 def _double(
-    tables: Tables, heat_bath: HeatBath, sites: Sites, lo: Bits, hi: Bits, heaviest: float, key: np.uint64
+    tables: Tables, heat_bath: HeatBath, sites: Sites, lo: Bits, hi: Bits, totals: Record, key: np.uint64
 ) -> tuple[Chain, float]:
     """The chain, and the weight of the pair emptied times the probability of the pair filled."""
     taken, full, holes = particles(tables.space, lo, hi)
     bits, rejected = random_bits(key, EMPTIED), True
     while rejected:
         bits = next_bits(bits)
-        p, q, weight, rejected = try_pair(heat_bath, taken, full, heaviest, bits)
+        p, q, weight, rejected = try_pair(heat_bath, taken, full, totals, bits)
     p, q = max(p, q), min(p, q)
     start, end = tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]
-    entry, bits = choose(random_bits(key, FILLED), end - start)
-    place, probability = from_alias(heat_bath, start, start + index(entry), bits)
+    offset, length, p_part = 0, signed(end - start), 1.0
+    if is_restricted(tables.space.gas):
+        slack = slack_in(tables.space, lo, hi)
+        offset, length, p_part = choose_part(tables.space.gas, heat_bath.steering, slack, p, q, random_bits(key, PART))
+    entry, bits = choose(random_bits(key, FILLED), length)
+    place, probability = from_alias(heat_bath, start + index(offset), start + index(offset + entry), bits)
+    if is_restricted(tables.space.gas):
+        place = start + heat_bath.steering.places[place]
     double = tables.doubles[place]
-    if not has_room(taken, full, double.r, double.s):
+    if p_part == 0.0 or not has_room(taken, full, double.r, double.s):
         return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo, NOWHERE, 0), 0.0
     orders = 1 + (p != q)  # in which the pair may have been picked
     i, j, a, b = directed(holes, p, q, signed(double.r), signed(double.s))
-    return double_chain(tables.space, sites, 0, double, lo, hi, i, j, a, b), probability * weight * orders
+    return double_chain(tables.space, sites, 0, double, lo, hi, i, j, a, b), probability * p_part * weight * orders
 
 
 @inline
@@ -133,13 +142,14 @@ def _pick(weights: NDArray, members: Bits, extra: NDArray, with_extra: Bits, bit
 
 @routine
 def _single(
-    tables: Tables, heat_bath: HeatBath, sites: Sites, lo: Bits, hi: Bits, key: np.uint64
+    tables: Tables, heat_bath: HeatBath, sites: Sites, lo: Bits, hi: Bits, totals: Record, key: np.uint64
 ) -> tuple[Chain, float]:
     """The chain, and the probability of its two orbitals."""
     taken, full, holes = particles(tables.space, lo, hi)
     nothing = lo ^ lo
-    room = ~without_room(tables.space, taken, full)
-    p, p_emptied = _pick(heat_bath.sources[0], taken, heat_bath.sources[1], full, random_bits(key, EMPTIED))
+    sources = heat_bath.sources[totals.supergroup]
+    p, p_emptied = _pick(sources[0], taken, sources[1], full, random_bits(key, EMPTIED))
+    room = ~without_room(tables.space, lo, hi, p)
     r, p_filled = _pick(heat_bath.targets[p], room, heat_bath.targets[p], nothing, random_bits(key, FILLED))
     if p_filled == 0.0:
         return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo, NOWHERE, 0), 0.0
@@ -206,11 +216,17 @@ def choose_lane(crossing: Record, beyond: Record, at: int, a: float, b: float, e
     first = _lane_weight(crossing, beyond, at, 1, a, b, even)
     second = _lane_weight(crossing, beyond, at, 2, a, b, even)
     third = _lane_weight(crossing, beyond, at, 3, a, b, even)
-    total = first + second + third
-    u = uniform(mix(bits)) * total
-    above = 1 + (u >= first) + (u >= first + second)
+    above, total = pick_lane(first, second, third, bits)
     a, b = cross(crossing, at, above, a, b)
     return above, a, b, blend(above == 1, first, blend(above == 2, second, third)) / total
+
+
+@inline
+def pick_lane(first: float, second: float, third: float, bits: np.uint64) -> tuple[int, float]:
+    """One of the lanes 1 to 3 by these weights, and their sum."""
+    total = first + second + third
+    u = uniform(mix(bits)) * total
+    return 1 + (u >= first) + (u >= first + second), total
 
 
 @inline

@@ -12,7 +12,7 @@ from hpcguga.guga.space import particles, phase_parity
 from hpcguga.guga.tables import Tables, pair_index
 
 
-@routine
+@inline  # a call would copy all of `Tables`, which can take as long as the rest
 def diagonal(tables: Tables, shells: Shells, lo: Bits, hi: Bits) -> float:
     """⟨m|H|m⟩ = core + Σ n_p h_pp + Σ_{n_p=2} (pp|pp) + Σ_{p<q} n_p n_q [(pp|qq) − ½ (pq|qp)] + the spin energy."""
     taken, full, holes = particles(tables.space, lo, hi)

@@ -21,6 +21,8 @@ from hpcguga.guga.moves import lay_out_double, spectator_in
 from hpcguga.guga.space import CsfSpace, is_two_sided, jump, left_part
 
 LONGEST = 10  # active orbitals
+# Across the spectator there are several times as many patterns, so that a draw would too often meet a new one.
+_LONGEST_DRAWN_ACROSS = 6
 MOST_BRAS = 1024  # of a pattern: the bra takes at most LONGEST steps
 _SPIN_BITS = 10
 _FEWEST_SLOTS, _MOST_SLOTS, _ENTRIES = 1 << 14, 1 << 19, 1 << 22
@@ -41,6 +43,15 @@ def make_memo() -> Memo:
     slots = np.zeros(_MOST_SLOTS, [("pattern", "i8"), ("start", "u4"), ("count", "u4")])
     bras = np.zeros(_ENTRIES, [("a", "f8"), ("b", "f8"), ("downs", "i8")])
     return Memo(slots, bras, np.zeros(_ENTRIES + MOST_BRAS, np.int32), np.array([0, 0, _FEWEST_SLOTS]))
+
+
+@inline
+def serves_draws(space: CsfSpace, active: Bits) -> bool:
+    """Whether an attempt with these active orbitals takes its coupling from the memo."""
+    if not is_two_sided(space):
+        return count(active) <= LONGEST
+    before = count(left_part(space, active))
+    return count(active) <= (_LONGEST_DRAWN_ACROSS if (before > 0) & (before < count(active)) else LONGEST)
 
 
 @inline

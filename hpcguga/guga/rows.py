@@ -15,12 +15,14 @@ from hpcguga.guga.exchange import exchange_chain, number_of_routes
 from hpcguga.guga.links import Links
 from hpcguga.guga.moves import double_chain, double_ends, double_weights, moved, single_chain
 from hpcguga.guga.scratch import Scratch
+from hpcguga.guga.slack import stays_inside, unit_of
 from hpcguga.guga.space import (
     CsfSpace,
     directed,
     has_room,
     particles,
     phase_parity,
+    slack_in,
     without_room,
 )
 from hpcguga.guga.tables import Tables, pair_index
@@ -47,9 +49,13 @@ def _add_chain(space: CsfSpace, links: Links, sites: Sites, stack: NDArray[Any],
 def _add_doubles(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, p: int, q: int, row: Row, n: int) -> int:
     """Add the doubles that move particles out of p ≥ q."""
     taken, full, holes = particles(tables.space, lo, hi)
+    gas, slack = tables.space.gas, slack_in(tables.space, lo, hi)
+    lost = unit_of(gas, p) + unit_of(gas, q)
     for place in range(tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]):
         double = tables.doubles[place]
         if not has_room(taken, full, double.r, double.s):
+            continue
+        if not stays_inside(slack, unit_of(gas, double.r) + unit_of(gas, double.s) - lost):
             continue
         i, j, a, b = directed(holes, p, q, signed(double.r), signed(double.s))
         ends, active = double_ends(lo, hi, i, j, a, b)
@@ -86,8 +92,9 @@ def fill_row(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, row: Row) -> 
     left = taken
     while left and n < len(row):
         p, left = lowest(left), without_lowest(left)
+        barred = without_room(tables.space, lo, hi, p)
         for r in range(tables.space.orbitals):
-            if tables.singles[p, r].row >= 0 and not has(without_room(tables.space, taken, full), r):
+            if tables.singles[p, r].row >= 0 and not has(barred, r):
                 i, _, a, _ = directed(holes, p, p, r, r)
                 terms = tables.single_fields, tables.single_spins
                 chain = single_chain(tables.space, scratch.sites, 0, tables.singles[p, r], *terms, lo, hi, i, a)

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from hpcguga.compiler.bits import below, count, has, only_if, running_parity, up_to
 from hpcguga.compiler.jit import inline
 from hpcguga.compiler.native import Bits
+from hpcguga.guga.gas import Gas, make_gas
+from hpcguga.guga.slack import is_restricted, members_of, slack_of, stays_inside, unit_of
 from hpcguga.guga.spectator import RANKS, make_crossings
 
 
@@ -25,12 +27,20 @@ class CsfSpace(NamedTuple):
     split: int  # the orbitals before the spectator
     two_s: int  # its spin, if it is in the middle
     crossings: NDArray[Any]
+    gas: Gas
 
 
-def csf_space(orbitals: int, largest_occupation: int = 2, split: int | None = None, two_s: int = 0) -> CsfSpace:
+def csf_space(
+    orbitals: int, largest_occupation: int = 2, split: int | None = None, two_s: int = 0, gas: Gas | None = None
+) -> CsfSpace:
+    gas = make_gas() if gas is None else gas
     if split is None or two_s == 0:  # a spectator without spin changes nothing
-        return CsfSpace(orbitals, largest_occupation, orbitals, 0, make_crossings(0, 0, 0))
-    return CsfSpace(orbitals, largest_occupation, split, two_s, make_crossings(split, orbitals - split, two_s))
+        return CsfSpace(orbitals, largest_occupation, orbitals, 0, make_crossings(0, 0, 0), gas)
+    return CsfSpace(orbitals, largest_occupation, split, two_s, make_crossings(split, orbitals - split, two_s), gas)
+
+
+def with_spectator(space: CsfSpace, split: int | None, two_s: int) -> CsfSpace:
+    return csf_space(space.orbitals, space.largest_occupation, split, two_s, space.gas)
 
 
 @inline
@@ -79,9 +89,22 @@ def particles(space: CsfSpace, lo: Bits, hi: Bits) -> tuple[Bits, Bits, bool]:
 
 
 @inline
-def without_room(space: CsfSpace, taken: Bits, full: Bits) -> Bits:
-    """The orbitals that cannot take another particle."""
-    return full | only_if(taken, space.largest_occupation == 1)
+def slack_in(space: CsfSpace, lo: Bits, hi: Bits) -> int:
+    """What the groups of a generalised active space may gain and lose in particles."""
+    return slack_of(space.gas, lo, hi, particles(space, lo, hi)[2])
+
+
+@inline
+def without_room(space: CsfSpace, lo: Bits, hi: Bits, p: int) -> Bits:
+    """The orbitals that cannot take a particle from orbital p."""
+    taken, full, _ = particles(space, lo, hi)
+    barred = full | only_if(taken, space.largest_occupation == 1)
+    if is_restricted(space.gas):
+        slack = slack_in(space, lo, hi)
+        for group in range(space.gas[0].groups):
+            leaves = not stays_inside(slack, (1 << 4 * group) - unit_of(space.gas, p))
+            barred |= only_if(members_of(space.gas, group, lo), leaves)
+    return barred
 
 
 @inline

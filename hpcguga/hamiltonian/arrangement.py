@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga import memory
-from hpcguga.guga.space import csf_space
+from hpcguga.guga.space import csf_space, with_spectator
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables, make_tables
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.hamiltonian.fragments import fragments_of
@@ -46,13 +46,13 @@ class Hamiltonian:
         """With the spectator of this spin after `split` orbitals."""
         if split is None:
             return self.usual
-        space = csf_space(self.tables.space.orbitals, self.tables.space.largest_occupation, split, two_s)
+        space = with_spectator(self.tables.space, split, two_s)
         return replace(self, tables=self.tables._replace(space=space), is_open_chain=False, origin=self.usual)
 
 
 def tables_of(integrals: Integrals) -> Tables:
     tables = make_tables(integrals.core, integrals.one_body, key_indices(integrals.keys), integrals.values)
-    return tables._replace(space=csf_space(integrals.orbitals, integrals.largest_occupation))
+    return tables._replace(space=csf_space(integrals.orbitals, integrals.largest_occupation, gas=integrals.gas))
 
 
 def arranged(integrals: Integrals, basis: OrbitalBasis) -> Hamiltonian:

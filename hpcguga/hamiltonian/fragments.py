@@ -10,17 +10,27 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from hpcguga.guga.gas import groups_of, limits_of
 from hpcguga.hamiltonian.sectors import NEGLIGIBLE
 from hpcguga.integrals.integrals import Integrals, key_indices
 
 
 def fragments_of(integrals: Integrals) -> NDArray[np.int32]:
     """For each orbital, the number of its fragment. Between fragments H has only repulsion and exchange."""
-    linked = np.abs(integrals.one_body) > NEGLIGIBLE
+    fixed = _fixed_groups(integrals)
+    linked = (np.abs(integrals.one_body) > NEGLIGIBLE) & (fixed[:, None] == fixed)
     p, q, r, s = key_indices(integrals.keys[np.abs(integrals.values) > NEGLIGIBLE])
     moves = (p != r) | (q != s)
+    if fixed.any():
+        moves &= np.abs(fixed[p] - fixed[q]) == np.abs(fixed[r] - fixed[s])
     linked[p[moves], q[moves]] = linked[r[moves], s[moves]] = True
     return np.asarray(connected_components(linked, directed=False)[1])
+
+
+def _fixed_groups(integrals: Integrals) -> NDArray[np.int32]:
+    """A power of four for each group of `gas` that can neither gain nor lose electrons, and else 0; by orbital."""
+    labels = [(least == most) << 2 * group for group, (least, most) in enumerate(limits_of(integrals.gas))]
+    return np.array(labels or [0], np.int32)[groups_of(integrals.gas, integrals.orbitals)]
 
 
 def spin_groups(fragments: NDArray[Any], exchange: NDArray[np.float64]) -> NDArray[np.bool_]:

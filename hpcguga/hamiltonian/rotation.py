@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.guga.gas import same_group
 from hpcguga.integrals.integrals import Integrals, integral_keys, key_indices
 
 _ROUNDING = 1e-12  # what a rotation leaves of an integral that a symmetry forbids
@@ -101,6 +102,7 @@ def merged(wanted: Any, labels: NDArray[Any], rotation: NDArray[np.float64] | No
 
 def rotated_integrals(integrals: Integrals, rotation: NDArray[np.float64]) -> Integrals:
     """In the orbitals that are the columns of `rotation`."""
+    assert not rotation[~same_group(integrals.gas, integrals.orbitals)].any(), "it would change the space"
     integrals = replace(integrals, irreps=merged(integrals.irreps, integrals.irreps, rotation))
     one_body = rotation.T @ integrals.one_body @ rotation
     one_body = (one_body + one_body.T) / 2

@@ -1,11 +1,13 @@
 """The integrals of a spin-free Hamiltonian over real orthonormal orbitals."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from hpcguga.guga.gas import Gas, groups_of, in_order, limits_of, make_gas
 
 MAX_ORBITALS = 512
 
@@ -35,6 +37,7 @@ class Integrals:
     values: NDArray[np.float64]
     irreps: NDArray[np.uint8]  # from 0 to 7; a product of irreps is their XOR, and no integral breaks that
     largest_occupation: int = 2  # 1 for a spin model, whose H is projected on the CSFs without a full orbital
+    gas: Gas = field(default_factory=make_gas)  # H is projected on the CSFs that this allows
 
     @classmethod
     def from_dense(cls, core: float, one_body: NDArray, two_body: NDArray, irreps: ArrayLike = 0) -> "Integrals":
@@ -72,9 +75,8 @@ class Integrals:
         keys = integral_keys(*np.argsort(order).astype(np.uint16)[key_indices(self.keys)])
         ascending = np.argsort(keys)
         one_body = self.one_body[np.ix_(order, order)]
-        return replace(
-            self, one_body=one_body, keys=keys[ascending], values=self.values[ascending], irreps=self.irreps[order]
-        )
+        own = replace(self, one_body=one_body, keys=keys[ascending], values=self.values[ascending])
+        return replace(own, irreps=self.irreps[order], gas=in_order(self.gas, order))
 
     def is_open_chain(self) -> bool:
         """Whether only neighbours in the order hop and exchange, in a way that leaves the walk no sign problem.
@@ -98,4 +100,6 @@ class Integrals:
         ):
             found.update(np.ascontiguousarray(array, dtype).data)
         found.update(b"projected" * (self.largest_occupation == 1))
+        if limits := limits_of(self.gas):
+            found.update(repr((groups_of(self.gas, self.orbitals).tolist(), limits)).encode())
         return found.hexdigest()[:16]

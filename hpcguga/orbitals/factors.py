@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse.csgraph import connected_components
 
+from hpcguga.guga.gas import groups_of
 from hpcguga.hamiltonian.rotation import pair_blocks
 from hpcguga.integrals.integrals import Integrals
 
@@ -18,21 +19,23 @@ _UNCONNECTED, _NOISE = 1e-6, 1e-3  # of h in hartree, and of a rotation
 
 
 class Factors:
-    """Cholesky vectors, by pair and k, for each block of pairs. Only orbitals with equal `labels` may mix."""
+    """Cholesky vectors, by pair and k, for each block of pairs. Only orbitals of equal `labels` and `groups` mix."""
 
     def __init__(self, integrals: Integrals, labels: NDArray[Any]) -> None:
         self.core, self.one_body, self.labels = integrals.core, integrals.one_body, labels
+        self.groups = groups_of(integrals.gas, integrals.orbitals)
         self.blocks = list(pair_blocks(labels))
         self.vectors = [_cholesky(block.matrix(integrals)) for block in self.blocks]
 
-    def kinds(self, rotation: NDArray[np.float64]) -> NDArray[np.int32]:
-        """Numbers that are equal for the rotated orbitals that h or the rotation connects.
+    def kinds(self, rotation: NDArray[np.float64]) -> NDArray[np.intp]:
+        """Numbers that are equal for the rotated orbitals of one group that h or the rotation connects.
 
         That tells apart what labels cannot, such as an atom's s and d orbitals. Mixing those would fill in the many
         integrals that are zero between them.
         """
         connected = (np.abs(self.one_body) > _UNCONNECTED) & (self.labels[:, None] == self.labels) | (rotation != 0)
-        return np.asarray(connected_components(connected, directed=False)[1])
+        count, kinds = connected_components(connected, directed=False)
+        return np.asarray(kinds + count * self.groups)
 
     def cleaned(self, rotation: NDArray[np.float64]) -> NDArray[np.float64]:
         """Without the noise by which it mixes `kinds`."""

@@ -17,6 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
+from hpcguga.guga.gas import same_group
+from hpcguga.guga.space import csf_space
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.basis import OrbitalBasis
@@ -94,7 +96,9 @@ class Optimisation:
             (polished,) = self._each([winner.basis.rotation], [partial(self._further, winner, rounds)])
             winner = polished if self._world.on_root(partial(self._has_the_irrep, polished)) else winner
         self._log.info(f"  {winner.energy:.5f} in the end, from {winner.origin}")
-        basis = self._world.on_root(partial(_like_the_source, winner.basis, self._labels(winner.basis.rotation)))
+        labels = self._labels(winner.basis.rotation)
+        alike = (labels[:, None] == labels) & same_group(self._plain.tables.space.gas, len(labels))
+        basis = self._world.on_root(partial(_like_the_source, winner.basis, alike))
         occupations = winner.occupations[list(winner.basis.order)][np.argsort(basis.order)]
         return Optimum(self._state.name, basis, winner.split, occupations, winner.energy, missed)
 
@@ -210,7 +214,8 @@ class Optimisation:
         """A state of another irrep has no more of the leading part than that has of other irreps."""
         if not sketch.basis.mixes(self._plain.irreps):
             return True
-        space, vector = self._sketcher(None).space(sketch.split), (sketch.csfs, sketch.coefficients)
+        space = csf_space(self._state.orbitals, split=sketch.split, two_s=self._state.two_s)
+        vector = sketch.csfs, sketch.coefficients
         weights = irrep_weights(self._plain.irreps, sketch.basis, space, *vector)
         weight = weights.max() if self._state.irrep is None else weights[self._state.irrep]
         return bool(weight > _PURE and np.square(leading_part(*vector)).sum() > 2 * (1 - weight))
@@ -228,10 +233,10 @@ class Optimisation:
         return best
 
 
-def _like_the_source(basis: OrbitalBasis, labels: NDArray[Any]) -> OrbitalBasis:
-    """The same orbitals in the same places, each numbered as the source's orbital that is most like it."""
+def _like_the_source(basis: OrbitalBasis, alike: NDArray[np.bool_]) -> OrbitalBasis:
+    """The same orbitals in the same places, each numbered as the one of the source's `alike` that is most like it."""
     if basis.rotation is None:
         return basis
-    columns = linear_sum_assignment(basis.rotation**2 + 2 * (labels[:, None] == labels), maximize=True)[1]
+    columns = linear_sum_assignment(basis.rotation**2 + 2 * alike, maximize=True)[1]
     order = np.argsort(columns)[list(basis.order)]
     return replace(basis, order=tuple(order.tolist()), rotation=np.ascontiguousarray(basis.rotation[:, columns]))

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.linalg import expm, expm_frechet, polar
 from scipy.optimize import linear_sum_assignment, minimize
 
+from hpcguga.guga.gas import same_group
 from hpcguga.hamiltonian.basis import rotated
 from hpcguga.integrals.integrals import Integrals
 from hpcguga.orbitals.factors import Factors
@@ -67,12 +68,12 @@ class _Factored:
 
 
 class MeanField:
-    """E = core + ½ Σ_σ tr D_σ (h + F_σ). Only orbitals with equal `labels` mix."""
+    """E = core + ½ Σ_σ tr D_σ (h + F_σ). Only orbitals of one group and with equal `labels` mix."""
 
     def __init__(self, integrals: Integrals, labels: NDArray[Any]) -> None:
         self._core, self._one_body = integrals.core, integrals.one_body
         self._two_body = (_Dense if integrals.orbitals <= MOST_DENSE else _Factored)(integrals, labels)
-        self._alike = labels[:, None] == labels
+        self._alike = (labels[:, None] == labels) & same_group(integrals.gas, integrals.orbitals)
 
     def _fields(self, orbitals: NDArray, filled: NDArray) -> tuple[float, NDArray]:
         """The energy, and the Fock matrix of each spin."""

@@ -12,7 +12,7 @@ from hpcguga.excitation.heat_bath import make_heat_bath
 from hpcguga.excitation.sampling import sample
 from hpcguga.fciqmc import time_step
 from hpcguga.guga.csf import bare, occupations_of, sort_order
-from hpcguga.guga.space import CsfSpace, csf_space
+from hpcguga.guga.space import with_spectator
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.basis import OrbitalBasis
@@ -82,11 +82,11 @@ class Sketcher:
     def factors(self) -> Factors:
         return Factors(self._state.system.integrals, self.labels)
 
-    def space(self, split: int | None) -> CsfSpace:
-        return csf_space(self._state.orbitals, split=split, two_s=self._state.two_s)
+    def _coupled(self, tables: Tables, split: int | None) -> Tables:
+        return tables._replace(space=with_spectator(tables.space, split, self._state.two_s))
 
     def _tables(self, sketch: Sketch) -> Tables:
-        return tables_of(sketch.basis.apply(self._state.system.integrals))._replace(space=self.space(sketch.split))
+        return self._coupled(tables_of(sketch.basis.apply(self._state.system.integrals)), sketch.split)
 
     def begin(
         self, origin: str, rotation: NDArray[Any] | None, starts: NDArray[Any], size: int, orders: Sequence[Order] = ()
@@ -100,7 +100,7 @@ class Sketcher:
         for own in orders or _orders(unordered, most_open):
             usual = unordered if own == plain.order else tables_of(integrals.reordered(own))
             for split in [None, *likely_splits(self._state, usual, most_open[list(own)])[:1]]:
-                tables = usual._replace(space=self.space(split))
+                tables = self._coupled(usual, split)
                 for row in starts:
                     found = self._sprout(origin, OrbitalBasis(own, rotation), split, tables, row)
                     if best is None or found.beats(best[0]):

@@ -69,7 +69,9 @@ def _localised(factors: Factors, rotation: NDArray[Any], masks: list[NDArray[Any
     localised = rotation.copy()
     for own in map(np.flatnonzero, masks):
         turn, alike = np.eye(len(own)), factors.labels[own, None] == factors.labels[own]
-        _turn_pairs(factors.unpacked(rotation, own, own), np.where(alike, _WORTH_TURNING, across), turn)
+        least = np.where(alike, _WORTH_TURNING, across)
+        least[factors.groups[own, None] != factors.groups[own]] = np.inf
+        _turn_pairs(factors.unpacked(rotation, own, own), least, turn)
         localised[:, own] = rotation[:, own] @ turn
     return localised
 

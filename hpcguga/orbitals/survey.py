@@ -59,7 +59,10 @@ def _with_more_shells(state: State, plain: Hamiltonian, field: MeanField, best: 
     most = min(state.electrons, 2 * state.orbitals - state.electrons)
     lowest, found = best.energy, []
     for two_s in range(np.count_nonzero(best.occupations == 1) + 2, most + 1, 2):
-        rows = likely_occupations(replace(state, two_s=two_s, irrep=None, guess=None), plain)[0]
+        ferromagnet = replace(state, two_s=two_s, irrep=None, guess=None)
+        if not ferromagnet.table().size(None):
+            break
+        rows = likely_occupations(ferromagnet, plain)[0]
         found.append(min(map(field.relax, np.unique(rows[[0, -1]], axis=0)), key=lambda own: own.energy))
         if found[-1].energy > lowest + _WINDOW:
             return found[:-1]

@@ -28,7 +28,7 @@ from hpcguga.walkers.store import Store
 from hpcguga.walkers.table import Table, slot_of
 
 # `row_at_least` only saves trying a row that is known to be too long. A `forced` CSF is an initiator at any size.
-_PARENT = np.dtype([*TOTALS, ("row_at_least", "u4"), ("forced", "u4")])
+_PARENT = np.dtype([*TOTALS, ("forced", "u2"), ("row_at_least", "u4")])
 # An entry of the queue is a slot, and above it the number of the attempt among those of that slot.
 _SLOT, _ATTEMPT = np.uint64(0xFFFFFFFF), np.uint64(32)
 _AHEAD = 8  # entries that are written for every CSF, needed or not: cheaper than a jump
@@ -102,7 +102,7 @@ def _spawn_batch(
         lo, hi, parent = lo_of(slots[slot]), hi_of(slots[slot]), parents[slot]
         put_csf(attempt, lo, hi)
         attempt.doubles, attempt.singles, attempt.exchanges = parent.doubles, parent.singles, parent.exchanges
-        attempt.heaviest_pair = parent.heaviest_pair
+        attempt.heaviest_pair, attempt.supergroup = parent.heaviest_pair, parent.supergroup
         attempt.key = random_bits(csf_hash(lo, hi) ^ key, signed(queue[n] >> _ATTEMPT))
     generate_batch(tables, heat_bath, scratch, batch, len(queue))
     for n in range(len(queue)):

@@ -84,7 +84,7 @@ def ancestors(kinds: dict[str, Any], inherited: dict[str, Any], where: str, log:
         source = ancestor(name, own, inherited)
         if name in inherited and source != name:
             raise InputError(
-                f"state '{name}' has other orbitals, electrons, spin or irrep in {where}. "
+                f"state '{name}' has other orbitals, electrons, spin, irrep or `gas` in {where}. "
                 "Rename the state to start it anew, or leave `start_from` out."
             )
         if source:
@@ -92,6 +92,7 @@ def ancestors(kinds: dict[str, Any], inherited: dict[str, Any], where: str, log:
         log.info(f"{name}: starts " + (f"from '{source}' in {where}" if source else "anew: no state there fits it"))
     if inherited and not found:
         raise InputError(
-            f"No state in {where} has the orbitals, electrons, spin and irrep of one here. Leave `start_from` out."
+            f"No state in {where} has the orbitals, electrons, spin, irrep and `gas` of one here. "
+            "Leave `start_from` out."
         )
     return found

@@ -23,7 +23,9 @@ from hpcguga.guga.csf import (
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.elements import diagonal
 from hpcguga.guga.exchange import Shells
+from hpcguga.guga.gas import allows
 from hpcguga.guga.moves import moved
+from hpcguga.guga.slack import is_allowed
 from hpcguga.guga.space import CsfSpace, is_two_sided, jump, spin_below
 from hpcguga.guga.spectator import DOWN, UP, two_sided
 from hpcguga.guga.tables import Tables, reach_of
@@ -107,7 +109,7 @@ def parallel_occupations(tables: Tables, occupations: NDArray[Any], exaggerate: 
     repulsion, exchange = tables.repulsion[:, :orbitals], (_HUND if exaggerate else 1) * tables.spins.exchange
     while True:
         n = np.vstack([occupations, (occupations + step[:, None] - step).reshape(-1, orbitals)])
-        n = n[((n >= 0) & (n <= tables.space.largest_occupation)).all(axis=1)]
+        n = n[((n >= 0) & (n <= tables.space.largest_occupation)).all(axis=1) & allows(tables.space.gas, n)]
         energies = n @ tables.orbital_energy[0, :-1] + ((n @ repulsion - repulsion.diagonal()) * n).sum(axis=1) / 2
         energies -= ((n == 1) @ exchange * (n == 1)).sum(axis=1) / 4
         if energies.min() > energies[0] - 1e-9:
@@ -136,8 +138,8 @@ def holds_occupation(pool: NDArray[Any], csf: NDArray[Any]) -> bool:
 
 def some_csfs(state: State, space: DistinctRowTable) -> NDArray[Any]:
     """To search from: one of each irrep. On a lattice the electrons are spread evenly, which saves a round for each."""
-    if state.system.is_lattice:
-        spread = np.diff(np.arange(state.orbitals + 1) * state.electrons // state.orbitals)
+    spread = np.diff(np.arange(state.orbitals + 1) * state.electrons // state.orbitals)
+    if state.system.is_lattice and allows(space.gas, spread):
         return couplings_of(spread, state.two_s, state.width, space.split)
     return from_steps([space.some_walk(irrep) for irrep, size in enumerate(space.counts) if size], state.width)
 
@@ -241,7 +243,7 @@ def _couple_early_and_late(pair: NDArray[Any], two_s: int, split: int) -> None:
         put_csf(pair[n], lo, hi)
 
 
-@inline
+@routine
 def _offer(tables: Tables, shells: Shells, lo: Bits, hi: Bits, found: NDArray[Any], n: int) -> int:
     put_csf(found[n], lo, hi)
     found[n].energy = diagonal(tables, shells, lo, hi)
@@ -260,7 +262,7 @@ def _neighbours(tables: Tables, shells: Shells, pool: NDArray[Any], place: int, 
                 continue
             now_open = lo ^ hi ^ bit(lo, i) ^ bit(lo, a)
             new_lo, new_hi = moved(lo, hi, bit(lo, i), bit(lo, a), now_open)
-            if count(now_open) >= two_s:
+            if count(now_open) >= two_s and is_allowed(space.gas, new_lo, new_hi):
                 for pair_early in (False, True):
                     coupled_lo, coupled_hi = _coupled(new_lo, new_hi, now_open, two_s, space.split, pair_early)
                     n = _offer(tables, shells, coupled_lo, coupled_hi, found, n)

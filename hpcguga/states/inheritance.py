@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+from hpcguga.guga.gas import groups_of, limits_of
 from hpcguga.states.state import State
 
 
 def kind_of(state: State, irrep: int | None) -> dict[str, Any]:
     """What an heir must share with this state, whatever the integrals. An irrep of None is yet to be found."""
-    return {key: getattr(state, key) for key in ("orbitals", "electrons", "two_s", "excitation")} | {"irrep": irrep}
+    kind = {key: getattr(state, key) for key in ("orbitals", "electrons", "two_s", "excitation")} | {"irrep": irrep}
+    if limits := limits_of(gas := state.system.integrals.gas):
+        kind["gas"] = [groups_of(gas, state.orbitals).tolist(), [*map(list, limits)]]
+    return kind
 
 
 def ancestor(name: str, kind: Mapping[str, Any], inherited: Mapping[str, Mapping[str, Any]]) -> str | None:
@@ -16,7 +20,7 @@ def ancestor(name: str, kind: Mapping[str, Any], inherited: Mapping[str, Mapping
 
     def fits(other: Mapping[str, Any]) -> bool:
         unknown = {"irrep"} if None in (kind["irrep"], other["irrep"]) else set()
-        return all(other[key] == kind[key] for key in kind.keys() - unknown)
+        return all(other.get(key) == kind.get(key) for key in {*kind, "gas"} - unknown)
 
     alike = [other for other, saved in inherited.items() if fits(saved["kind"])]
     return min(alike, key=lambda x: (x != name, inherited[x]["kind"]["irrep"] != kind["irrep"]), default=None)

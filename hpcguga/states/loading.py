@@ -10,6 +10,7 @@ from hpcguga.guga.csf import words_for
 from hpcguga.integrals import molecule
 from hpcguga.integrals.fcidump import read_fcidump
 from hpcguga.integrals.frozen_core import freeze
+from hpcguga.integrals.groups import restrict
 from hpcguga.integrals.lattice import lattice_system
 from hpcguga.integrals.system import System
 from hpcguga.states.requests import StateOptions, SystemOptions
@@ -29,7 +30,7 @@ def prepare_molecule(source: SystemOptions, folder: Path, in_use: Collection[str
 
 
 def load_system(source: SystemOptions, prepared: Path | None) -> System:
-    """With its core frozen. `prepared` is the file of its molecule, if it has one."""
+    """With its core frozen and its `gas`. `prepared` is the file of its molecule, if it has one."""
     if prepared:
         system = molecule.load(prepared)
     elif source.lattice:
@@ -38,7 +39,7 @@ def load_system(source: SystemOptions, prepared: Path | None) -> System:
         system = read_fcidump(source.fcidump, source.symmetry)
     else:
         raise InputError('The config names no integrals. Give fcidump = "…" or a molecule or lattice under [system].')
-    return freeze(system, source.frozen_core)
+    return restrict(freeze(system, source.frozen_core), source.gas)
 
 
 def load_states(

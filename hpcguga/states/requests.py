@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcguga.errors import InputError
+from hpcguga.integrals.groups import GROUPS, Group
 from hpcguga.integrals.lattice import LatticeOptions
 from hpcguga.integrals.molecule.options import MoleculeOptions
 from hpcguga.options import Kind, choice, either, flag, integer, list_of, option, path, subtable, text
@@ -39,6 +40,9 @@ class SystemOptions:
     molecule: MoleculeOptions | None = subtable(MoleculeOptions, "A molecule, in place of `fcidump`.")
     frozen_core: int | tuple[int, ...] = option(
         0, _FROZEN, "Orbitals to keep doubly occupied: a list, or a count of the first.", changes_walk=False
+    )
+    gas: tuple[Group, ...] | None = option(
+        None, GROUPS, "A generalised active space: the least and the most electrons of each group.", changes_walk=False
     )
     symmetry: bool = option(True, flag, "Use the FCIDUMP's symmetry labels.", changes_walk=False)
     lattice: LatticeOptions | None = subtable(LatticeOptions, "A lattice model, in place of `fcidump`.")

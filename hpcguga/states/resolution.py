@@ -4,7 +4,8 @@ import numpy as np
 
 from hpcguga import options
 from hpcguga.errors import InputError
-from hpcguga.guga.csf import LETTERS, from_steps, irreps_of, to_steps
+from hpcguga.guga.csf import LETTERS, from_steps, irreps_of, occupations_of, to_steps
+from hpcguga.guga.gas import allows, limits_of
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.integrals.system import System
 from hpcguga.states.requests import StateOptions, SystemOptions
@@ -29,6 +30,13 @@ def resolve(request: StateOptions, source: SystemOptions, system: System, width:
     if not least <= total <= most:
         raise InputError(f"{where}: {total} electrons do not fit. Give `electrons` from {least} to {most}.")
     electrons = total - 2 * system.frozen
+    if limits := limits_of(system.integrals.gas):
+        least, most = map(sum, zip(*limits, strict=True))
+        if not least <= electrons <= most:
+            raise InputError(
+                f"{where} has {electrons} active electrons, but the groups of `gas` hold from {least} to {most} in "
+                "all. Widen their `electrons`."
+            )
 
     key, text = ("reference", request.reference) if request.guess is None else ("guess", request.guess)
     steps = None if text is None else _steps_of(f"{where}: {key} '{text}'", text, orbitals, electrons)
@@ -67,6 +75,10 @@ def resolve(request: StateOptions, source: SystemOptions, system: System, width:
     order = list((given or plain).order)
     csf = None if steps is None else from_steps([steps], width)
     if csf is not None:
+        if not allows(system.integrals.gas, occupations_of(csf, orbitals)[0, np.argsort(order)]):
+            raise InputError(
+                f"{where}: {key} '{text}' lies outside `gas`. Widen the groups' `electrons`, or give another {key}."
+            )
         own = int(irreps_of(csf, system.integrals.irreps[order])[0])
         if irrep not in (None, own):
             raise InputError(

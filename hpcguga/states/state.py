@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import LETTERS, to_text
 from hpcguga.guga.drt import DistinctRowTable
+from hpcguga.guga.gas import in_order, limits_of
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.integrals.system import System
 from hpcguga.states.requests import StateOptions
@@ -57,15 +59,26 @@ class State:
 
     def describe(self) -> str:
         irrep = "all irreps" if self.irrep is None else f"irrep {self.label(self.irrep)}"
-        return f"{self.electrons} active electrons with multiplicity {self.two_s + 1} in {irrep}"
+        within = " within `gas`" * bool(limits_of(self.system.integrals.gas))
+        return f"{self.electrons} active electrons with multiplicity {self.two_s + 1} in {irrep}{within}"
 
-    def space(self, basis: OrbitalBasis | None = None, split: int | None = None) -> DistinctRowTable:
-        """The table of its CSFs, by default in the system's order. Raises InputError if they are too few."""
+    def table(self, basis: OrbitalBasis | None = None, split: int | None = None) -> DistinctRowTable:
+        """That of its CSFs, by default in the system's order."""
         integrals = self.system.integrals
         basis = basis or OrbitalBasis.plain(self.orbitals)
-        irreps = basis.irreps(integrals.irreps)
-        space = DistinctRowTable(irreps, self.electrons, self.two_s, integrals.largest_occupation, split)
+        irreps, gas = basis.irreps(integrals.irreps), in_order(integrals.gas, np.array(basis.order))
+        return DistinctRowTable(irreps, self.electrons, self.two_s, integrals.largest_occupation, split, gas)
+
+    def space(self, basis: OrbitalBasis | None = None, split: int | None = None) -> DistinctRowTable:
+        """Its `table`. Raises InputError if the CSFs are too few."""
+        integrals, space = self.system.integrals, self.table(basis, split)
+        basis = basis or OrbitalBasis.plain(self.orbitals)
         where, size = f"state '{self.name}'", space.size(basis.irrep(integrals.irreps, self.irrep))
+        if space.size(None) == 0:
+            raise InputError(
+                f"{where}: `gas` leaves no CSF of {self.electrons} active electrons with multiplicity "
+                f"{self.two_s + 1}. Widen the groups' `electrons`, or give a lower `multiplicity`."
+            )
         if size == 0:
             possible = ", ".join(self.label(irrep) for irrep, count in enumerate(space.counts) if count)
             raise InputError(f"{where}: no CSF has {self.describe()}. Give `irrep` in a [[state]], one of {possible}.")

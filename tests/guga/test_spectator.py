@@ -10,7 +10,7 @@ from hpcguga.excitation.sampling import sample
 from hpcguga.guga import memo, spectator
 from hpcguga.guga.csf import from_steps, to_text
 from hpcguga.guga.drt import DistinctRowTable
-from hpcguga.guga.space import csf_space
+from hpcguga.guga.space import with_spectator
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.matrix import diagonals, exact_row, workspace
 from hpcguga.selected_ci.seeds import couplings_of, lowest_csfs
@@ -21,7 +21,7 @@ from tests.models import hubbard_chain, listed_integrals, random_integrals, spre
 
 
 def two_sided(tables, split, two_s):
-    return tables._replace(space=csf_space(tables.space.orbitals, 2, split, two_s))
+    return tables._replace(space=with_spectator(tables.space, split, two_s))
 
 
 def check_all_routes(integrals, split, places=None):
@@ -96,6 +96,8 @@ def test_the_batch_makes_the_choices_of_the_scalar_core(generator):
 def test_the_memos_amplitudes_and_weights_fit_their_bits():
     workspace.cache_clear()  # a memo that other tests have filled would forget on the way
     tables = two_sided(tables_of(random_integrals(14, seed=3)), 7, 4)
+    for ket in random_kets(7, 4)[:20, None]:  # rows remember longer patterns than draws do
+        exact_row(tables, ket, 100_000)
     sample(tables, make_heat_bath(tables, 14), np.repeat(random_kets(7, 4), 10), stream("memo"))
     remembered = workspace(1).memo
     slots, bras = remembered.slots[remembered.slots["pattern"] != 0], remembered.bras[: remembered.used[1]]

@@ -47,8 +47,10 @@ def test_the_run_finds_the_order_and_the_place_and_the_walk_is_right(dimer, caps
     assert len({orbital % 2 for orbital in state["orbital_order"][:4]}) == 1
     assert abs(state["energy"] - energy) < 4 * state["error"] < 1e-3
     found = written(dimer)
-    misses = (found["rdm2"] - fci.direct_spin1.make_rdm12(vector, 8, (5, 3))[1]) / (found["rdm2_error"] + 1e-9)
-    assert 0.7 < np.sqrt(np.mean(misses**2)) < 1.4 and found["rdm2_error"].max() < 0.03
+    misses, errors = found["rdm2"] - fci.direct_spin1.make_rdm12(vector, 8, (5, 3))[1], found["rdm2_error"]
+    met = errors > 1e-9  # a small element may never be drawn, and then has no error either
+    assert 0.7 < np.sqrt(np.mean((misses[met] / errors[met]) ** 2)) < 1.4 and errors.max() < 0.03
+    assert np.count_nonzero(~met) <= 8 and abs(misses[~met]).max(initial=0) < 4 * np.median(errors)
     assert main(["analyse", str(dimer.directory)]) == 0 and "uuuu|dddd" in capsys.readouterr().out
 
     back = {"reference": state["reference"], "orbital_order": state["orbital_order"]}
