@@ -62,11 +62,13 @@ class SpinModels(Stage):
         local_spins: dict[str, LocalSpins],
         answer: Callable[[str], dict[str, Any]],
         correlated: dict[str, dict[str, dict[str, Any]]],
+        time_steps: dict[str, float],
         world: World,
     ) -> None:
         self._model = Model(options.spins, options.couplings, options.biquadratic)
         self._states, self._local_spins, self._world = states, local_spins, world
         self._answer, self._correlated = answer, correlated
+        self._time_steps = time_steps
         families: dict[tuple[str, int], list[str]] = {}
         for name, state in states.items() if options.enabled else ():
             families.setdefault((state.system.digest, state.electrons), []).append(name)
@@ -89,7 +91,8 @@ class SpinModels(Stage):
         prefix = "corrected_" * (entry.get("corrected_energy") is not None)
         energy, error = entry[f"{prefix}energy"], entry[f"{prefix}error"]
         best = {"energy": energy, "error": math.nan if error is None else error, "reliable": entry["reliable"]}
-        return Observed(self._states[name].two_s, best, self._correlated.get(name, {}), self._local_spins[name])
+        walk = self._time_steps[name], math.inf if error == 0 else entry["sampled_steps"]
+        return Observed(self._states[name].two_s, best, self._correlated.get(name, {}), self._local_spins[name], *walk)
 
     def summary(self) -> dict[str, Any]:
         return {"spin_models": self._fits} if self._families else {}

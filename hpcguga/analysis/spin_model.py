@@ -28,6 +28,7 @@ _PRECISELY = {"ftol": 1e-12, "xtol": 1e-12, "gtol": 1e-12, "max_nfev": 100}
 _STARTS = 4
 _PERFECT = 1e-16
 _RIVAL_COST, _RIVAL_CHANGE = 2.0, 0.1  # another minimum counts below this ratio, and beyond this share of the couplings
+_DEGENERATE = 0.05  # of w: mixing levels that are closer changes no coupling by more than about that
 _UNDETERMINED = 1e-5  # a singular value of the Jacobian
 
 
@@ -47,6 +48,7 @@ class Fit(NamedTuple):
     misfit: float  # the root mean square of |(H − E) ψ|
     correlation_misfit: float
     is_unique: bool  # whether no other couplings were seen to fit about as well
+    spacings: Array  # from each state to the nearest other level of its spin, but for nearly degenerate ones
 
 
 def pair_operators(two_spins: Sequence[int], two_s: int) -> Array:
@@ -118,6 +120,11 @@ class _Problem:
         pairs = self.correlations.shape[1]
         blocks = [block_diag(vector[:, None], np.eye(pairs + 1, pairs)) for vector in self.split(unknowns)[1]]
         return np.asarray(-block_diag(*blocks))
+
+    def spacing(self, state: int, couplings: Array) -> float:
+        levels = np.linalg.eigvalsh(np.tensordot(couplings, self.operators[state], 1))
+        distances = np.sort(abs(levels - self.energies[state]))[1:]
+        return float(distances[distances > _DEGENERATE].min(initial=np.inf))
 
     def minima(self) -> list[Any]:
         """SciPy's solutions, lowest first. The rounds start in turn from new couplings and from the best so far."""
@@ -192,4 +199,5 @@ def fit_model(products: Sequence[Array], terms: Sequence[Term], energies: Array,
         float(weight * np.linalg.norm(np.concatenate(equations)) / np.sqrt(len(energies))),
         float(np.sqrt(np.mean(np.square(pairs)))),
         is_unique,
+        weight * np.array([problem.spacing(n, couplings) for n in range(len(energies))]),
     )

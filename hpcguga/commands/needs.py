@@ -39,6 +39,7 @@ def memory_needs(
     trials = [_trial_needs(config, state, *references[name]) for name, state in states.items()]
     walkers = sum(bytes_needed(config.run, state, state.space(state.given_basis)) for state in states.values())
     matrices = sum(map(_rdm_bytes, states.values())) if getattr(config.tables.get("rdm"), "enabled", False) else 0.0
+    matrices += sum(_transition_bytes(state) * (len(state.peers) - 1) / 2 for state in states.values() if state.peers)
     parts = {
         "program": _PROGRAM_BYTES * ranks,
         "integral tables": BYTES_PER_INTEGRAL * tables * nodes,
@@ -92,6 +93,11 @@ def _on_atoms(state: State, plain: Hamiltonian, reference: NDArray[Any]) -> tupl
                 if diagonals(local.tables, lowest)[0] < diagonals(plain.tables, reference)[0]:
                     return local, lowest
     return plain, reference
+
+
+def _transition_bytes(state: State) -> float:
+    """Of one pair: the symmetric and the antisymmetric sums."""
+    return 2 * BYTES_PER_ELEMENT * count_elements(state.orbitals)
 
 
 def _rdm_bytes(state: State) -> float:

@@ -33,7 +33,10 @@ def prepared_file(source: SystemOptions, directory: Path, where: str) -> Iterato
 
 def states_of(config: Config, look: Callable[[System], None] | None = None) -> dict[str, State]:
     """By name. `look` is shown each molecule while its file exists."""
-    return load_states(config.tables["system"], config.lists["state"], lambda source: _load(source, config, look))
+    transitions = getattr(config.tables.get("rdm"), "transitions", False)
+    return load_states(
+        config.tables["system"], config.lists["state"], lambda source: _load(source, config, look), transitions
+    )
 
 
 def _load(source: SystemOptions, config: Config, look: Callable[[System], None] | None) -> System:

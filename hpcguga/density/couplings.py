@@ -15,6 +15,7 @@ _LEAST_SPIN = 0.35  # of a centre; covalency alone gives a bridging ligand less
 _LOOSE_SPIN = 0.25  # by which a local spin may miss the model's
 _POOR_FIT = 0.25  # of the largest coupling
 _POOR_CORRELATION = 0.05  # of the largest s_A s_B
+_RELAXATIONS = 10  # decay times of the next level, which an average of the correlations must span
 _AGREEMENT = 2.0  # error bars
 
 
@@ -33,6 +34,8 @@ class Observed(NamedTuple):
     energy: Mapping[str, Any]  # with `reliable` too
     correlated: Mapping[str, Mapping[str, Any]]  # by the method of dynamic correlation
     local: LocalSpins
+    tau: float
+    sampled_steps: float  # infinite if it is exact
 
     def spin(self, group: str) -> float:
         """The s of ⟨S_A²⟩ = s (s + 1)."""
@@ -89,7 +92,26 @@ def spin_model(model: Model, states: Mapping[str, Observed]) -> dict[str, Any]:
         for coupling, value in zip(couplings, fitted(energies)[1], strict=True):
             coupling.setdefault("dynamic_correlation", {})[method] = value | {"warnings": warnings}
     entry |= {"couplings": couplings, "misfit": fit.misfit, "correlation_misfit": fit.correlation_misfit}
-    return entry | {"warnings": _doubts(fit, list(terms), spins, states)}
+    unsettled = _unsettled(fit, states)
+    return entry | {
+        "reliable": reliable and not unsettled,
+        "warnings": unsettled + _doubts(fit, list(terms), spins, states),
+    }
+
+
+def _unsettled(fit: Fit, states: Mapping[str, Observed]) -> list[str]:
+    """A level ΔE away mixes in and out over 1/(τ ΔE) steps. A shorter walk takes that noise for the mean."""
+    needed = {
+        name: _RELAXATIONS / (state.tau * spacing)
+        for (name, state), spacing in zip(states.items(), fit.spacings, strict=True)
+        if math.isfinite(state.sampled_steps) and state.sampled_steps * state.tau * spacing < _RELAXATIONS
+    }
+    if not needed:
+        return []
+    return [
+        f"the spin correlations of {', '.join(needed)} have not settled, so the couplings' errors are too small. "
+        f"Give [stopping] min_steps = {float(f'{max(needed.values()):.2g}'):.0f}."
+    ]
 
 
 def _obstacle(model: Model, spins: Mapping[str, float], states: Mapping[str, Observed]) -> str | None:

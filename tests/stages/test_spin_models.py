@@ -73,9 +73,16 @@ def test_a_walk_gives_the_exact_states_couplings_within_its_errors(job):
     job.change(run={"walkers": 500, "max_steps": 3000, "target_error": 0}, spawning={"initiator_threshold": 0})
     (model,) = job.run(energy={"trial_size": 6}).spin_models
     errors = values(model, "error")
+    assert not model["warnings"]
     for name, value in values(model).items():
         assert abs(value - values(exact)[name]) < 4 * errors[name] < 1e-3
     assert values(exact)["J(A, B)"] == pytest.approx(2 * 0.12**2 / (U + HUND), rel=0.1)
+
+
+def test_a_walk_that_is_too_short_for_weak_couplings_is_unreliable(job):
+    centres(job, 2, hopping=(0.012, 0.003, 0.01))
+    (model,) = job.run(run={"max_steps": 600, "target_error": 0}, energy={"trial_size": 6}).spin_models
+    assert not model["reliable"] and "have not settled" in model["warnings"][0] and "min_steps = " in job.log
 
 
 def test_equivalent_atoms_get_like_errors(job):
