@@ -60,7 +60,7 @@ def test_lpdft_with_two_spins_and_a_hybrid(hydride):
 
 
 def test_lpdft_from_a_walk(hydride):
-    walk = {"walkers": 1000, "trial_size": 3, "target_error": 0, "max_steps": 2000}
+    walk = {"walkers": 20_000, "trial_size": 3, "target_error": 0, "max_steps": 2000}
     found = []
     for own in (True, False):
         mc = mcpdft.CASCI(hydride, "tPBE", 5, 2, grids_level=1)
@@ -69,4 +69,4 @@ def test_lpdft_from_a_walk(hydride):
         mc.kernel(sigma_orbitals(mc))
         found.append([*mc.e_states, abs(mc.lpdft_ham[0, 1])])
         assert not own or all(root["error"] > 0 for root in mc.fcisolver.results)
-    assert found[0] == pytest.approx(found[1], abs=5e-4) and found[1][2] > 2e-3
+    assert found[0] == pytest.approx(found[1], abs=2e-5) and found[1][2] > 2e-3

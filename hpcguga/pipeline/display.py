@@ -230,8 +230,11 @@ class ResultTables:
 
 
 def _correlated(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """A state or a sum with each method of dynamic correlation. Whether it is reliable stands in the row above."""
-    return {method: one | {"reliable": True} for method, one in (entry.get("dynamic_correlation") or {}).items()}
+    """A state or a sum with each method of dynamic correlation."""
+    return {
+        method: one | {"reliable": entry.get("reliable")}
+        for method, one in (entry.get("dynamic_correlation") or {}).items()
+    }
 
 
 def _span(fit: dict[str, Any]) -> str:

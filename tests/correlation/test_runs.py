@@ -71,6 +71,18 @@ def test_the_number_of_ranks_changes_no_bit(job):
     assert job.result["states"] == alone
 
 
+def test_a_pseudopotential_and_density_fitting(job):
+    molecule = {"atoms": "I 0 0 0; H 0 0 1.7", "unit": "angstrom", "basis": {"I": "def2-svp", "H": "6-31g"}}
+    molecule |= {"ecp": {"I": "def2-svp"}, "active_space": {"electrons": 6, "orbitals": 4}}
+    use(job, ["tPBE", "AC0"], molecule, state=None, energy={"trial_size": None})
+    plain = job.beside("plain").run().states[0].dynamic_correlation
+    fitted = job.run(system={"molecule": molecule | {"density_fitting": True}}).states[0].dynamic_correlation
+    solver, closed, active = molecule_of(*(job.directory / "integrals").glob("*.h5"))
+    expected = mcpdft.CASCI(solver.run(), "tPBE", 4, 6).set(canonicalization=False).run(np.hstack([closed, active]))
+    assert fitted["tPBE"]["energy"] == pytest.approx(expected.e_tot, abs=1e-6)
+    assert 1e-7 < abs(fitted["AC0"]["energy"] - plain["AC0"]["energy"]) < 1e-3
+
+
 def test_relativity_and_a_core_that_is_frozen_later(job):
     molecule = N2 | {"x2c": True, "active_space": {"electrons": 10, "orbitals": 8}}
     use(job, ["tPBE"], molecule, state=[{"multiplicity": 1}], energy={"trial_size": None})
