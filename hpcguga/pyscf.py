@@ -19,6 +19,7 @@ from hpcguga.integrals.active_space import active_system, check_angular_momentum
 from hpcguga.integrals.integrals import Integrals, key_indices
 from hpcguga.integrals.system import System
 from hpcguga.multistate import Family, let_pyscf_linearise
+from hpcguga.options import parse
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -120,11 +121,15 @@ class _Walk:
 class FCIQMCSolver:
     """`mc.fcisolver = FCIQMCSolver(multiplicity=3)`. The arguments are attributes, which may be changed between calls.
 
-    `multiplicity` defaults to that of `nelec`. `walkers`, `target_error`, `max_steps`, `seed` and `trial_size` are the
-    config's keys, and `options` holds any of its other tables. With a `directory`, each walk leaves its log and its
-    FCIDUMP there. All ranks of `comm`, by default MPI_COMM_WORLD, must make the same calls.
+    `multiplicity` defaults to that of `nelec`. `walkers`, `target_error`, `accuracy`, `max_steps`, `seed` and
+    `trial_size` are the config's keys, and `options` holds any of its other tables. With a `directory`, each walk
+    leaves its log and its FCIDUMP there. All ranks of `comm`, by default MPI_COMM_WORLD, must make the same calls.
 
-    After a walk, `results` has each root's entry of result.json, and `converged` says whether all are reliable.
+    With `accuracy` the energies are the best estimates. Without it they are the plain ones, and a warning says if their
+    bias is above `target_error`.
+
+    After a walk, `results` has each root's entry of result.json, and `converged` says whether all are reliable and
+    any `accuracy` was reached.
     """
 
     def __init__(
@@ -140,7 +145,9 @@ class FCIQMCSolver:
         options: Mapping[str, Any] | None = None,
         directory: str | os.PathLike[str] | None = None,
         comm: "MPI.Intracomm | None" = None,
+        accuracy: float | str | None = None,
     ) -> None:
+        self.accuracy = accuracy
         self.mol, self.multiplicity, self.walkers, self.target_error = mol, multiplicity, walkers, target_error
         self.max_steps, self.seed, self.trial_size = max_steps, seed, trial_size
         self.options, self.directory, self.comm = options, directory, comm
@@ -210,7 +217,7 @@ class FCIQMCSolver:
         return _answer(roots, active_system(h1e, eri, ecore, norb, nelec, self._two_s(), None, None, None).integrals)
 
     def _tables(self, system: System, roots: int) -> dict[str, Any]:
-        run = {key: getattr(self, key) for key in ("walkers", "target_error", "max_steps", "seed")}
+        run = {key: getattr(self, key) for key in ("walkers", "target_error", "accuracy", "max_steps", "seed")}
         own = {"run": run, "energy": {"trial_size": self.trial_size}, "rdm": {"enabled": True}}
         tables = dict(self.options or {})
         barred = tables.keys() & {"state", "output", "checkpoint"}
@@ -220,7 +227,7 @@ class FCIQMCSolver:
             raise InputError(f"FCIQMCSolver sets [{min(barred)}] itself. Take it out of `options`.")
         for name, table in own.items():
             tables[name] = {key: value for key, value in table.items() if value is not None} | tables.get(name, {})
-        if not tables["run"].setdefault("target_error", 0) and "max_steps" not in tables["run"]:
+        if not tables["run"].setdefault("target_error", 0) and not tables["run"].keys() & {"max_steps", "accuracy"}:
             raise InputError("FCIQMCSolver would never end. Give `max_steps`, or a `target_error` above 0.")
         state = {"multiplicity": system.two_s + 1, "irrep": system.irrep}
         return tables | {"state": [state | {"name": f"root {n}", "excitation": n} for n in range(roots)]}
@@ -230,6 +237,7 @@ class FCIQMCSolver:
 
         load_mpi(start=True)
         from hpcguga.pipeline.in_memory import SolverLog, solve
+        from hpcguga.pipeline.settings import RunOptions
         from hpcguga.world import opened_world
 
         kind = (system.electrons, system.integrals.irreps.tolist())
@@ -239,17 +247,19 @@ class FCIQMCSolver:
             _check_ranks_agree(world, system.integrals)
             tables = self._tables(replace(system, irrep=last.irrep) if last else system, count)
             rotated = isinstance(ci0[0] if isinstance(ci0, list | tuple) else ci0, bool | np.bool_)
-            margin = tables["run"]["target_error"] / 2
-            if last and rotated and last.still_holds(system.integrals, margin):
+            run = parse(RunOptions, tables["run"], "FCIQMCSolver")
+            if last and rotated and last.still_holds(system.integrals, (run.accuracy_value or run.target_error) / 2):
                 return last.roots
             tables["run"]["seed"] += self.walks
             folder = world.on_root(lambda: self._keep_integrals(system))
             log = SolverLog(folder, verbose) if world.rank == 0 else SolverLog(None, 0)
             solved, walkers = solve(world, system, tables, default_stages(), last.walkers if last else {}, log)
         self.results = [state.report for state in solved.values()]
-        self.converged, self.walks = all(report["reliable"] for report in self.results), self.walks + 1
+        self.converged = all(state.report["reliable"] and not state.is_short for state in solved.values())
+        self.walks += 1
+        key = "corrected_energy" if run.accuracy else "energy"
         roots = [
-            _Root(s.report["energy"], system.two_s, s.rdm1, s.rdm2, s.spin_density, system.integrals)
+            _Root(s.report[key] or s.report["energy"], system.two_s, s.rdm1, s.rdm2, s.spin_density, system.integrals)
             for s in solved.values()
         ]
         is_exact = all(report["error"] == 0 for report in self.results)

@@ -83,6 +83,7 @@ class Result:
     json: dict[str, Any] = field(repr=False)
     transitions: list[dict[str, Any]] = field(default_factory=list)  # as in result.json
     spin_models: list[dict[str, Any]] = field(default_factory=list)  # as in result.json
+    forecast: dict[str, Any] | None = None  # of a run that ended short of its `accuracy`
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:
@@ -90,13 +91,6 @@ class Result:
         states = [_fill(StateResult, state) for state in content["states"]]
         gaps = [_fill(Gap, gap, from_=gap["from"]) for gap in content["gaps"]]
         differences = [_fill(Difference, difference) for difference in content["differences"]]
-        return cls(
-            content["status"],
-            content["stop_reason"],
-            states,
-            gaps,
-            differences,
-            content,
-            content.get("transitions", []),
-            content.get("spin_models", []),
-        )
+        lists = {key: content.get(key, []) for key in ("transitions", "spin_models")}
+        ending = content["status"], content["stop_reason"]
+        return cls(*ending, states, gaps, differences, content, **lists, forecast=content.get("forecast"))

@@ -12,6 +12,7 @@ from hpcguga.analysis.correction import (
     PARTS,
     RATIO,
     TOO_BIASED,
+    TYPICAL_RATIO,
     UNMEASURED,
     Sample,
     corrected,
@@ -23,6 +24,7 @@ from hpcguga.analysis.correction import (
 )
 from hpcguga.analysis.series import Series
 from hpcguga.checkpoint.rows import Rows
+from hpcguga.errors import InputError
 from hpcguga.fciqmc import ONE
 from hpcguga.options import integer, option
 from hpcguga.pipeline.epochs import ByEpoch
@@ -33,6 +35,7 @@ from hpcguga.walkers.buffer import send_home
 from hpcguga.walkers.overlap import product_unit
 from hpcguga.walkers.store import as_words, from_words, store_of
 
+_ORDERS = ("second_order", "higher_order", "second_sizes", "higher_sizes")
 _LEAST_HEIGHT = 1e-3  # over τ: of a CSF above the shift, should the reference be exact
 
 
@@ -40,7 +43,9 @@ _LEAST_HEIGHT = 1e-3  # over τ: of a CSF above the shift, should the reference 
 class CorrectionOptions:
     """The correction for the initiator bias. It needs two replicas or more."""
 
-    every: int = option(4, integer(0), "The steps between samples; 0 for no correction.")
+    every: int = option(
+        4, integer(0), "The steps between samples; 0 for no correction. With `accuracy`, the default is 1."
+    )
 
 
 @dataclass
@@ -49,7 +54,8 @@ class _Record:
 
     series: Series
     meters: list[RejectionMeter]  # one for each pair of replicas
-    orders: list[float]  # the sums of `second_order` and `higher_order` so far, of which only the ratio counts
+    orders: list[float]  # the sums of _ORDERS so far, of which only ratios count
+    window: int  # the samples in a full pool
 
 
 class BiasCorrection(Stage):
@@ -68,6 +74,8 @@ class BiasCorrection(Stage):
         time_steps: dict[str, float],
         saved: dict[str, Any],
     ) -> None:
+        if population.run.accuracy and not options.every:
+            raise InputError("`accuracy` needs the bias correction. Take every = 0 out of [correction].")
         self._every, self._pairs = options.every, population.run.replicas // 2 if options.every else 0
         self._population, self._time_steps, self._schedule = population, time_steps, population.schedule
         self._without_initiator_rule, self._sign_free = without_initiator_rule, sign_free
@@ -81,13 +89,16 @@ class BiasCorrection(Stage):
     def _new_record(self, name: str) -> _Record:
         tables, width = self._population.hamiltonians[name].tables, self._population.states[name].width
         meters = [RejectionMeter(tables, width) for _ in range(self._pairs)]
-        return _Record(Series((self._pairs, len(Sample._fields))), meters, [0.0, 0.0])
+        pooled = window(self._schedule.clocks[name].walkers or 1, bool(self._population.run.accuracy))
+        return _Record(Series((self._pairs, len(Sample._fields))), meters, [0.0] * len(_ORDERS), pooled)
 
     def _restored_record(self, name: str, saved: dict[str, Any]) -> _Record:
         meters, width = self._new_record(name).meters, self._population.states[name].width
         for meter, rows in zip(meters, saved["pools"].values(), strict=True):
             meter.pool.add(send_home(self._population.world, from_words(rows.array, width), width))
-        return _Record(Series.restored(saved["series"]), meters, list(saved.get("orders", (0.0, 0.0))))
+        orders = [*saved.get("orders", ()), *[0.0] * len(_ORDERS)][: len(_ORDERS)]
+        pooled = saved.get("window") or window(self._schedule.clocks[name].walkers, for_accuracy=False)
+        return _Record(Series.restored(saved["series"]), meters, orders, pooled)
 
     def step(self) -> None:
         self._sampled.clear()
@@ -98,7 +109,7 @@ class BiasCorrection(Stage):
 
     def _sample(self, name: str) -> None:
         record, control, trial = self._records[name], self._population.controls[name], self._trial_stores[name]
-        pooled = 1 + record.series.steps % window(self._schedule.clocks[name].walkers)
+        pooled = 1 + record.series.steps % record.window
         tau, self._sampled[name] = self._time_steps[name], []
         for n, meter in enumerate(record.meters):
             pair = slice(2 * n, 2 * n + 2)
@@ -114,8 +125,8 @@ class BiasCorrection(Stage):
         for name, pairs in self._sampled.items():
             record, totals = self._records[name], [RejectionSums(*row) for row in self._sums[name].total.tolist()]
             record.series.append([convert(total) for convert, total in zip(pairs, totals, strict=True)])
-            record.orders[0] += sum(total.second_order for total in totals)
-            record.orders[1] += sum(total.higher_order for total in totals)
+            for n, key in enumerate(_ORDERS):
+                record.orders[n] += sum(getattr(total, key) for total in totals)
 
     def outcome(self, state: str, verdict: Verdict) -> dict[str, Any]:
         sampled, found = self._schedule.clocks[state].sampled, {}
@@ -125,12 +136,16 @@ class BiasCorrection(Stage):
             return fields | without_initiators(fields, time, state in self._sign_free)
         if self._pairs and sampled and verdict.energy is not None and verdict.error:
             bins = verdict.kept(self._records[state].series.bins, sampled)
-            if (found := parts(bins, verdict.energy, verdict.error)) and is_too_large(found, self._time_steps[state]):
+            found = parts(bins, verdict.energy, verdict.error)
+            if found and is_too_large(found, self._time_steps[state], bool(self._population.run.accuracy)):
                 verdict = replace(verdict, doubts=(*verdict.doubts, TOO_BIASED))
             elif not replicas_overlap(bins):
                 verdict = replace(verdict, doubts=(*verdict.doubts, UNMEASURED))
         fields = verdict.fields() | dict.fromkeys(PARTS) | found
-        fields[RATIO] = order_ratio(found, *self._records[state].orders) if found else None
+        second, higher, second_sizes, higher_sizes = self._records[state].orders
+        fields[RATIO] = order_ratio(found, second, higher) if found else None
+        if self._population.run.accuracy:
+            fields[TYPICAL_RATIO] = higher_sizes / second_sizes if second_sizes else fields[RATIO]
         return fields | corrected([fields])
 
     def save(self, state: str) -> dict[str, Any]:
@@ -138,7 +153,8 @@ class BiasCorrection(Stage):
             return {}
         record = self._records[state]
         pools = {str(n): Rows(as_words(meter.pooled())) for n, meter in enumerate(record.meters)}
-        return self._records.stamped(state, {"series": record.series.save(), "pools": pools, "orders": record.orders})
+        sums = {"series": record.series.save(), "orders": record.orders}
+        return self._records.stamped(state, sums | {"pools": pools, "window": record.window})
 
 
 def _sample_of(sums: RejectionSums, tau: float, unit: float, pooled: int) -> Sample:

@@ -10,14 +10,14 @@ from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
 
 _BIAS_NOTE = (
-    "Plain error bars are statistical; corrected ones also cover what is left of the initiator bias. The correction\n"
-    "needs two replicas and about 200 sampled steps. It sharpens with more walkers, or with a ladder such as\n"
-    "walkers = [1e4, 1e5, 1e6] under [run]."
+    "Quote the best estimate: its error covers the initiator bias, while the plain error is statistical only.\n"
+    'It needs two replicas and about 200 sampled steps. To sharpen it, ask for accuracy = "0.3 mEh" or the like under\n'
+    "[run], or for a smaller one. The run then goes on from here."
 )
 
 
 class ReplicaSpinGaps(Stage):
-    """The states walk independently, so their errors add in quadrature."""
+    """The states walk independently, so their statistical errors add in quadrature."""
 
     name = "gaps"
 
@@ -33,7 +33,7 @@ class ReplicaSpinGaps(Stage):
             difference.check(states)
 
     def summary(self) -> dict[str, Any]:
-        states = {name: self._answer(name) for name in self._states}
+        states = {name: self._answer(name) | {"hamiltonian": own.system.digest} for name, own in self._states.items()}
         first, *others = states
         gaps = [
             {"from": first, "to": to, **combine([(1.0, states[to]), (-1.0, states[first])], "gap")} for to in others

@@ -22,6 +22,7 @@ from hpcguga.states.state import State
 from hpcguga.trial.search import Search
 from hpcguga.world import World
 
+_WALKERS_FOR_ACCURACY = 40_000  # that the effort is measured by, since the run does not know yet how many it will need
 _SMALL_SPACE = 2000  # CSFs: the trial function holds them all
 
 
@@ -100,6 +101,7 @@ class OrbitalChoice(Stage):
 
     def _optimise(self, state: State, plain: Hamiltonian) -> _Choice:
         walkers = int(np.max(state.request.walkers or self._run.walkers))
+        walkers = max(walkers, _WALKERS_FOR_ACCURACY) if self._run.accuracy else walkers
         ladder = [(other.two_s, found.energy, found) for other, found in self._optima if _may_share(state, other)]
         lower_spin = min(ladder, key=lambda rung: rung[:2])[2] if ladder else None
         with self._world.alone() as alone:

@@ -26,14 +26,14 @@ from hpcguga.world import World
 
 
 class TrialFunctions(Stage):
-    """Provides `trials`, by state, and `remake_trial`.
+    """Provides `trials`, by state, `remake_trial` and `enlarge_start`.
 
     `losses` counts how often a state's walkers have left their trial function, by the number of walkers as text.
     """
 
     name = "trial"
     _shares = "energy"
-    provides = ("trials", "losses", "remake_trial")
+    provides = ("trials", "losses", "remake_trial", "enlarge_start")
 
     def __init__(
         self,
@@ -145,6 +145,12 @@ class TrialFunctions(Stage):
         self.trials[name] = replace(new, irrep=old.irrep, is_rebuilt=True)
         self._describe(name)
         return True
+
+    def enlarge_start(self, name: str, walkers: int) -> None:
+        """Grow the selected CI that gives the forced initiators, unless the config fixes its size. Collective."""
+        if self._start is None and self._size[0] is None:
+            search = replace(self._search(name), start=default_start(walkers))
+            self.trials[name] = search.enlarged(self.trials[name], [self.trials[n] for n in self._states[name].below])
 
     def save(self, state: str) -> dict[str, Any]:
         return {"trial": self.trials[state].save(), "made_with": self._made_with(state), "losses": self.losses[state]}

@@ -147,6 +147,18 @@ def test_fix_spin_chooses_the_spin(squared):
         ours.fix_spin_(ss=1).kernel()
 
 
+def test_a_bias_above_the_target_is_a_warning_and_an_accuracy_removes_it():
+    chain = mean_field("; ".join(f"H 0 0 {1.5 * n}" for n in range(8)), basis="sto-3g")
+    exact, ours = (mcscf.CASCI(chain, 8, 8) for _ in range(2))
+    settings = {"walkers": 200, "trial_size": 20, "comm": MPI.COMM_SELF}
+    ours.fcisolver, ours.verbose = FCIQMCSolver(target_error=1e-3, max_steps=1000, **settings), 1
+    with pytest.warns(RuntimeWarning) as caught:
+        plain = ours.kernel()[0]
+    assert any("may have an initiator bias" in str(warning.message) for warning in caught)
+    ours.fcisolver = FCIQMCSolver(accuracy="2 mEh", **settings)
+    assert abs(ours.kernel()[0] - exact.kernel()[0]) < 5e-3 < plain - exact.e_tot and ours.fcisolver.converged
+
+
 def plane_waves(sites):
     """The integrals of a Hubbard ring, which have only 4-fold symmetry."""
     p, q, r, s = np.indices((sites,) * 4)

@@ -12,22 +12,11 @@ import hpcguga
 
 PACKAGE = Path(__file__).parents[1] / "hpcguga"
 LAYERS = [
-    *("_version", "errors", "results", "memory", "options", "compiler", "guga", "control", "world", "checkpoint"),
-    *("text", "wave_function", "analysis", "fciqmc", "integrals", "hamiltonian", "excitation", "states", "walkers"),
-    *("pipeline", "density", "correlation", "selected_ci", "orbitals", "trial", "population", "stages"),
-    *(
-        "casscf",
-        "api",
-        "contract",
-        "plugin",
-        "multistate",
-        "pyscf",
-        "commands",
-        "cli",
-        "__init__",
-        "__main__",
-        "configs",
-    ),
+    *("_version", "errors", "results", "memory", "units", "options", "compiler", "guga", "control", "world"),
+    *("checkpoint", "text", "wave_function", "analysis", "fciqmc", "integrals", "hamiltonian", "excitation", "states"),
+    *("walkers", "pipeline", "density", "correlation", "selected_ci", "orbitals", "trial", "population"),
+    *("goals", "stages", "casscf", "api", "contract", "plugin", "multistate", "pyscf"),
+    *("commands", "cli", "__init__", "__main__", "configs"),
 ]
 PUBLIC = {
     "hpcguga": {"Difference", "Gap", "InputError", "Result", "RunError", "StateResult", "__version__", "run"}

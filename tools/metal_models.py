@@ -36,10 +36,10 @@ def write_cluster(name: str, path: Path) -> None:
     )
     field = field.newton().run()
     orbitals, electrons, coefficients = avas.avas(field, [f"{name[:2]} 3d", *bridges], openshell_option=3)
-    _write(path, mcscf.CASCI(field, orbitals, electrons), coefficients)
+    write_active_space(path, mcscf.CASCI(field, orbitals, electrons), coefficients)
 
 
-def _write(path: Path, active: Any, coefficients: Any) -> None:
+def write_active_space(path: Path, active: Any, coefficients: Any) -> None:
     one_body, core = active.get_h1eff(coefficients)
     two_body = ao2mo.restore(8, active.get_h2eff(coefficients), active.ncas)
     electrons = sum(active.nelecas)

@@ -1,4 +1,4 @@
-"""Run the cases in configs/paper/, and print our figures beside the paper's as Markdown.
+"""Run the cases in configs/paper/, and print our best estimates beside the paper's as Markdown.
 
     tools/env python -m tools.paper_tables [CASE ...] [--ranks 2] [--write]
 
@@ -87,7 +87,6 @@ def caveats(runs: Sequence[Run], entries: Sequence[dict[str, Any]]) -> str:
     found = {
         "unfinished": any(run.result["status"] != "finished" for run in runs),
         "unreliable": not all(entry["reliable"] for entry in entries),
-        "ladder not converged": any(entry.get("converged") is False for entry in entries),
     }
     return ", ".join(word for word, holds in found.items() if holds)
 
@@ -117,10 +116,10 @@ def energies(runs: Runs) -> str:
             continue
         own = [runs[case] for case in row["cases"]]
         entries = [entry for run in own for entry in run.result["differences"] if entry["name"] == row["difference"]]
-        if any(entry["error"] is None for entry in entries):
+        if any(entry["corrected_error"] is None for entry in entries):
             cells = ["no figure yet", shown(paper), "", tolerance, ""]
         else:
-            ours = _limit(row, [(entry["value"], entry["error"]) for entry in entries])
+            ours = _limit(row, [(entry["corrected_value"], entry["corrected_error"]) for entry in entries])
             cells = [shown(ours), shown(paper), *compared(ours, paper, row.get("tolerance"))]
         rows.append([row["title"], *cells, cost(*own), caveats(own, entries)])
     header = ("Case", "Ours (Eh)", "The paper (Eh)", "Difference (mEh)", "Tolerance (mEh)", "Beyond the joint error")
@@ -135,27 +134,21 @@ def _dmrg_gap(distance: float, multiplicity: int) -> Figure | None:
     return upper["energy"] - singlet["energy"], math.hypot(upper["uncertainty"], singlet["uncertainty"])
 
 
-def spin_gaps(runs: Runs, output: Path) -> Iterator[str]:
-    plan, rows, panels = data("published")["spin_gaps"], [], {}
+def spin_gaps(runs: Runs) -> str:
+    plan, rows = data("published")["spin_gaps"], []
     for case, distance in plan["distances"].items():
         for state, multiplicity in plan["multiplicities"].items():
             title, reference = f"{state}, {distance} bohr", _dmrg_gap(distance, multiplicity)
             gap = next(gap for gap in runs[case].result["gaps"] if gap["to"] == state) if case in runs else {}
-            rungs = [(rung["walkers"], rung["gap"], rung["error"]) for rung in gap.get("ladder", [])]
-            panels[title] = plots.Ladder(rungs, ("DMRG", *reference) if reference else None)
             dmrg = shown(reference) if reference else "none"
-            if not rungs:
-                rows.append([title, "", "no rung finished" if gap else NOT_RUN, dmrg])
-            for walkers, *ours in rungs:
-                top, figure = walkers == rungs[-1][0], (ours[0], ours[1])
-                verdict = compared(figure, reference, plan["tolerance"] if top else None) if reference else [""] * 3
-                rows.append([title, f"{walkers:,}", shown(figure), dmrg, *verdict])
-                rows[-1] += [cost(runs[case]), caveats([runs[case]], [gap])] * top
-    header = ("Singlet to", "Walkers", "Ours (Eh)", "DMRG (Eh)", "Difference (mEh)", "Tolerance (mEh)")
-    yield markdown((*header, "Beyond the joint error", "Core-minutes, all states", "Notes"), rows)
-    if any(ladder.rungs for ladder in panels.values()):
-        plots.save(plots.ladders(panels), output / "n2_spin_gaps.png")
-        yield "![The spin gaps of N2 against the number of walkers](n2_spin_gaps.png)"
+            if gap.get("corrected_error") is None:
+                rows.append([title, "no figure yet" if gap else NOT_RUN, dmrg])
+                continue
+            ours = gap["corrected_gap"], gap["corrected_error"]
+            verdict = compared(ours, reference, plan["tolerance"]) if reference else [""] * 3
+            rows.append([title, shown(ours), dmrg, *verdict, cost(runs[case]), caveats([runs[case]], [gap])])
+    header = ("Singlet to", "Ours (Eh)", "DMRG (Eh)", "Difference (mEh)", "Tolerance (mEh)")
+    return markdown((*header, "Beyond the joint error", "Core-minutes, all states", "Notes"), rows)
 
 
 def time_steps(runs: Runs, output: Path) -> Iterator[str]:
@@ -229,8 +222,9 @@ def predicted_costs(runs: Runs) -> str:
     rows = []
     for case, smaller in data("published")["predicted_from"].items():
         if smaller in runs:
-            (orbitals, walkers), (fewer, measured) = _size(configs()[case]), _size(configs()[smaller])
-            timing = runs[smaller].result["timing"]
+            (orbitals, walkers), (fewer, _) = _size(configs()[case]), _size(configs()[smaller])
+            timing, states = runs[smaller].result["timing"], runs[smaller].result["states"]
+            measured = 2 * sum(rung["walkers"] for state in states for rung in state["ladder"])
             hours = timing["ranks"] * timing["propagation_seconds"] / 3600
             hours *= walkers / measured * (orbitals / fewer) ** COST_EXPONENT
             rows.append([case, orbitals, f"{walkers:.1e}", smaller, f"{float(f'{hours:.2g}'):,.0f}"])
@@ -243,7 +237,7 @@ def blocks(output: Path) -> dict[str, str]:
     runs = {case: open_run(folder) for case, folder in folders.items() if (folder / "result.json").exists()}
     return {
         "paper-energies": energies(runs),
-        "paper-spin-gaps": "\n\n".join(spin_gaps(runs, output)),
+        "paper-spin-gaps": spin_gaps(runs),
         "paper-time-steps": "\n\n".join(time_steps(runs, output)),
         "paper-cobalt": "\n\n".join(configurations(runs)),
         "paper-cluster": predicted_costs(runs),

@@ -2,7 +2,8 @@
 
 import math
 import operator
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from statistics import pstdev
 from typing import Any
 
@@ -31,6 +32,10 @@ def combine(terms: list[tuple[float, Entry]], key: str) -> dict[str, Any]:
     combined: dict[str, Any] = dict(zip((key, "error"), total("energy", "error"), strict=True))
     combined["reliable"] = all(entry["reliable"] for _, entry in terms)
     combined[f"corrected_{key}"], combined["corrected_error"] = total("corrected_energy", "corrected_error")
+    if combined["corrected_error"] and any(entry.get("shared_error") for _, entry in terms):
+        combined["corrected_error"] = joint_error(
+            [(f, own["corrected_error"], own.get("shared_error") or 0.0, own["hamiltonian"]) for f, own in terms]
+        )
     methods: list[Any] = [entry.get("correction") for _, entry in terms]
     combined["correction"] = None if None in methods else min(set(methods) - {EXACT}, default=EXACT)
     if all("ladder" in entry for _, entry in terms):
@@ -40,6 +45,20 @@ def combine(terms: list[tuple[float, Entry]], key: str) -> dict[str, Any]:
         ]
         combined["converged"] = converged(combined["ladder"], key)
     return combined
+
+
+def joint_error(terms: Sequence[tuple[float, float, float, str]]) -> float:
+    """Of Σ f E, from each term's factor f, error σ, shared error s and Hamiltonian.
+
+        error² = Σ f² (σ² − s²) + Σ_Hamiltonians (Σ f s)²
+
+    The states of one Hamiltonian have like slopes, so part of their doubts cancels in a gap.
+    """
+    own, common = 0.0, defaultdict[str, float](float)
+    for factor, error, shared, hamiltonian in terms:
+        own += factor**2 * (error**2 - shared**2)
+        common[hamiltonian] += factor * shared
+    return math.sqrt(max(own, 0.0) + sum(total**2 for total in common.values()))
 
 
 def heisenberg_fit(levels: list[tuple[int, Entry]]) -> dict[str, Any]:

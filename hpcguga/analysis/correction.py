@@ -24,6 +24,7 @@ from hpcguga.analysis.estimate import BLOCKS, DENOMINATOR_LOST, estimate_ratio
 
 PARTS = ("variational_energy", "variational_error", "second_order", "second_order_error")
 RATIO = "order_ratio"  # r, averaged over the terms of E_2
+TYPICAL_RATIO = "typical_ratio"  # the same with the terms' sizes as weights, which is known even where E_2 is not
 FIELDS = ("corrected_energy", "corrected_error", "correction")
 EXACT = "none needed"
 # These are calibrated on the systems of docs/validation.md: after a change, measure the honesty again.
@@ -31,6 +32,7 @@ SLOPE, SLOPE_ERROR = 1.5, 1.0  # γ before a ladder has measured it
 _CURVATURE = 0.2  # how far a rung may lie off the line, as a fraction of its E_2
 _SMALL_RATIO, _STEEPNESS = 0.2, 7.0  # beyond that r, γ grows at this rate, and all of its growth is in doubt
 _LARGEST = 5e-4  # of τ E_2, in which 1 / τ stands for the scale of H; beyond that, γ may be anything
+_LARGEST_FOR_ACCURACY = 2.5e-4  # whose error bars are narrower
 TOO_BIASED = "the initiator bias is too large to correct"
 UNMEASURED = "the replicas overlap too little to measure the initiator bias"
 
@@ -70,9 +72,10 @@ def order_ratio(found: Mapping[str, float], second: float, higher: float) -> flo
     return min(max(higher / second, 0.0), 1.0)
 
 
-def is_too_large(found: Mapping[str, float], tau: float) -> bool:
+def is_too_large(found: Mapping[str, float], tau: float, for_accuracy: bool = False) -> bool:
     """Whether the PARTS show a bias that only more walkers can mend."""
-    return tau * (-found["second_order"] - 3 * found["second_order_error"]) > _LARGEST
+    largest = _LARGEST_FOR_ACCURACY if for_accuracy else _LARGEST
+    return tau * (-found["second_order"] - 3 * found["second_order_error"]) > largest
 
 
 def without_initiators(fields: Mapping[str, Any], time: float, sign_free: bool) -> dict[str, Any]:

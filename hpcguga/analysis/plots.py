@@ -40,8 +40,15 @@ class Histogram(NamedTuple):
 
 class Ladder(NamedTuple):
     rungs: list[tuple[int, float, float]]  # walkers, value, error
-    reference: tuple[str, float, float] | None = None  # its name, value and uncertainty
     corrected: Sequence[tuple[int, float, float]] = ()  # as `rungs`
+
+
+class Approach(NamedTuple):
+    """Of one state to infinitely many walkers."""
+
+    rungs: list[dict[str, Any]]  # as in result.json, each with its second order
+    energy: float  # the best estimate
+    error: float
 
 
 def require_matplotlib() -> Any:
@@ -173,15 +180,29 @@ def ladders(series: Mapping[str, Ladder], unit: str = "Eh") -> Figure:
         panel.errorbar(walkers, values, errors, fmt="o-", markersize=4, capsize=3, label="plain")
         if ladder.corrected:
             panel.errorbar(*zip(*ladder.corrected, strict=True), fmt="s", markersize=4, capsize=3, label="corrected")
-        if ladder.reference:
-            name, value, uncertainty = ladder.reference
-            panel.axhline(value, color="k", linestyle="--", linewidth=1, label=name)
-            panel.axhspan(value - uncertainty, value + uncertainty, color="0.9", zorder=0)
-        if ladder.reference or ladder.corrected:
             panel.legend(fontsize="small")
         panel.set(xscale="log", xlabel="walkers", ylabel=unit, xlim=(min(walkers) / 1.5, max(walkers) * 1.5))
         panel.set_xticks(walkers, [f"{count:,}" for count in walkers])
         panel.minorticks_off()
+    return figure
+
+
+def extrapolations(states: Mapping[str, Approach], unit: str = "Eh") -> Figure:
+    """A panel for each state, against −E_2, which is zero with infinitely many walkers."""
+    figure, panels = _panels(list(states))
+    for panel, (rungs, energy, error) in zip(panels, states.values(), strict=True):
+        sizes, doubts = [-rung["second_order"] for rung in rungs], [rung["second_order_error"] for rung in rungs]
+        for label, prefix, marker in (("plain", "", "o"), ("variational", "variational_", "s")):
+            values, errors = ([rung[prefix + key] for rung in rungs] for key in ("energy", "error"))
+            points = panel.errorbar(sizes, values, errors, doubts, fmt=f"{marker}-", markersize=4, label=label)
+            panel.plot([0, sizes[-1]], [energy, values[-1]], ":", color=points[0].get_color())
+        for size, rung in zip(sizes, rungs, strict=True):
+            label = f"{rung['walkers']:,}"
+            panel.annotate(label, (size, rung["energy"]), (4, -10), textcoords="offset points", fontsize="x-small")
+        panel.errorbar([0], [energy], [error], fmt="k*", markersize=8, capsize=3, label="best estimate")
+        panel.set(xlabel=f"−E₂ ({unit})", ylabel=unit)
+        panel.locator_params(axis="x", nbins=4)
+        panel.legend(fontsize="small")
     return figure
 
 

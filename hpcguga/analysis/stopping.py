@@ -21,7 +21,7 @@ CHECKS = tuple(accumulate(range(170), lambda steps, _: steps + steps // 4, initi
 LEAST_STEPS = 16_000  # eight correlation times of the slowest mode that must not be missed
 _DUE = frozenset(CHECKS)
 _PATIENCE = 4000  # sampled steps, before which no slow mode is given up on
-_OF_SLOW_MODES = {TOO_SHORT, DRIFTING, REPLICAS_DISAGREE}
+OF_SLOW_MODES = {TOO_SHORT, DRIFTING, REPLICAS_DISAGREE}
 
 
 class StoppingRule:
@@ -57,7 +57,7 @@ class StoppingRule:
         if not (estimate and estimate.error and estimate.spread and verdict.problems):
             return verdict
         error, allowed = max(estimate.error, estimate.spread), target_error * min(1.0, sampled_steps / (3 * patience))
-        if sampled_steps < patience or error > allowed or not _OF_SLOW_MODES.issuperset(verdict.problems):
+        if sampled_steps < patience or error > allowed or not OF_SLOW_MODES.issuperset(verdict.problems):
             return verdict
         estimate = replace(estimate, error=error, reliable=True, problems=(), independent_samples=math.inf)
         return replace(verdict, error=error, problems=(), estimate=estimate)

@@ -73,6 +73,8 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
         print("A reference not given is shown as the lowest CSF; the run takes the leading one of its trial function.")
 
     _print_memory(memory_needs(checked, states, lowest, ranks, nodes), ranks, nodes)
+    if checked.run.accuracy:
+        print("This is for the first walkers. The run will forecast how many the `accuracy` needs.")
     print(f"\n{checked.name} is valid. Its output is in {checked.directory}{', which has a checkpoint' * continues}.")
 
 

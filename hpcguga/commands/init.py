@@ -121,8 +121,7 @@ def _for_fcidump(fcidump: Path, config: Path) -> str:
         + _key(StateOptions, "electrons", electrons, active=False),
         f"# A second state gives a gap.\n# [[state]]\n# multiplicity = {other + 1}\n" * (other >= 0),
         "[run]\n"
-        + _key(RunOptions, "walkers")
-        + _key(RunOptions, "target_error")
+        + _key(RunOptions, "accuracy", "0.3 mEh")
         + _key(RunOptions, "max_steps", 100_000, active=False)
         + _key(RunOptions, "walltime", "2h", active=False),
     ]

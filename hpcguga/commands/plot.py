@@ -57,6 +57,17 @@ def _figures(run: Run, epoch: int | None, from_step: int | None) -> Iterator[tup
     yield "time_steps", plots.time_steps(found, unit) if found else "no checkpoint holds draws yet"
     rungs = ladders(run)
     yield "ladder", plots.ladders(rungs, unit=unit) if rungs else "no rung of a ladder is finished"
+    approaches = _approaches(run)
+    yield "extrapolation", plots.extrapolations(approaches, unit) if approaches else "no ladder has measured its bias"
+
+
+def _approaches(run: Run) -> dict[str, plots.Approach]:
+    found = {}
+    for name, state in run.states.items():
+        rungs = [rung for rung in state.get("ladder", []) if rung.get("second_order") is not None]
+        if rungs and state["corrected_error"]:
+            found[name] = plots.Approach(rungs, state["corrected_energy"], state["corrected_error"])
+    return found
 
 
 def _trace(epochs: list[Epoch], mean: Average | None) -> plots.Trace:
@@ -97,7 +108,7 @@ def ladders(run: Run) -> dict[str, plots.Ladder]:
         return [(rung["walkers"], rung[value], rung[error]) for rung in entry["ladder"] if rung.get(error) is not None]
 
     return {
-        name: plots.Ladder(points(entry, key, "error"), None, points(entry, f"corrected_{key}", "corrected_error"))
+        name: plots.Ladder(points(entry, key, "error"), points(entry, f"corrected_{key}", "corrected_error"))
         for name, key, entry in named
         if entry.get("ladder")
     }

@@ -34,6 +34,7 @@ WITHOUT_KERNELS = {
     "contract",
     "control",
     "correlation",
+    "goals",
     "pipeline",
     "stages",
 }

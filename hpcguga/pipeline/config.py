@@ -29,6 +29,7 @@ TABLES: dict[str, type] = {
     "casscf": CasscfOptions,
 }
 LISTS: dict[str, type] = {"state": StateOptions, "difference": DifferenceOptions}
+_DEFAULTS_FOR_ACCURACY = [("run", "walkers", 4000), ("correction", "every", 1)]
 _OTHER_NAMES = {  # what users of NECI and PySCF try first
     **dict.fromkeys(("guga", "spin"), "`multiplicity`, which is 2S + 1"),
     "nmcyc": "[run] max_steps",
@@ -137,6 +138,9 @@ def make_config(tables: Mapping[str, Any], path: Path | None, default_stages: Se
     stem = "hpcguga" if path is None else path.name.removesuffix(".toml")
     directory = Path(parsed["output"].directory or os.path.join(folder, stem + ".run"))
     given = {f"{key}.{option}" for key in kinds for option, value in tables.get(key, {}).items() if value is not None}
+    for table, key, value in _DEFAULTS_FOR_ACCURACY if parsed["run"].accuracy else ():
+        if f"{table}.{key}" not in given and hasattr(parsed.get(table), key):
+            parsed[table] = dataclasses.replace(parsed[table], **{key: value})
     _check_agreement(name, parsed["run"], lists["state"], lists["difference"])
     return Config(name, directory, stages, added, parsed, lists, frozenset(given))
 
@@ -146,7 +150,7 @@ def _check_agreement(
 ) -> None:
     """What the tables say of each other, as far as that is known without the integrals."""
     for walkers in [state.walkers or run.walkers for state in states] or [run.walkers]:
-        if isinstance(walkers, tuple) and len(walkers) > 1 and not run.target_error:
+        if isinstance(walkers, tuple) and len(walkers) > 1 and not (run.target_error or run.accuracy):
             raise InputError(
                 f"{name}: a ladder of `walkers` climbs when a rung meets `target_error`. Give one above 0."
             )

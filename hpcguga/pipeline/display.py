@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
+from hpcguga import memory
 from hpcguga.pipeline.schedule import Schedule
+from hpcguga.units import UNITS
 
-UNITS = {"Eh": 1.0, "eV": 27.211386245981, "kcal/mol": 627.5094740629, "cm-1": 219474.63136314}  # CODATA 2022
 _PARAGRAPH = textwrap.TextWrapper(120, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
 ENDINGS = {
     "target_error": "Finished: the target error is reached.",
+    "accuracy": "Finished: the accuracy is reached.",
     "max_steps": "Finished: the step limit is reached.",
     "walltime": "Stopped at the wall time.",
+    "memory": "Stopped, since the next population would not fit into the memory. Ask for more, or for more nodes.",
     "signal": "Stopped by a signal.",
     "stop_file": "Stopped by the STOP file.",
 }
@@ -53,6 +56,16 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
+def forecast(result: dict[str, Any]) -> str:
+    """What the accuracy will take."""
+    figures = result["forecast"]
+    if not figures or figures["core_seconds"] is None:
+        return "no forecast yet"
+    seconds, size = figures["core_seconds"], memory.amount(1e9 * figures["gigabytes"])
+    time = f"{seconds / 60:.1f} core-minutes" if seconds < 7200 else f"{seconds / 3600:,.1f} core-hours"
+    return f"forecast: {large_count(figures['walkers'])} walkers, {size}, {time} in all"
+
+
 def _rung(state: dict[str, Any]) -> str:
     """While a ladder climbs, a state's energy is that of its largest finished rung."""
     return f"({state['ladder'][-1]['walkers']} walkers)" if state.get("ladder") else ""
@@ -70,6 +83,8 @@ class Progress:
         outlook = "time left unknown" if left is None else f"about {_duration(left)} left"
         if left is not None and any("ladder" in state for state in states):
             outlook += " on this rung"
+        if result.get("accuracy") and "forecast" in result:
+            outlook = forecast(result)
         if until_deadline < (left or math.inf):
             outlook += f", wall time in {_duration(until_deadline)}"
         rows = [
@@ -146,9 +161,11 @@ class ResultTables:
         rows = []
         for name, entry in entries:
             plain = (with_error(entry[key], entry["error"], unit) for unit in units.values())
-            rows.append((name, *plain, self.doubts(entry)))
             if entry.get("corrected_error"):
-                rows.append(("  corrected", *(corrected(entry, key, unit) for unit in units.values()), ""))
+                rows.append((name, *(corrected(entry, key, unit) for unit in units.values()), self.doubts(entry)))
+                rows.append(("  plain", *plain, ""))
+            else:
+                rows.append((name + " (plain)" * bool(entry["error"]), *plain, self.doubts(entry)))
             for method, one in _correlated(entry).items():
                 values = (with_error(one[key], one["error"], unit) for unit in units.values())
                 rows.append((f"  with {method}", *values, self.doubts(one)))
@@ -158,13 +175,13 @@ class ResultTables:
         rows = [
             (
                 *map(state.get, ("name", "multiplicity", "irrep", "steps")),
-                with_error(state.get("energy"), state.get("error")),
                 corrected(state, "energy"),
+                with_error(state.get("energy"), state.get("error")),
                 self.doubts(state),
             )
             for state in self._result["states"]
         ]
-        return table([("State", "2S+1", "irrep", "steps", f"energy ({self.unit})", "corrected", ""), *rows])
+        return table([("State", "2S+1", "irrep", "steps", f"best estimate ({self.unit})", "plain", ""), *rows])
 
     def dynamic_correlation(self) -> list[str]:
         rows = [
@@ -219,14 +236,14 @@ class ResultTables:
             (
                 name if rung is entry["ladder"][0] else "",
                 rung["walkers"],
-                with_error(rung[key], rung["error"]),
                 corrected(rung, key),
+                with_error(rung[key], rung["error"]),
                 verdicts[entry["converged"]] if rung is entry["ladder"][-1] else "",
             )
             for name, key, entry in named
             for rung in entry.get("ladder", [])
         ]
-        return [table([("Ladder", "walkers", self.unit, "corrected", ""), *rows])] if rows else []
+        return [table([("Ladder", "walkers", f"best estimate ({self.unit})", "plain", ""), *rows])] if rows else []
 
 
 def _correlated(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -245,8 +262,10 @@ def summary(result: dict[str, Any]) -> str:
     """The closing text of a run."""
     tables = ResultTables(result)
     ending = result["failure"] or ENDINGS.get(result["stop_reason"], "Still running.")
+    is_short = result.get("accuracy") and result.get("forecast")
     parts = [
         "\n" + ending + " The same command goes on from the checkpoint." * (result["status"] == "stopped"),
+        *([f"The accuracy is not reached; {forecast(result)}."] if is_short else []),
         tables.states(),
         *tables.dynamic_correlation(),
         *tables.sums("Gap", "gap", [(f"{gap['from']} -> {gap['to']}", gap) for gap in result["gaps"]]),

@@ -50,6 +50,7 @@ class Solved:
     rdm1: NDArray[np.float64]
     rdm2: NDArray[np.float64]
     spin_density: NDArray[np.float64]
+    is_short: bool  # of the accuracy that was asked for
 
 
 def _walked(
@@ -87,7 +88,11 @@ def solve(
 ) -> tuple[dict[str, Solved], Tree]:
     """Run a config with `[rdm]` to its end. Returns the states, and `walkers` for the next call. Collective."""
     pipeline = _walked(world, system, tables, stages, walkers, log)
-    solved = {}
+    run, schedule, solved = pipeline.config.run, pipeline.schedule, {}
+    if is_short := bool(run.accuracy and (schedule.halted or set(schedule.ended.values()) != {"accuracy"})):
+        log.warn(
+            f"the accuracy of {run.accuracy} was not reached. Give more {'memory' if schedule.halted else 'steps'}."
+        )
     for name, clock in pipeline.schedule.clocks.items():
         report: dict[str, Any] = {"steps": clock.steps} | state_fields(pipeline.stages, name)
         if not (found := pipeline.products["densities"].get(name)):
@@ -96,9 +101,19 @@ def solve(
             )
         if not report["reliable"]:
             log.warn(f"{name} is not reliable: {'; '.join(report['problems'])}.")
+        if not run.accuracy and (bias := _likely_bias(report)) > run.target_error > 0:
+            log.warn(f"{name} may have an initiator bias of {bias:.1e}, above its `target_error`. Give an `accuracy`.")
         for warning in report["warnings"]:
             log.warn(f"{name}: {warning}")
         rdm2 = np.array([found.matrices.slab(p)[0] for p in range(system.integrals.orbitals)])
-        solved[name] = Solved(report, found.value("rdm1"), rdm2, found.value("spin_density"))
+        solved[name] = Solved(report, found.value("rdm1"), rdm2, found.value("spin_density"), is_short)
     keepers = [stage for stage in pipeline.stages if {"walkers", "hamiltonians"} & set(stage.provides)]
     return solved, {"states": {name: {"stages": saved_by(keepers, name)} for name in solved}}
+
+
+def _likely_bias(report: Mapping[str, Any]) -> float:
+    """That of the plain energy: its correction, or half the doubt of that where it is lost in noise."""
+    if report["corrected_energy"] is None:
+        return 0.0
+    doubt = max(report["corrected_error"] ** 2 - report["error"] ** 2, 0.0) ** 0.5
+    return float(max(abs(report["energy"] - report["corrected_energy"]), doubt / 2))

@@ -90,6 +90,8 @@ class Records:
             summary = dict(stage.summary())
             timing |= summary.pop("timing", {})
             result |= summary
+        if forecast := result.get("forecast") if self._pipeline.config.run.accuracy else None:
+            forecast["core_seconds"] = _core_seconds(forecast["walker_steps"], timing)
         result = plain(result | self._pipeline.config.earlier | {"timing": timing})
         add_correlated_sums(result, {one.name: one.terms for one in self._pipeline.config.lists["difference"]})
         pass_on_warnings(result, {one.name: list(one.terms) for one in self._pipeline.config.lists["difference"]})
@@ -113,3 +115,11 @@ class Records:
     def _write(self, result: dict[str, Any]) -> None:
         text = json.dumps(result, indent=2, allow_nan=False) + "\n"
         replace_text(self._directory / RESULT, text, writer=self._world.rank)
+
+
+def _core_seconds(walker_steps: float | None, timing: dict[str, Any]) -> float | None:
+    """Of a whole run with so many steps of a walker, at the speed so far."""
+    if not (walker_steps and timing["walker_steps"]):
+        return None
+    walk = timing["propagation_seconds"] * walker_steps / timing["walker_steps"]
+    return timing["ranks"] * (timing["setup_seconds"] + walk)

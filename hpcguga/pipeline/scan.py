@@ -95,11 +95,11 @@ def _write_table(path: Path, points: Sequence[Point], done: list[dict[str, Any]]
 
 
 def _summary(scan: Scan, result: dict[str, Any]) -> str:
-    rows: list[Any] = [("Scan", "", display.unit_of(result["scan"][0]), "corrected", "")]
+    rows: list[Any] = [("Scan", "", f"best estimate ({display.unit_of(result['scan'][0])})", "plain", "")]
     for point, own in zip(scan.points, result["scan"], strict=False):
         for place, (name, key, entry) in enumerate(_quantities(own)):
             plain = display.with_error(entry[key], entry["error"])
             doubts = ["UNRELIABLE"] * (not entry["reliable"]) + ["see its WARNING"] * bool(entry.get("warnings"))
-            rows.append((point.title * (place == 0), name, plain, display.corrected(entry, key), "; ".join(doubts)))
+            rows.append((point.title * (place == 0), name, display.corrected(entry, key), plain, "; ".join(doubts)))
     ending = " The same command goes on with the scan." * (result["status"] == "stopped")
     return f"\n{display.table(rows)}\n\nThis table is in {scan.directory / TABLE}.{ending}"

@@ -45,7 +45,7 @@ class Schedule:
     def __init__(self, settings: Settings, max_steps: int | None, saved: dict[str, dict[str, Any]], log: Log) -> None:
         self.clocks: dict[str, Clock] = {}
         self.active: tuple[str, ...] = ()  # the states of the step being taken
-        self.ended: dict[str, str] = {}  # why: "target_error", "max_steps" or "failed"
+        self.ended: dict[str, str] = {}  # why: "target_error", "accuracy", "max_steps" or "failed"
         self.changed: set[str] = set()  # the states whose settings differ from the checkpoint's
         self.halted: str | None = None
         self._settings, self.max_steps, self._saved, self._log = settings, max_steps, saved, log

@@ -21,6 +21,20 @@ from hpcguga.options import (
     text,
 )
 from hpcguga.states.requests import NAME, WALKERS
+from hpcguga.units import hartrees
+
+_FINEST = 1e-7  # no error bar is below 1e-8
+
+
+def _energy(value: Any) -> str | float:
+    """Text stays as it was written."""
+    size = number(_FINEST).convert(hartrees(value) if isinstance(value, str) else value)
+    return value if isinstance(value, str) else size
+
+
+_ACCURACY = Kind(
+    'a number of at least 1e-7, or text such as "0.3 mEh", "0.2 kcal/mol", "20 cm-1" or "0.01 eV"', _energy
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +42,11 @@ class RunOptions:
     """The size of the walk, and when it ends."""
 
     walkers: int | tuple[int, ...] = option(
-        20_000, WALKERS, "For each state and replica, over all ranks. A list is a ladder.", changes_walk=False
+        20_000,
+        WALKERS,
+        "For each state and replica, over all ranks. A list is a ladder. "
+        "With `accuracy`, it is where the run starts, by default at 4,000.",
+        changes_walk=False,
     )
     replicas: int = option(2, integer(1, 64), "Independent walks of each state.")
     seed: int = option(1, integer(), "With a state's name, this fixes all random numbers.")
@@ -42,6 +60,22 @@ class RunOptions:
     start_from: str | None = option(
         None, path, "A checkpoint to take the first walkers from; its integrals may differ.", changes_walk=False
     )
+    accuracy: float | str | None = option(
+        None,
+        _ACCURACY,
+        "The error wanted for every gap and difference, or else for the energy, bias included. "
+        "The run grows the walkers to reach it, and ignores `target_error`.",
+        changes_walk=False,
+    )
+
+    def __post_init__(self) -> None:
+        if self.accuracy and self.replicas < 2:
+            raise ValueError("`accuracy` needs two replicas to measure the bias. Give replicas = 2.")
+
+    @property
+    def accuracy_value(self) -> float:
+        """In the unit of the energies; 0 if none is asked for."""
+        return hartrees(self.accuracy) if isinstance(self.accuracy, str) else self.accuracy or 0.0
 
 
 @dataclass(frozen=True)

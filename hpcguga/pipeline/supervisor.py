@@ -146,8 +146,11 @@ class Supervisor(Stage):
     def _ending(self) -> tuple[str, str | None, str | None]:
         """The status, the stop reason and the failure."""
         asked = self._interrupts.remove_stop_file()
+        if self._schedule.halted == "memory":
+            return "stopped", "memory", None
         if self._schedule.unfinished():  # a STOP file that came too late to be seen must still end a chain of jobs
             return "stopped", "stop_file" if asked else self._schedule.halted, None
         if failed := [name for name, reason in self._schedule.ended.items() if reason == "failed"]:
             return "failed", None, f"No energy could be had for {', '.join(failed)}; the log says why."
-        return "finished", "max_steps" if "max_steps" in self._schedule.ended.values() else "target_error", None
+        goal = "accuracy" if self._run.accuracy else "target_error"
+        return "finished", "max_steps" if "max_steps" in self._schedule.ended.values() else goal, None

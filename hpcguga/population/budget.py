@@ -8,9 +8,11 @@ from hpcguga.population.rejected import window
 from hpcguga.states.state import State
 
 
-def bytes_needed(run: RunOptions, state: State, space: DistinctRowTable) -> float:
-    """For the walkers and refused spawns of one state at the top of its ladder, over all ranks."""
-    walkers = int(np.max(state.request.walkers or run.walkers))
-    rejected = walkers * window(walkers) / 2  # distinct CSFs, as measured on N2 and a Hubbard lattice
+def bytes_needed(run: RunOptions, state: State, space: DistinctRowTable, walkers: int | None = None) -> float:
+    """For the walkers and refused spawns of one state, over all ranks; by default at the top of its ladder."""
+    walkers = walkers or int(np.max(state.request.walkers or run.walkers))
+    rejected = (
+        walkers * window(walkers, bool(run.accuracy)) / 2
+    )  # distinct CSFs, as measured on N2 and a Hubbard lattice
     pools = run.replicas // 2 * min(rejected, sum(space.counts)) * (40 + 20 * state.width)
     return float(run.replicas * min(walkers, 1000 * sum(space.counts)) * (90 + 45 * state.width) + pools)

@@ -22,7 +22,8 @@ from hpcguga.walkers.overlap import overlap
 from hpcguga.walkers.store import Store, spawn_dtype
 from hpcguga.walkers.table import BLOCK, Table, arrive, copy_entry, look_ahead
 
-_POOLED_WALKERS, _LONGEST_WINDOW = 2_000_000, 64
+_POOLED_WALKERS = 2_000_000
+_LONGEST_WINDOW, _LONGEST_FOR_ACCURACY = 64, 128
 
 
 class RejectionSums(NamedTuple):
@@ -32,15 +33,17 @@ class RejectionSums(NamedTuple):
     crossed: int  # ⟨x|c′⟩ + ⟨x′|c⟩
     second_order: int  # Σ_j pool_j x′_j / max(H_jj − energy, least)
     higher_order: int  # the same, with each term times least / max(H_jj − energy, least)
+    second_sizes: int  # those two, of the terms' absolute values
+    higher_sizes: int
     trial_rejected_one: int  # ⟨T|x⟩
     trial_one: int  # ⟨T|c⟩
     trial_rejected_other: int
     trial_other: int
 
 
-def window(walkers: int) -> int:
+def window(walkers: int, for_accuracy: bool) -> int:
     """The samples that a pool holds. Few walkers seldom reject the same CSF in one step, but often within many."""
-    return min(max(1, _POOLED_WALKERS // walkers), _LONGEST_WINDOW)
+    return min(max(1, _POOLED_WALKERS // walkers), _LONGEST_FOR_ACCURACY if for_accuracy else _LONGEST_WINDOW)
 
 
 class RejectionMeter:
@@ -95,8 +98,8 @@ def _select(walkers: Table, spawns: NDArray[Any], out: NDArray[Any]) -> int:
 @kernel
 def _second_order(
     tables: Tables, shells: Shells, pool: Table, other: NDArray, energy: float, least: float
-) -> tuple[int, int]:
-    total = higher = 0
+) -> tuple[int, int, int, int]:
+    total = higher = total_size = higher_size = 0
     for start in range(0, len(other), BLOCK):
         for n in range(look_ahead(pool, other, start, len(other))):
             spawn = other[start + n]
@@ -106,4 +109,6 @@ def _second_order(
                 term = pool.slots[place].incoming / ONE * spawn.amplitude / height
                 total += int(np.rint(term))
                 higher += int(np.rint(term * least / height))
-    return total, higher
+                total_size += int(np.rint(abs(term)))
+                higher_size += int(np.rint(abs(term) * least / height))
+    return total, higher, total_size, higher_size

@@ -24,7 +24,8 @@ def _ladder(value: Any) -> tuple[int, ...]:
     return rungs
 
 
-_POPULATION = integer(1, 1e10)  # with room to overshoot, every sum over a population stays within 64 bits
+MOST_WALKERS = 10**10  # with room to overshoot, every sum over a population stays within 64 bits
+_POPULATION = integer(1, MOST_WALKERS)
 WALKERS = either(_POPULATION, Kind("a rising list of such numbers", _ladder))
 NAME = Kind("one line of printable text, of 1 to 100 characters", _name)
 _FROZEN = either(integer(0), list_of(integer(1)))

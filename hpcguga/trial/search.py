@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 _ADMIXTURE, _MOST_RIVALS = 0.25, 3  # of the states that may yet turn out lower, in the first walkers
 _USUAL_SIZE = 2000
 _WALKERS_PER_START, _LARGEST_START = 5, 100_000
+_WORTH_ENLARGING = 1.5
 _SHORT_ROW, _SAMPLED_ROWS, _CHEAP_TERMS = 200, 50, 5e5
 _LEAST_REBUILT = 200
 _POOL_PER_EXCITATION = 8
@@ -188,6 +189,18 @@ class Search:
         vector = selection.shortened(winner.entries, size, winner.root)
         trial = self._trial_of(selection, winner.entries, vector, winner.estimate, winner.spacing)
         return replace(trial, is_enlarged=True)
+
+    def enlarged(self, trial: Trial, below: list[Trial]) -> Trial:
+        """With the whole one grown to the `start`, if it stays the same state. The vector T is kept."""
+        if trial.is_solved or trial.connected is None or self.start < _WORTH_ENLARGING * len(trial.whole):
+            return trial
+        selection = Selection(self.world, self.hamiltonian.tables, self.budget, [lower.whole for lower in below])
+        coefficients, second_order = trial.whole["amplitude"] / ONE, trial.estimate - trial.energy
+        grown = Candidate(trial.irrep, 0, union(trial.whole), coefficients, trial.estimate, second_order)
+        selection.enlarge(grown, self.start)
+        if len(grown.csfs) <= len(trial.whole) or not grown.is_like(trial.whole):
+            return trial
+        return replace(trial, whole=grown.entries, is_enlarged=True)
 
     @property
     def _naming_reference(self) -> NDArray[Any] | None:

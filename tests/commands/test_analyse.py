@@ -74,10 +74,9 @@ def test_the_printed_results(ladder, command):
     out = command("analyse", ladder)
     assert snapshot(ladder) == before
     assert cells(out, "quartet")[1] == cells(out, "quartet")[2]
-    assert float(cells(out, "twice")[1].split()[0]) == pytest.approx(2 * result["states"][0]["energy"], abs=1e-4)
-    gap = cells(out, f"quartet -> {result['gaps'][0]['to']}")[1]
-    assert float(gap.split()[0]) == pytest.approx(result["gaps"][0]["gap"], abs=1e-4)
-    assert f"corrected  {corrected(result['gaps'][0], 'gap')}" in re.sub("  +", "  ", out)
+    assert cells(out, f"quartet -> {result['gaps'][0]['to']}")[1] == corrected(result["gaps"][0], "gap")
+    plain = [float(value) for value in re.findall(r"\n  plain +(\S+)", out)]
+    assert plain == pytest.approx([result["gaps"][0]["gap"], 2 * result["states"][0]["energy"]], abs=1e-4)
     assert float(cells(out, result["states"][0]["walk_reference"])[2]) > 0.9 and "Block length" in out
 
 

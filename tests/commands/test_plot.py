@@ -9,6 +9,8 @@ from hpcguga.commands.plot import histograms
 from hpcguga.commands.runs import open_run
 from tests.commands.conftest import snapshot
 
+FIGURES = ("traces", "reblocking", "time_steps", "ladder", "extrapolation")
+
 
 def test_all_figures_are_written_and_nothing_else_changes(ladder, command):
     other = shutil.copytree(ladder, ladder.with_name("other.run"))
@@ -17,7 +19,7 @@ def test_all_figures_are_written_and_nothing_else_changes(ladder, command):
     command("plot", ladder, other)
     new = {path.name: content for path, (_, content) in snapshot(ladder).items() if path not in before}
     assert before.items() <= snapshot(ladder).items()
-    assert set(new) == {f"{n}.png" for n in ("traces", "reblocking", "time_steps", "ladder", "time_steps_compared")}
+    assert set(new) == {f"{n}.png" for n in (*FIGURES, "time_steps_compared")}
     assert all(content.startswith(b"\x89PNG") for content in new.values())
 
 

@@ -43,11 +43,11 @@ def test_the_published_figures_and_the_configs_name_each_other(paper):
 
 def test_the_report(paper, tmp_path):
     for case, value in (("n_atom_vtz", 0.0923719), ("n_atom_vqz", 0.0896661 + 2e-4)):
-        entries = [{"name": "gap", "value": value, "error": 1e-5, "reliable": True}]
-        entries += [{"name": "ionisation", "value": None, "error": None, "reliable": False}]
+        entries = [{"name": "gap", "corrected_value": value, "corrected_error": 1e-5, "reliable": True}]
+        entries += [{"name": "ionisation", "corrected_value": None, "corrected_error": None, "reliable": False}]
         write_result(tmp_path / f"{case}.run", differences=entries)
-    rungs = [{"walkers": 1000, "gap": 0.5, "error": 1e-3}, {"walkers": 10_000, "gap": 0.0047, "error": 1e-4}]
-    gaps = [{"to": to, "ladder": rungs, "reliable": True} for to in ("triplet", "quintet", "septet")]
+    gap = {"corrected_gap": 0.0047, "corrected_error": 1e-4, "reliable": True}
+    gaps = [gap | {"to": to} for to in ("triplet", "quintet", "septet")]
     write_result(tmp_path / "n2_gaps_r4.2.run", gaps=gaps)
     text = "\n".join(paper["blocks"](tmp_path).values())
     assert row(text, "N 2D - 4S, cc-pVDZ")[0][0] == row(text, "vanilla")[0][0] == "not run"
@@ -56,8 +56,7 @@ def test_the_report(paper, tmp_path):
     (limit,), (other,) = (row(text, f"N {what}, limit from TZ and QZ") for what in ("2D - 4S", "ionisation"))
     assert (limit[1][:8], limit[2], limit[5]) == ("0.087692", f"{0.2 * 64 / 37:+.3f}", "20.0")
     assert other[0] == "no figure yet" and float(other[1].split()[0]) == pytest.approx(0.535111, abs=1e-6)
-    assert [cells[4] for cells in row(text, "triplet, 4.2 bohr")] == ["", "1: met"]
-    assert (tmp_path / "n2_spin_gaps.png").exists()
+    assert [row(text, f"{to}, 4.2 bohr")[0][3] for to in ("triplet", "quintet")] == ["1: met", "1: **missed**"]
 
 
 def test_a_finished_case_starts_again_only_if_its_config_changes(paper, tmp_path, monkeypatch):

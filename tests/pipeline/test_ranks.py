@@ -63,6 +63,11 @@ def test_two_states_with_growing_stores_and_whole_rows(folder):
         assert max(abs(row[-1]) for row in walkers) > 10 * HEAVY * ONE
 
 
+def test_the_way_to_an_accuracy(folder):
+    run = {"walkers": 100, "max_steps": 1000, "accuracy": 1e-5}
+    assert all(entry["walkers"] > 200 for _, _, entry in same_walks(folder, run=run, stopping={"min_steps": 400}))
+
+
 def test_excited_states(folder):
     states = [{"multiplicity": 1, "irrep": 1, "excitation": 2}]
     run = {"walkers": 2000, "max_steps": 1000, "target_error": 0}  # with 200, noise mixes the upper two
