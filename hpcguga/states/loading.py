@@ -21,12 +21,14 @@ from hpcguga.states.state import State
 def prepare_molecule(source: SystemOptions, folder: Path, in_use: Collection[str], where: str = "molecule") -> Path:
     """The file of a source's molecule. A run goes on with the Hamiltonians that it has `in_use`, by their digests."""
     assert source.molecule
-    listed = range(1, source.frozen_core + 1) if isinstance(source.frozen_core, int) else source.frozen_core
+    frozen = range(1, source.frozen_core + 1) if isinstance(source.frozen_core, int) else source.frozen_core
+    listed = [group.orbitals for group in source.gas or () if not isinstance(group.orbitals, str)]
+    groups = [[n - 1 for n in own if n not in frozen] for own in listed] + [[n - 1] for n in frozen]
 
     def is_in_use(path: Path) -> bool:
         return bool(in_use) and load_system(source, path).digest in in_use
 
-    return molecule.prepare(source.molecule, folder, where, is_in_use, [number - 1 for number in listed])
+    return molecule.prepare(source.molecule, folder, where, is_in_use, groups)
 
 
 def load_system(source: SystemOptions, prepared: Path | None) -> System:

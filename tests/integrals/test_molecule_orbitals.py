@@ -251,7 +251,7 @@ def test_orbitals_follow_those_of_a_nearby_geometry(made):
     first = made("N 0 0 0; N 0 0 1.9", active_space=space)
     options = {"atoms": "N 0 0 0; N 0 0 2.2", "unit": "bohr", "basis": "6-31g", "active_space": space}
     plain, followed = made(**options), parse(MoleculeOptions, options | {"follow": first}, "m")
-    path = prepare(followed, first.parent, frozen=[0, 1])
+    path = prepare(followed, first.parent, groups=[[0], [1]])
     assert load(plain).integrals.irreps.tolist() != load(first).integrals.irreps.tolist()
     assert load(path).integrals.irreps.tolist() == load(first).integrals.irreps.tolist()
     solver, _, new = molecule_of(path)

@@ -50,6 +50,18 @@ def test_casscf_goes_on_from_the_point_before(scan, by_walk):
         assert second < first / 10
 
 
+def test_frozen_orbitals_and_the_groups_of_a_gas_keep_their_energy(scan):
+    space = {"electrons": 8, "indices": [8, 4, 6, 7, 9, 5, 10, 11]}
+    gas = [{"orbitals": [3, 4, 6], "electrons": [4, 6]}, {"orbitals": [8], "electrons": [0, 1]}]
+    scan.change(system={"molecule": MOLECULE | {"active_space": space}, "frozen_core": [2], "gas": gas}, energy=None)
+    carried, apart = (
+        scan.run(fresh=True, scan={"values": {"r": [1.2, 1.25]}, "carry": carry}).json["scan"][1]["states"][0]
+        for carry in (True, False)
+    )
+    assert carried["hamiltonian"] != apart["hamiltonian"]
+    assert carried["energy"] == pytest.approx(apart["energy"], abs=1e-7)
+
+
 def test_prepare_makes_what_the_points_use_and_commands_know_a_scan(scan, capsys):
     config = scan.write(energy={"trial_size": None})
     assert main(["prepare", config]) == main(["check", config]) == 0

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from hpcguga.integrals.integrals import MAX_ORBITALS, integral_keys
 from hpcguga.integrals.molecule import following
 from hpcguga.integrals.molecule.first_orbitals import chkfile_group, first_orbitals
 from hpcguga.integrals.molecule.mole import build, check_multiplicity, irrep_names, mean_field
-from hpcguga.integrals.molecule.options import MoleculeOptions, Window
+from hpcguga.integrals.molecule.options import Groups, MoleculeOptions, Window
 from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition
 from hpcguga.integrals.molecule.orbitals import casscf, localised
 from hpcguga.integrals.molecule.window import counts_text, doubts, select
@@ -29,16 +29,16 @@ BUFFER_MEGABYTES = 500
 BLOCK_VALUES = 10**7
 
 
-def contents(options: MoleculeOptions, scratch: Path, frozen: Sequence[int], sibling: Path | None) -> dict[str, Any]:
+def contents(options: MoleculeOptions, scratch: Path, groups: Groups, sibling: Path | None) -> dict[str, Any]:
     """The datasets of a prepared file, by name. A `sibling` is a prepared file with the same Hartree-Fock state.
 
     PySCF's scratch files take no locks, which a cluster may not have.
     """
     with lib.temporary_env(lib.param, H5F_WRITE_KWARGS=lib.param.H5F_WRITE_KWARGS | {"locking": False}):
-        return _contents(options, scratch, frozen, sibling)
+        return _contents(options, scratch, groups, sibling)
 
 
-def _contents(options: MoleculeOptions, scratch: Path, frozen: Sequence[int], sibling: Path | None) -> dict[str, Any]:
+def _contents(options: MoleculeOptions, scratch: Path, groups: Groups, sibling: Path | None) -> dict[str, Any]:
     mol, space = build(options), options.active_space
     _check_size(space.size if space else mol.nao)
     solver, start, before, notices = first_orbitals(mol, options, sibling)
@@ -63,7 +63,7 @@ def _contents(options: MoleculeOptions, scratch: Path, frozen: Sequence[int], si
     if is_local:
         active = replace(active, coefficients=localised(mol, active.coefficients))
     if before:
-        rotation, doubts_of_step = following.alignment(mol, active, before, frozen, is_local)
+        rotation, doubts_of_step = following.alignment(mol, active, before, groups, is_local)
         active = active.rotated(rotation)
         warnings += doubts_of_step
     if is_local:

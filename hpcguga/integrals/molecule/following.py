@@ -1,8 +1,7 @@
 """Orbitals that go on from those of a nearby geometry, so that a curve is smooth and walkers can be carried."""
 
 import json
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ from scipy.optimize import linear_sum_assignment
 
 from hpcguga.errors import InputError
 from hpcguga.integrals.molecule.mole import irrep_names
+from hpcguga.integrals.molecule.options import Groups
 from hpcguga.integrals.molecule.orbital_files import irreps_of
 from hpcguga.integrals.molecule.orbital_set import EMPTY, FULL, Orbitals, Partition, orthonormal
 from hpcguga.integrals.molecule.window import counts_text
@@ -28,7 +28,6 @@ class Previous:
     casscf: list[NDArray[np.float64]] | None  # closed, active and virtual
     closed: NDArray[np.float64]
     active: NDArray[np.float64]
-    occupations: NDArray[np.float64]  # of the active ones; none if they were localised
 
 
 def previous(mol: Any, path: str) -> Previous:
@@ -38,7 +37,6 @@ def previous(mol: Any, path: str) -> Previous:
         before, group = json.loads(file["molecule"][()]), json.loads(file["point_group"][()])
         coefficients, occupations, irreps = (file[f"scf/{name}"][()] for name in ("mo_coeff", "mo_occ", "irreps"))
         closed, active = file["closed_coefficients"][()], file["coefficients"][()]
-        filled = file["occupations"][()] if "occupations" in file else np.zeros(0)
         casscf = None
         if "mcscf" in file:
             ends = file["mcscf/edges"][()]
@@ -59,7 +57,6 @@ def previous(mol: Any, path: str) -> Previous:
         None if casscf is None else np.split(orthonormal(mol, *casscf), ends, axis=1),
         moved[:, : closed.shape[1]],
         moved[:, closed.shape[1] :],
-        filled,
     )
 
 
@@ -74,51 +71,43 @@ def most_alike(mol: Any, orbitals: Orbitals, before: Previous) -> Partition:
 
 
 def alignment(
-    mol: Any, active: Orbitals, before: Previous, frozen: Sequence[int], is_local: bool
+    mol: Any, active: Orbitals, before: Previous, groups: Groups, is_local: bool
 ) -> tuple[NDArray[np.float64], list[str]]:
     """The rotation of the `active` orbitals that makes each most like the one that had its place, and any doubts.
 
-    With the overlap ⟨new|old⟩ = U s Vᵀ that is U Vᵀ, within each irrep and filling. It changes no exact energy, since
-    the orbitals to be `frozen` stay as they are. Localised orbitals change only their order and signs.
+    Each first takes the place of the one that it overlaps most. Then, with ⟨new|old⟩ = U s Vᵀ, they are turned by U Vᵀ
+    within each irrep, filling and group, which changes no exact energy. Localised orbitals change only their signs.
     """
     count = len(active.irreps)
-    irreps = active.irreps if is_local else irreps_of(mol, before.active)
-    if before.active.shape[1] != count or irreps is None or not (is_local or len(before.occupations)):
+    if before.active.shape[1] != count:
         raise InputError(
-            f"the active space has {count} orbitals, but had {before.active.shape[1]} at the geometry before, or was "
-            "localised there. Keep it the same, as by another 'avas_threshold'."
+            f"the active space has {count} orbitals, but had {before.active.shape[1]} at the geometry before. "
+            "Keep it the same, as by another 'avas_threshold'."
         )
     overlap = active.coefficients.T @ mol.intor("int1e_ovlp") @ before.active
-    free = [place for place in range(count) if place not in frozen]
-    rotation = np.eye(count)
-    rotation[free, free] = 0
-    if is_local:
-        rows, columns = (np.take(free, x) for x in linear_sum_assignment(overlap[np.ix_(free, free)] ** 2, True))
-        rotation[rows, columns] = np.copysign(1, overlap[rows, columns])
-    else:
-        for rows, columns in _blocks(active, irreps, before.occupations, free):
-            left, _, right = np.linalg.svd(overlap[np.ix_(rows, columns)])
-            rotation[np.ix_(rows, columns)] = left @ right
+    likeness = overlap**2
+    if not is_local and (irreps := irreps_of(mol, before.active)) is not None:
+        now, then = (counts_text(Counter(own.tolist())) for own in (active.irreps, irreps))
+        if now != then:
+            raise InputError(
+                f"the active orbitals are {now}, but were {then} at the geometry before. Give them by irrep."
+            )
+        likeness = np.where(active.irreps[:, None] == irreps, likeness, -np.inf)
+    successors = linear_sum_assignment(likeness.T, maximize=True)[1]
+
+    group_of = {place: number for number, group in enumerate(groups) for place in group}
+    blocks = defaultdict(list)
+    for place, new in enumerate(successors):
+        blocks[place if is_local else (active.irreps[new], active.fillings[new], group_of.get(place))].append(place)
+    rotation = np.zeros((count, count))
+    for places in blocks.values():
+        square = np.ix_(successors[places], places)
+        left, _, right = np.linalg.svd(overlap[square])
+        rotation[square] = left @ right
+
     least = np.linalg.svd(overlap, compute_uv=False).min()
     doubt = (
         f"an active orbital overlaps those of the geometry before by only {least:.2f}, so the curve may jump here. "
         "Take smaller steps, or a larger active space."
     )
     return rotation, [doubt] * bool(least < _LEAST_OVERLAP)
-
-
-def _blocks(active: Orbitals, irreps: NDArray, occupations: NDArray, free: list[int]) -> list[tuple[Any, Any]]:
-    """The places of the new and of the old orbitals that may mix. Within an irrep, the fullest go with the fullest."""
-    now, then = Counter(active.irreps[free].tolist()), Counter(irreps[free].tolist())
-    if now != then:
-        raise InputError(
-            f"the unfrozen active orbitals are {counts_text(now)}, but were {counts_text(then)} at the geometry "
-            "before. Choose them by irrep."
-        )
-    blocks: list[tuple[Any, Any]] = []
-    for name in now:
-        rows = sorted((p for p in free if active.irreps[p] == name), key=lambda p: -active.occupations[p])
-        columns = sorted((p for p in free if irreps[p] == name), key=lambda p: -occupations[p])
-        edges = np.flatnonzero(np.diff(active.fillings[rows])) + 1
-        blocks += zip(np.split(np.array(rows), edges), np.split(np.array(columns), edges), strict=True)
-    return blocks

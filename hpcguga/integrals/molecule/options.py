@@ -1,6 +1,7 @@
 """The options of `[system.molecule]` and `[state.molecule]`."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,8 @@ from hpcguga.options import (
     table_of,
     text,
 )
+
+Groups = Sequence[Sequence[int]]  # of active orbitals, counted from 0, that may mix only among themselves
 
 
 def _basis_name(value: Any) -> str:

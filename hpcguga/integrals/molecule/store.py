@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
 from hpcguga.integrals.integrals import Integrals
-from hpcguga.integrals.molecule.options import MoleculeOptions
+from hpcguga.integrals.molecule.options import Groups, MoleculeOptions
 from hpcguga.integrals.system import MeanField, System
 
 FORMAT = 1
@@ -33,16 +33,15 @@ def prepare(
     folder: Path,
     where: str = "molecule",
     is_in_use: Callable[[Path], bool] | None = None,
-    frozen: Sequence[int] = (),
+    groups: Groups = (),
 ) -> Path:
     """The file in `folder` with this molecule's integrals, made now unless it exists. `where` starts every message.
 
     No file is ever replaced. One of version 0.1 serves only if it `is_in_use` by a run, or if there is no PySCF to
-    make another; the checked one has a name of its own. Orbitals that `follow` others do not mix with those that will
-    be `frozen`, counted from 0.
+    make another; the checked one has a name of its own. The `groups` matter only to orbitals that `follow` others.
     """
     try:
-        recipe = _recipe(options, frozen)
+        recipe = _recipe(options, groups)
         path = Path(folder) / f"molecule-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.h5"
         if path.exists() and not _is_checked(path):
             checked = path.with_stem(f"{path.stem}-checked")
@@ -52,7 +51,7 @@ def prepare(
             if checked.exists() or importlib.util.find_spec("pyscf"):
                 path = checked
         if not path.exists():
-            _make(options, frozen, recipe, path)
+            _make(options, groups, recipe, path)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return path
@@ -63,7 +62,7 @@ def _is_checked(path: Path) -> bool:
         return "warnings" in file
 
 
-def _recipe(options: MoleculeOptions, frozen: Sequence[int] = ()) -> str:
+def _recipe(options: MoleculeOptions, groups: Groups) -> str:
     """The options that differ from their defaults, with contents in place of texts and files. It cannot change."""
 
     def changed(table: Any) -> dict[str, Any]:
@@ -77,7 +76,7 @@ def _recipe(options: MoleculeOptions, frozen: Sequence[int] = ()) -> str:
     if options.follow:
         with _opened(Path(options.follow)) as file:
             given["follow"] = hashlib.sha256(file["coefficients"][()].tobytes()).hexdigest()
-        given["frozen"] = sorted(frozen)
+        given["groups"] = sorted(map(sorted, groups))
     return json.dumps(given, sort_keys=True, default=changed)
 
 
@@ -102,12 +101,12 @@ def _sibling(recipe: str, folder: Path) -> Path | None:
     return None
 
 
-def _make(options: MoleculeOptions, frozen: Sequence[int], recipe: str, path: Path) -> None:
+def _make(options: MoleculeOptions, groups: Groups, recipe: str, path: Path) -> None:
     compute = _with_pyscf()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="preparing-", dir=path.parent) as scratch:
-            contents = compute.contents(options, Path(scratch), frozen, _sibling(recipe, path.parent))
+            contents = compute.contents(options, Path(scratch), groups, _sibling(recipe, path.parent))
             draft = Path(scratch) / path.name
             with h5py.File(draft, "w", locking=False) as file:
                 file.attrs.update(format=FORMAT, options=recipe)
