@@ -168,7 +168,7 @@ def choose_couplings(tables: Tables, even: bool, scratch: Scratch, batch: Batch,
         attempt.memo_slot = slot = memo.find_slot(remembered, attempt.pattern)
         if remembered.slots[slot].pattern == 0:
             sets = lo_of(attempt), hi_of(attempt), lo_of(attempt.span), hi_of(attempt.span)
-            memo.remember(remembered, slot, tables.space, tables.links, scratch.sites, scratch.stack, *sets)
+            memo.remember(remembered, slot, tables.space, tables.links, scratch.sites, *sets)
         prefetch(remembered.rough, remembered.slots[slot].start)
         prefetch(remembered.rough, remembered.slots[slot].start + 15)
         kept += (remembered.slots[slot].count != 0) & (abs(attempt.singlet) + abs(attempt.triplet) > 1e-200)

@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 from hpcguga.compiler.bits import count, deposit, extract, from_lowest, only_if
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, high_product, index
-from hpcguga.guga.chain import Chain, Sites, next_bra, start_search
-from hpcguga.guga.csf import hi_of
+from hpcguga.guga.chain import Sites, cross, place_of
+from hpcguga.guga.csf import Record
 from hpcguga.guga.links import LEVEL_LANE, Links
 from hpcguga.guga.moves import lay_out_double, spectator_in
 from hpcguga.guga.space import CsfSpace, is_two_sided, jump, left_part
 
 LONGEST = 10  # active orbitals
-# Across the spectator there are several times as many patterns, so that a draw would too often meet a new one.
-_LONGEST_DRAWN_ACROSS = 6
+# Across the spectator there are several times as many patterns, and the longer ones would crowd the others out.
+_LONGEST_DRAWN_ACROSS = 8
 MOST_BRAS = 1024  # of a pattern: the bra takes at most LONGEST steps
 _SPIN_BITS = 10
 _FEWEST_SLOTS, _MOST_SLOTS, _ENTRIES = 1 << 14, 1 << 19, 1 << 22
@@ -37,12 +37,14 @@ class Memo(NamedTuple):
     bras: NDArray[Any]  # `downs` has a bit for each active orbital
     rough: NDArray[np.int32]  # each bra's two amplitudes in 16 bits each: an attempt reads one cache line, not six
     used: NDArray[np.int64]  # _PATTERNS, _BRAS and _SLOTS; a table no larger than it must be stays in the cache
+    growing: NDArray[Any]  # room for the bras of a new pattern before a site, and after it
 
 
 def make_memo() -> Memo:
     slots = np.zeros(_MOST_SLOTS, [("pattern", "i8"), ("start", "u4"), ("count", "u4")])
     bras = np.zeros(_ENTRIES, [("a", "f8"), ("b", "f8"), ("downs", "i8")])
-    return Memo(slots, bras, np.zeros(_ENTRIES + MOST_BRAS, np.int32), np.array([0, 0, _FEWEST_SLOTS]))
+    growing = np.zeros((2, 3 * MOST_BRAS + 1), [("a", "f8"), ("b", "f8"), ("lane", "i4"), ("downs", "i4")])
+    return Memo(slots, bras, np.zeros(_ENTRIES + MOST_BRAS, np.int32), np.array([0, 0, _FEWEST_SLOTS]), growing)
 
 
 @inline
@@ -97,6 +99,37 @@ def nearest(x: float) -> int:
     return int(np.rint(x))
 
 
+@inline
+def _extend(bra: Record, a: float, b: float, lane: int, downs: int) -> bool:
+    """Returns whether anything is left of it."""
+    bra.a, bra.b, bra.lane, bra.downs = a, b, lane, downs
+    return (a != 0.0) | (b != 0.0)
+
+
+@inline
+def _across(crossing: Record, bras: NDArray[Any], size: int, longer: NDArray[Any]) -> int:
+    """Take the first `size` bras across the spectator; returns the number that makes in `longer`."""
+    kept = 0
+    for n in range(size):
+        bra = bras[n]
+        for above in range(1, 4):
+            a, b = cross(crossing, bra.lane, above, bra.a, bra.b)
+            kept += _extend(longer[index(kept)], a, b, above, bra.downs)
+    return kept
+
+
+@inline
+def _past(link: Record, j: int, bras: NDArray[Any], size: int, longer: NDArray[Any]) -> int:
+    """Likewise past site j. In a double, the two channels do not mix."""
+    kept = 0
+    for n in range(size):
+        bra = bras[n]
+        for down in range(2):
+            a, b = bra.a * link.forward[index(bra.lane), 2 * down], bra.b * link.forward[index(bra.lane), 2 * down + 1]
+            kept += _extend(longer[index(kept)], a, b, bra.lane + link.rise + down, bra.downs | down << j)
+    return kept
+
+
 @routine
 def remember(
     memo: Memo,
@@ -104,22 +137,24 @@ def remember(
     space: CsfSpace,
     links: Links,
     sites: Sites,
-    stack: NDArray,
     lo: Bits,
     hi: Bits,
     ends: Bits,
     active: Bits,
 ) -> None:
-    """Search the chain of a move, and keep its bras under its pattern."""
+    """Keep the bras of a move under its pattern. They grow together, which needs no jump on what becomes of one."""
     length = lay_out_double(space, sites, 0, lo, hi, ends, active)
     spectator, crossing = spectator_in(space, lo, hi, active, count(left_part(space, ends)) & 1)
-    triplet, nothing = 1.0 * (count(ends) == 4), lo ^ lo
-    chain = Chain(length, LEVEL_LANE, 1.0, triplet, True, nothing, nothing, active, spectator, crossing)
-    start_search(space, links, sites, stack, chain)
+    growing, turn, size = memo.growing, 0, 1
+    _extend(growing[0, 0], 1.0, 1.0 * (count(ends) == 4), LEVEL_LANE, 0)
+    for j in range(length):
+        if j == spectator:
+            size, turn = _across(space.crossings[crossing], growing[turn], size, growing[1 - turn]), 1 - turn
+        size, turn = _past(links[sites[place_of(j, 0)].link], j, growing[turn], size, growing[1 - turn]), 1 - turn
     start = end = memo.used[_BRAS]
-    while next_bra(space, links, sites, stack, chain):
+    for grown in growing[turn, :size]:
         bra = memo.bras[end]
-        bra.a, bra.b, bra.downs = stack[length].a, stack[length].b, extract(hi_of(stack[length]), active)
+        bra.a, bra.b, bra.downs = grown.a, grown.b, grown.downs
         memo.rough[end] = nearest(bra.a * ROUGH_UNIT) << 16 | nearest(bra.b * ROUGH_UNIT) & 0xFFFF
         end += 1
     entry = memo.slots[slot]

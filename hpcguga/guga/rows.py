@@ -66,9 +66,7 @@ def _add_doubles(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, p: int, q
         memo.make_room(scratch.memo, 1)
         slot = memo.find_slot(scratch.memo, memo.pattern_of(tables.space, lo, hi, ends, active))
         if scratch.memo.slots[slot].pattern == 0:
-            memo.remember(
-                scratch.memo, slot, tables.space, tables.links, scratch.sites, scratch.stack, lo, hi, ends, active
-            )
+            memo.remember(scratch.memo, slot, tables.space, tables.links, scratch.sites, lo, hi, ends, active)
         singlet, triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
         bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b), active & (lo ^ hi ^ ends))
         for k in range(scratch.memo.slots[slot].count):

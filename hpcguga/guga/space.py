@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from hpcguga.compiler.arrays import aligned_zeros
 from hpcguga.compiler.bits import below, count, has, only_if, running_parity, up_to
 from hpcguga.compiler.jit import inline
 from hpcguga.compiler.native import Bits
@@ -36,7 +37,10 @@ def csf_space(
     gas = make_gas() if gas is None else gas
     if split is None or two_s == 0:  # a spectator without spin changes nothing
         return CsfSpace(orbitals, largest_occupation, orbitals, 0, make_crossings(0, 0, 0), gas)
-    return CsfSpace(orbitals, largest_occupation, split, two_s, make_crossings(split, orbitals - split, two_s), gas)
+    crossings = make_crossings(split, orbitals - split, two_s)
+    aligned = aligned_zeros(len(crossings), crossings.dtype)
+    aligned[:] = crossings
+    return CsfSpace(orbitals, largest_occupation, split, two_s, aligned, gas)
 
 
 def with_spectator(space: CsfSpace, split: int | None, two_s: int) -> CsfSpace:

@@ -21,7 +21,9 @@ from numpy.typing import NDArray
 
 # `forward`: by the lane below, the lane above and the channel. `backward` has no signs, and the lane above comes first.
 # Channel B has the rank 2 − k where A has k. `jump` is b − t.
-CROSSING = np.dtype([("forward", "f8", (4, 4, 2)), ("backward", "f4", (4, 4, 2)), ("jump", "i8")])
+CROSSING = np.dtype(
+    [("forward", "f8", (4, 4, 2)), ("backward", "f4", (4, 4, 2)), ("jump", "i8"), ("padding", "i8", (7,))]
+)
 RANKS = 3
 UP, DOWN = 1, 2  # steps
 
