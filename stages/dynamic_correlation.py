@@ -101,14 +101,14 @@ class DynamicCorrelation(Stage):
         if self._names and self._schedule.halted == "signal":  # a batch system may not wait
             self._log.info("The dynamic correlation is left to the next run.")
             return
-        waiting = [name for name in self._densities if self._names]
-        with threadpool_limits(1):  # again, since PySCF brings libraries of its own
-            while waiting:
-                digest = self._states[waiting[0]].system.digest
-                for name in [name for name in waiting if self._states[name].system.digest == digest]:
+        by_system: dict[str, list[str]] = {}
+        for name in self._densities if self._names else ():
+            by_system.setdefault(self._states[name].system.digest, []).append(name)
+        for digest, names in by_system.items():
+            with threadpool_limits(1):  # again, since PySCF brings libraries of its own
+                for name in names:
                     self.correlated[name] = {method: self._correlate(name, method) for method in self._names}
-                    waiting.remove(name)
-                self._methods.pop(digest, None)  # with its integrals
+            self._methods.pop(digest, None)  # with its integrals
 
     def _correlate(self, name: str, method: str) -> dict[str, Any]:
         state, matrices = self._states[name], self._densities[name].matrices

@@ -22,9 +22,10 @@ from scipy.optimize import least_squares
 Array = NDArray[np.float64]
 MOST_PRODUCTS = 8192  # Π (2s + 1)
 _NORM_WEIGHT = 3.0
-_ROUNDS = 12
+_ROUNDS, _ROUNDS_OF_LARGE = 12, 3
+_LARGE = 300  # unknowns
 _TRUSTS = (1.0, 0.03, 0.2)
-_PRECISELY = {"ftol": 1e-12, "xtol": 1e-12, "gtol": 1e-12, "max_nfev": 100}
+_PRECISELY = {"ftol": 1e-8, "xtol": 1e-12, "gtol": 1e-12, "max_nfev": 100}
 _STARTS = 4
 _PERFECT = 1e-16
 _RIVAL_COST, _RIVAL_CHANGE = 2.0, 0.1  # another minimum counts below this ratio, and beyond this share of the couplings
@@ -131,7 +132,7 @@ class _Problem:
         first, random, found = self._first_couplings(), np.random.default_rng(0), []
         is_linear = np.array([0, *(term.power == 1 for term in self.terms)])
         couplings = first
-        for number in range(_ROUNDS):
+        for number in range(_ROUNDS_OF_LARGE if self._ends[-1] > _LARGE else _ROUNDS):
             start = self._start(couplings, _TRUSTS[number % len(_TRUSTS)], random)
             found.append(least_squares(self.residuals, start, self.jacobian, **_PRECISELY))
             found.sort(key=lambda solution: solution.cost)

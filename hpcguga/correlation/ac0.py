@@ -33,13 +33,18 @@ _COPIES = 3  # of the integrals, while they are turned to canonical orbitals
 _LARGE_RELAXATION = 1e-3  # hartree
 _DOWNHILL = -5e-3  # hartree; noise stays above it
 _INTRUDER = 0.1  # g b / (ω + ω)², the weight of one double excitation
+_MUCH_LOST = 1e-3  # electrons
+NOISY = (
+    "the density matrices are too noisy for AC0: it had to leave out excitations of nearly empty or nearly full "
+    "orbitals, which its error bar does not cover. Use more walkers or steps."
+)
 NOT_OPTIMISED = (
     "AC0 assumes CASSCF orbitals of the state, and leaves out the energy that optimising them would gain. Here that is "
     "over 1 mEh. Optimise them, or check that the `relaxation` of the states of a gap cancels."
 )
 NOT_LOWEST = (
     "AC0 leaves out transitions to lower states, and a rotation of this state's active orbitals leads to one. "
-    "Compare with an on-top functional."
+    "If only noise does that, use more walkers; else compare with an on-top functional."
 )
 INTRUDER = "AC0 has an intruder: a double excitation lies too low for second order. Enlarge the active space."
 
@@ -124,7 +129,8 @@ class AdiabaticConnection:
             NOT_LOWEST: terms.lowest_curvature < _DOWNHILL,
             INTRUDER: terms.largest_weight > _INTRUDER,
         }
-        warnings = tuple(text for text, holds in doubts.items() if holds)
+        # Such noise would feign the other three.
+        warnings = (NOISY,) if kept.lost > _MUCH_LOST else tuple(text for text, holds in doubts.items() if holds)
 
         def nearby(one_body: Array, two_body: Array) -> float:
             return _Terms(integrals, kept, one_body, two_body).energy()

@@ -37,6 +37,7 @@ class Resolved(NamedTuple):
     electrons: NDArray[np.bool_]  # whether the occupation is above 0
     holes: NDArray[np.bool_]  # whether it is below 2
     pairs: NDArray[np.bool_]  # whether that of the column is above that of the row
+    lost: float  # the most electrons or holes that the noise may hide in one orbital
 
 
 def resolved(one_body: Array, deviations: Array) -> Resolved:
@@ -46,7 +47,9 @@ def resolved(one_body: Array, deviations: Array) -> Resolved:
     own = noise.diagonal()
     least = np.maximum(own, _LEAST_OCCUPATION)
     least_difference = np.maximum(np.hypot(own + own[:, None], 2 * noise), _LEAST_DIFFERENCE)
-    return Resolved(occupations > least, 2 - occupations > least, occupations - occupations[:, None] > least_difference)
+    electrons, holes = occupations > least, 2 - occupations > least
+    pairs = occupations - occupations[:, None] > least_difference
+    return Resolved(electrons, holes, pairs, float(own[~(electrons & holes)].max(initial=0.0)))
 
 
 def generalised_fock(fock: Array, repulsion: Array, one_body: Array, two_body: Array) -> Array:

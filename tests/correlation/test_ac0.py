@@ -23,13 +23,14 @@ def mean_field(atoms, spin=0):
     return scf.RHF(gto.M(atom=atoms, basis="6-31g", spin=spin, verbose=0)).run(conv_tol=1e-12)
 
 
-def evaluate(mc, seed=0):
+def evaluate(mc, seed=0, noise=0.0):
     """In active and closed orbitals that are mixed at random, which must change nothing."""
     closed, active = np.split(mc.mo_coeff[:, : mc.ncore + mc.ncas], [mc.ncore], axis=1)
     below, within = (ortho_group.rvs(size, random_state=seed) for size in (mc.ncore, mc.ncas))
     molecule = Molecule(scf.hf.RHF(mc.mol), closed @ below, active @ within)
     matrices = (rotated(matrix, within) for matrix in mc.fcisolver.make_rdm12(mc.ci, mc.ncas, mc.nelecas))
-    return ac0.AdiabaticConnection(Surroundings(molecule)).evaluate(*matrices, np.zeros((0, mc.ncas, mc.ncas)))
+    deviations = noise * np.random.default_rng(seed).normal(size=(16, mc.ncas, mc.ncas))
+    return ac0.AdiabaticConnection(Surroundings(molecule)).evaluate(*matrices, deviations)
 
 
 @pytest.mark.parametrize("case", GAMMCOR)
@@ -55,6 +56,12 @@ def test_orbitals_that_are_not_optimised_are_noticed():
     found = evaluate(before)
     assert found.warnings == (ac0.NOT_OPTIMISED,)
     assert 0.3 < found.details["relaxation"] / (after.e_tot - before.e_tot) < 1.5
+
+
+def test_occupations_that_are_lost_in_the_noise_are_noticed():
+    mc = mcscf.CASCI(mean_field(WATER), 4, 4).run()
+    assert evaluate(mc, noise=2e-3).warnings == (ac0.NOISY,)
+    assert evaluate(mc, noise=1e-6).warnings == (ac0.NOT_OPTIMISED,)
 
 
 def test_a_state_above_another_is_noticed():
