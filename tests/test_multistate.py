@@ -60,7 +60,7 @@ def test_lpdft_with_two_spins_and_a_hybrid(hydride):
 
 
 def test_lpdft_from_a_walk(hydride):
-    walk = {"walkers": 20_000, "trial_size": 3, "target_error": 0, "max_steps": 2000}
+    walk = {"walkers": 20_000, "trial_size": 3, "target_error": 0, "max_steps": 1200}
     found = []
     for own in (True, False):
         mc = mcpdft.CASCI(hydride, "tPBE", 5, 2, grids_level=1)

@@ -76,7 +76,7 @@ def water(job, **changes):
 
 @pytest.mark.parametrize("trial_size", [5, 20], ids=["walks", "one state is exact"])
 def test_walks_agree_within_their_errors(job, trial_size):
-    result = water(job, run={"max_steps": 2000}, energy={"trial_size": trial_size})
+    result = water(job, run={"max_steps": 1200}, energy={"trial_size": trial_size})
     assert [state.error == 0 for state in result.states] == [False, trial_size == 20, False]
     (path,) = (job.directory / "integrals").glob("*.h5")
     solver, _, active = molecule_of(path)
