@@ -16,6 +16,7 @@ from hpcguga.trial.search import Search
 from hpcguga.world import World
 
 _CLEARLY = 3  # error bars
+_SHARE = 0.1  # of `trial_terms`, for a search through all irreps: it takes its memory beside the trial function's
 _UNLIKE = "the states differ in their numbers of orbitals or of frozen ones. Check that they can be compared."
 
 
@@ -46,7 +47,8 @@ class Doubts(Stage):
             found = _close_call(state, trials[name])
             before = saved.get(name, {}).get("irrep_warnings")
             if not requests and state.system.irrep_is_assumed and before is None:
-                search = Search(world, replace(state, irrep=None), hamiltonians[name], 1, options.trial_terms)
+                budget = _SHARE * options.trial_terms
+                search = Search(world, replace(state, irrep=None), hamiltonians[name], 1, budget)
                 found += _lower_irrep(search, spaces[name], trials[name])
             for text in found:
                 log.warn(f"{name}: {text}")

@@ -69,11 +69,14 @@ class Connected:
 
     def is_eigenvector(self, world: "World") -> bool:
         """Whether T is an eigenvector of H, as far as rounding can tell. Collective."""
-        slots = self.store.slots
-        residual = slots["incoming"] / HARTREE - (self.energy - self.origin) * slots["amplitude"] / ONE
         rounding = max(1.0, len(self.vector) / _FEW)  # its square grows with the entries
-        squares = np.minimum((residual / _EXACT_RESIDUAL) ** 2 / rounding, 2.0)
-        return bool(world.sum(np.rint(squares * 2**30).astype(np.int64).sum()) <= 2**30)
+        total = 0
+        for start in range(0, len(self.store.slots), _ROUND):  # all at once would take half as much memory as H T
+            slots = self.store.slots[start : start + _ROUND]
+            residual = slots["incoming"] / HARTREE - (self.energy - self.origin) * slots["amplitude"] / ONE
+            squares = np.minimum((residual / _EXACT_RESIDUAL) ** 2 / rounding, 2.0)
+            total += int(np.rint(squares * 2**30).astype(np.int64).sum())
+        return bool(world.sum(total) <= 2**30)
 
 
 def connect(
