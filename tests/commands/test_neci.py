@@ -107,6 +107,25 @@ def test_orthogonal_replicas_are_excited_states(command, logging, count):
     assert energies() == pytest.approx(levels[:count], abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("gas", "freeze", "is_allowed"),
+    [
+        ("", "freeze 0 2", lambda n: n[:, 5] == 0),
+        ("gas-spec local 2; 4 3 8; 2 0 2; 1 2 3*1 2", "", lambda n: n[:, 1] + n[:, 5] <= 2),
+        (
+            "gas-spec cumulative 3; 2 3 4; 2 5 6; 2 6 6; 2*1 2*2 2*3",
+            "",
+            lambda n: (n[:, :2].sum(axis=1) >= 3) & (n[:, :4].sum(axis=1) >= 5),
+        ),
+    ],
+)
+def test_restricted_spaces(command, gas, freeze, is_allowed):
+    translated(command, f"read noorder; electrons 6; guga 0; nosymmetry; {gas}", integral=freeze)
+    kept = is_allowed((np.array(oracle.sectors(6)[6, 0]) + 1) // 2)
+    lowest = np.linalg.eigvalsh(oracle.hamiltonian(read_fcidump(CAS).integrals, 6, 0)[np.ix_(kept, kept)])[0]
+    assert energies() == pytest.approx([lowest], abs=1e-8) and lowest > FULL_CI["singlet"] + 1e-3
+
+
 def test_a_determinant_gives_only_its_irrep(command):
     tables, printed = translated(command, "read; electrons 6; spin-restrict -2; hphf", "definedet 1-4 6 8")
     assert tables["state"][0].keys() == {"multiplicity", "electrons", "irrep"}
@@ -159,7 +178,11 @@ def test_lattices(command, system, model, bonds, coupling, electrons, factor):
         ({"system": "read; electrons 6; guga 1"}, ["cannot have multiplicity 2"]),
         ({"system": "read; electrons 6; sym 0 0 0 3"}, ["`sym 0 0 0 3`", "`definedet`"]),
         ({"system": "read; electrons 6; calc"}, ["`endsys`"]),
-        ({"integral": "freeze 0 2"}, ["`freeze 0 2`", "virtual"]),
+        ({"integral": "freeze 0 8"}, ["`freeze 0 8`", "empty spin orbitals"]),
+        ({"system": "read; electrons 6; gas-spec flexible 2 1; 3 3; 3*1 3*2"}, ["`gas-spec flexible 2 1`"]),
+        ({"system": "read; electrons 6; gas-spec local 2; 3 3 3; 3*1 3*2"}, ["a line `orbitals least most`"]),
+        ({"system": "read; electrons 6; gas-spec local 2; 3 3 3; 3 3 3; 3*1 4*2"}, ["each of the 6 orbitals"]),
+        ({"system": "read; electrons 6; gas-spec local 2; 3 3 3; 3 3 3; 3*1 3*2 no-recoupling"}, ["`no-recoupling`"]),
         ({"calc": "definedet 1 2 3 4 5 5"}, ["6 different spin orbitals"]),
         ({"calc": "definedet 1-99999999999"}, ["12 spin orbitals"]),
         ({"calc": "definedet 1-5 7"}, ["spin 0/2"]),

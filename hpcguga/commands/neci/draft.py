@@ -29,5 +29,13 @@ class Draft:
             lines += ["", heading]
             for key, (value, origin) in table.items():
                 comment = f"  # {origin}" if origin else ""
-                lines.append(f"{key} = {json.dumps(value, ensure_ascii=False)}{comment}")
+                lines.append(f"{key} = {_in_toml(value)}{comment}")
         return "\n".join(lines) + "\n"
+
+
+def _in_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_in_toml(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        return "[\n" + "".join(f"    {_in_toml(item)},\n" for item in value) + "]"
+    return json.dumps(value, ensure_ascii=False)

@@ -38,12 +38,10 @@ def lowest_first(system: System, kind: Keyword) -> NDArray[np.intp]:
     return rising[np.lexsort((rising, levels))]
 
 
-def frozen_orbitals(source: Input, order: NDArray[np.intp], draft: Draft) -> NDArray[np.intp]:
+def frozen_orbitals(freeze: Keyword | None, order: NDArray[np.intp], draft: Draft) -> NDArray[np.intp]:
     """NECI counts spin orbitals."""
-    if not (freeze := source.take("freeze")):
+    if not freeze:
         return order[:0]
-    if freeze.integer(1):
-        raise freeze.refused("leaves out virtual orbitals, which hpcguga cannot. Write a FCIDUMP without them.")
     if freeze.integer() % 2 or not 0 <= freeze.integer() < 2 * len(order):
         raise freeze.refused(f"must freeze an even number of the {2 * len(order)} spin orbitals. Correct the line.")
     frozen = np.sort(order[: freeze.integer() // 2])

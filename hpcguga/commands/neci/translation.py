@@ -7,6 +7,7 @@ from pathlib import Path
 from hpcguga.api import default_stages, load_mpi
 from hpcguga.commands.neci import orbitals, verdicts
 from hpcguga.commands.neci.draft import Draft, Table
+from hpcguga.commands.neci.groups import translate_groups
 from hpcguga.commands.neci.lattices import MODELS, translate_lattice
 from hpcguga.commands.neci.reading import Input, Keyword
 from hpcguga.errors import InputError
@@ -32,7 +33,9 @@ def translate(path: Path, config: Path) -> tuple[str, list[str]]:
     elif kind.word() in ("read", "generic"):
         system = orbitals.translate_fcidump(source, kind, draft, config)
         order = orbitals.lowest_first(system, kind)
-        frozen = orbitals.frozen_orbitals(source, order, draft)
+        freezing = source.take("freeze")
+        frozen = orbitals.frozen_orbitals(freezing, order, draft)
+        translate_groups(source, freezing, order, electrons.integer(), draft)
         state |= orbitals.state_of_fcidump(source, system, order, frozen, electrons.integer(), two_s)
     else:
         raise kind.refused("is not a system that hpcguga has. Write a FCIDUMP of real orbitals, for `system read`.")

@@ -12,8 +12,8 @@ _REFUSED = {
     "hpcguga has no transcorrelated or non-Hermitian Hamiltonians": "*transcorr* *trans-corr* nonhermitian tchint-lib",
     "hpcguga needs real, spin-restricted orbitals": "uhf lztot kpoints complexorbs_realints twisted-bc",
     "hpcguga walks with the true signs of H": "stoquastize mp2-fixed-node",
-    "hpcguga cannot cut the space in this way": "excite excit-level excitlevel truncatecas trunc-nopen* expand*space "
-    "partiallyfreeze* freezeinner en2-truncated gas-spec",
+    "hpcguga limits a space only by [system] gas; see docs/gas.md": "excite excit-level excitlevel truncatecas "
+    "trunc-nopen* expand*space partiallyfreeze* freezeinner en2-truncated",
     "hpcguga's lattices have only uniform bonds between neighbours; write a FCIDUMP": "next-nearest-hopping "
     "anti-periodic-bc aperiodic tilt",
     "hpcguga adds no field to H; put it into the FCIDUMP": "field magnetize*",
@@ -41,7 +41,8 @@ _DROPPED = {
     "density matrices are sampled in one way; see [rdm]": "*-rdms",
     "this comes from the density matrices; see [rdm] groups": "local-spin double-occupancy",
     "every state has an exact spin": "sd-spin-purification",
-    "it is not needed": "freeformat nosymmetry *brillouintheorem symignoreenergies molpromimic ranluxlev umatepsilon",
+    "it is not needed": "freeformat nosymmetry *brillouintheorem symignoreenergies molpromimic ranluxlev umatepsilon "
+    "output-gas-*",
 }
 _HARMLESS = {"calc": "it only steers NECI's walk, as far as hpcguga knows", "logging": "it is for NECI's output"}
 _UNKNOWN = "hpcguga does not know it, and it may change the Hamiltonian"
