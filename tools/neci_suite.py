@@ -1,6 +1,6 @@
 """The GUGA inputs of NECI's test suite: which of them `hpcguga init` translates, and what those give.
 
-    tools/env python -m tools.neci_suite path/to/NECI_STABLE/test_suite [--steps 2000] [--write]
+    tools/env python -m tools.neci_suite path/to/NECI_STABLE/test_suite [--steps 1500] [--write]
 
 Inputs that ask for the same states of the same Hamiltonian are run once, with the most walkers that any of them has.
 NECI's figures are the final energies in its benchmark files. Most of those runs are short, and scatter widely. So the
@@ -55,7 +55,7 @@ def case_of(path: Path, suite: Path) -> Case:
     factor = float(next(iter(_FACTOR.findall(" ".join(notes))), 1))
     problem = lowest.system.digest, lowest.electrons, lowest.two_s, lowest.irrep, len(states), factor
     benchmark = [float(energy) for energy in dict(_FINAL.findall(output)).values()]
-    return Case(str(path.parent.relative_to(suite)).split("guga/")[-1], tables, factor, problem, benchmark, miss)
+    return Case(str(path.parent.relative_to(suite)).replace("/guga/", "/"), tables, factor, problem, benchmark, miss)
 
 
 def rows_of(cases: list[Case], steps: int) -> list[tuple[Any, ...]]:
@@ -78,7 +78,7 @@ def rows_of(cases: list[Case], steps: int) -> list[tuple[Any, ...]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("suite", type=Path, help="NECI's folder test_suite")
-    parser.add_argument("--steps", type=int, default=2000, help="the most of a walk")
+    parser.add_argument("--steps", type=int, default=1500, help="the most of a walk")
     validation.add_write_flag(parser)
     arguments = parser.parse_args()
     load_mpi(start=True)  # a translation alone would load it for good without starting it

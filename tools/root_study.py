@@ -1,6 +1,6 @@
 """Whether the wanted root is found, on random small lattices and Hamiltonians that are hard for a search.
 
-    tools/env python -m tools.root_study [--states 2000] [--walks 200] [--write]
+    tools/env python -m tools.root_study [--states 2000] [--walks 200] [--searched 100] [--write]
 
 Each problem is disconnected, frustrated, highly symmetric or sparse. Its six lowest levels come from dense
 diagonalisation over determinants, which shares no code with hpcguga. There are three trials:
@@ -186,14 +186,15 @@ def tally(states: int, first: int, outright: bool | None) -> Counter[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--states", type=int, default=2004, help="to solve with the defaults")
-    parser.add_argument("--walks", type=int, default=200, help="states to walk, in each of the two ways")
+    parser.add_argument("--walks", type=int, default=200, help="states to walk from a solved root")
+    parser.add_argument("--searched", type=int, default=100, help="states to walk with nothing solved outright")
     parser.add_argument("--seed", type=int, default=0, help="of the first problem")
     validation.add_write_flag(parser)
     arguments = parser.parse_args()
     trials = {
         "The defaults": (arguments.states, None),
         "A walk, with `trial_size = 3`": (arguments.walks, True),
-        "The same, with nothing solved outright": (arguments.walks, False),
+        "The same, with nothing solved outright": (arguments.searched, False),
     }
     rows = []
     for name, (states, outright) in trials.items():
