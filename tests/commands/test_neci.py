@@ -44,9 +44,9 @@ def energies():
 
 
 def test_the_keys_and_the_energy(command):
-    calc = "totalwalkers 2.5d3; seed -7; time 1.5; truncinitiator; addtoinitiator 4.; definedet 1-5 7"
+    calc = "totalwalkers 2.5d3; seed -7; time 120.5; truncinitiator; addtoinitiator 4.; definedet 1-5 7"
     tables, _ = translated(command, "read; nel 6; guga 2; system-replicas 4", calc, logging="popsfiletimer 0.5")
-    assert tables["run"] == {"walkers": 2500, "seed": -7, "walltime": "90s", "replicas": 4}
+    assert tables["run"] == {"walkers": 2500, "seed": -7, "walltime": "7230s", "replicas": 4}
     assert (tables["spawning"], tables["checkpoint"]) == ({"initiator_threshold": 4}, {"every": "1800s"})
     (state,) = tables["state"]
     integrals = read_fcidump(CAS).integrals
