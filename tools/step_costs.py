@@ -3,7 +3,7 @@
     tools/env python -m tools.step_costs [--fe2s2 FCIDUMP] [--only spectator] [--pairs 3]
 
 The two walks of a pair share one core at the same time, so that they meet the same machine. The cost is the processor
-time for each walker and step. FCIDUMP has Fe2S2 in the orbitals and the order that a run chose for its singlet.
+time for each walker and step. FCIDUMP has Fe2S2 in optimised orbitals, ordered centre by centre.
 """
 
 import argparse
