@@ -3,6 +3,7 @@
 import math
 import os
 import resource
+import shutil
 import time
 
 import pytest
@@ -55,7 +56,7 @@ def test_fresh_starts_over_and_keeps_the_old_output(job):
     job.command()
     old = {path.name: data for path, data in job.files().items() if data}
     assert job.command("--fresh", system={"fcidump": N_ATOM}, state=None, run={"max_steps": 5}) == 0
-    assert {path.name: path.read_bytes() for path in (job.directory / "old.1").iterdir()} == old
+    assert {path.name: data for path, data in job.files().items() if data and "old.1" in path.parts} == old
     assert job.statistics.step.max() == 5 and "a new run" in job.log.splitlines()[0]
 
 
@@ -63,6 +64,7 @@ def test_fresh_starts_over_and_keeps_the_old_output(job):
 def test_results_without_a_checkpoint_are_not_overwritten(job, kept):
     job.command()
     old = {name: (job.directory / name).read_bytes() for name in kept}
+    shutil.rmtree(job.directory / "wave_functions")
     for path in job.directory.iterdir():
         if path.name not in kept:
             path.unlink()

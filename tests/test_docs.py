@@ -134,6 +134,6 @@ def test_every_reason_for_unreliable_has_its_remedy():
     phrases = {
         value for module in modules for name, value in vars(module).items() if name.isupper() and type(value) is str
     }
-    reasons = phrases - {correction.EXACT, correction.RATIO}
+    reasons = phrases - {correction.EXACT, correction.RATIO, correction.TYPICAL_RATIO}
     assert len(reasons) > 10
     assert [reason for reason in reasons if reason not in PAGES[ROOT / "docs/unreliable.md"]] == []

@@ -84,12 +84,14 @@ def for_tuning(folder: Path, fe2s2: Path | None) -> dict[str, Case]:
     """Files that the cases need are written into `folder`."""
     anthracene = _pi_system(_ANTHRACENE, folder / "anthracene.fcidump")
     nitrogen = _molecule("N 0 0 0", "cc-pvtz", 1, multiplicity=4)
+    neon = _molecule("Ne 0 0 0", "aug-cc-pvdz", 1)
     carbon = _molecule("C 0 0 0; C 0 0 2.6", "6-31g", 2)
     ring = _lattice("hubbard", [10], u=20.0, periodic=True, electrons=4)
     n2 = {key: _file(CONFIGS / f"n2_{key}.fcidump") for key in ("631g_r4.2", "vdz_r4.2", "vdz_r2.118")}
     h12, four = _file(CONFIGS / "h12_local_r3.6.fcidump"), _spins(1, 3, 5, 7, irreps=(1, 5, 1, 5))
     cases = {
         "N, cc-pVTZ": Case("atom", nitrogen, _spins(4, 2, irreps=("Au", "Au")), 1000, trial_terms=_WALKED),
+        "Ne, aug-cc-pVDZ": Case("atom", neon, _spins(1), 1000, [-128.709476], 1e-6),  # published full CI
         "N2, 6-31G": Case("stretched", n2["631g_r4.2"], four, 1000, list(bias_cases.N2_631G.values())),
         # These two are published full CI.
         "N2, cc-pVDZ": Case("molecule", n2["vdz_r2.118"], _spins(1), 2000, [-109.278339], 1e-6),
@@ -109,7 +111,6 @@ def for_tuning(folder: Path, fe2s2: Path | None) -> dict[str, Case]:
 
 def set_aside(folder: Path) -> dict[str, Case]:
     biphenyl = _pi_system(_BIPHENYL, folder / "biphenyl.fcidump")
-    neon = _molecule("Ne 0 0 0", "aug-cc-pvdz", 1)
     sheet = _molecule(bias_cases.SHEET, "sto-6g", 0, active_space={"electrons": 12, "orbitals": 12, "localise": True})
     boron = _molecule("B 0 0 0; H 0 0 3.5", "cc-pvtz", 1)
     chromium = _molecule(
@@ -122,7 +123,6 @@ def set_aside(folder: Path) -> dict[str, Case]:
     methylene = _molecule("C 0 0 0; H 0 1.64 1.32; H 0 -1.64 1.32", "cc-pvdz", 1)
     ladder = _lattice("hubbard", [6, 2], u=8.0)
     cases = {
-        "Ne, aug-cc-pVDZ": Case("atom", neon, _spins(1), 1000, [-128.709476], 1e-6),  # published full CI
         "H12 sheet": Case("stretched", sheet, _spins(1, 3), 2000, _SHEET, trial_terms=_WALKED),
         "biphenyl": Case("π system", biphenyl, _spins(1, 3), 1000, _BIPHENYL_LEVELS, trial_terms=_WALKED),
         "Cr2, (12e, 12o)": Case("metal dimer", chromium, _spins(1, 3, irreps=("Ag", "B1u")), 500, trial_terms=_WALKED),

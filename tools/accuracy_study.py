@@ -92,8 +92,8 @@ class Study:
 
     def requests(self) -> Iterator[Request]:
         for seed, share in enumerate(_REQUESTS, 2):
-            accuracy = float(f"{share * _worst_error(self.at_size(3)):.2g}")
-            config = self.case.config(walkers=self.case.walkers, accuracy=accuracy, seed=seed, walltime="5min")
+            accuracy = float(f"{share * _worst_error([_estimated(s['ladder']) for s in self.ladder['states']]):.2g}")
+            config = self.case.config(walkers=self.case.walkers, accuracy=accuracy, seed=seed, walltime="150s")
             result = self._run(f"accuracy_{accuracy}", config)
             misses = [s["corrected_energy"] - true for s, true in zip(result["states"], self.true, strict=True)]
             largest = max(abs(own - misses[0]) for own in misses) or abs(misses[0])
@@ -127,12 +127,17 @@ def _early_forecast(result: dict[str, Any]) -> float | None:
 def _against_hindsight(result: dict[str, Any]) -> float:
     """The walker-steps of the run, over those of its top rungs alone, scaled so that they just meet the request.
 
-    The error falls between cost^(−1/2) and cost^(−1). Whichever favours the single population is taken.
+    Their error, each taken as a single population, falls with the cost as it did from the rungs below.
     """
-    tops = [state["ladder"][-1] for state in result["states"]]
-    excess = _worst_error([_estimated([top]) for top in tops]) / result["accuracy"]
-    alone = sum(2 * top["walkers"] * top["steps"] for top in tops) * min(excess, excess**2)
-    return float(result["timing"]["walker_steps"] / alone)
+
+    def alone(place: int) -> tuple[float, float]:
+        rungs = [state["ladder"][max(place, -len(state["ladder"]))] for state in result["states"]]
+        return _worst_error([_estimated([rung]) for rung in rungs]), sum(2 * r["walkers"] * r["steps"] for r in rungs)
+
+    (before, less), (error, cost) = alone(-2), alone(-1)
+    exponent = math.log(before / error) / math.log(cost / less) if cost > less else 1.0
+    best = cost * (error / result["accuracy"]) ** (1 / min(max(exponent, 0.5), 1.5))
+    return float(result["timing"]["walker_steps"] / best)
 
 
 def state_rows(study: Study) -> Iterator[list[str]]:

@@ -33,11 +33,11 @@ from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.options import suggestion
 from hpcguga.pipeline.display import with_error
 from tools import validation
+from tools.runs import STOPPED
 from tools.validation import markdown
 
 PAPER = Path(__file__).parents[1] / "configs" / "paper"
 NOT_RUN = "not run"
-STOPPED = 75
 COST_EXPONENT = 1.35  # of the orbitals, in the cost of a step over the time step: see docs/validation.md
 
 Runs = dict[str, Run]

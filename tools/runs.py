@@ -13,6 +13,7 @@ from typing import Any
 import toml
 
 CONFIGS = Path(__file__).resolve().parent.parent / "configs"
+STOPPED = 75  # the exit status of a run that can go on
 
 
 def run(
@@ -33,7 +34,7 @@ def run(
         measured = {"wall_seconds": time.monotonic() - start, "peak_bytes": 1024 * usage.ru_maxrss}
         measured["cpu_seconds"] = usage.ru_utime + usage.ru_stime
         process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
+        if process.returncode not in (0, STOPPED):
             raise RuntimeError(f"{' '.join(command)} ended with status {process.returncode}")
         return result_in(folder) | measured
 

@@ -1,11 +1,13 @@
 """`hpcguga analyse`: the energies again from the per-step statistics, and the leading CSFs from the checkpoint."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hpcguga.analysis.average import ASTRAY_BELOW, NO_LOWER, OTHER_IRREP, Verdict
 from hpcguga.analysis.combination import combine
 from hpcguga.analysis.correction import TOO_BIASED, UNMEASURED
+from hpcguga.analysis.stopping import OF_SLOW_MODES
 from hpcguga.commands.history import Average, Epoch, averages, read_epochs
 from hpcguga.commands.leading import Leading, leading_csfs
 from hpcguga.commands.runs import Run, open_run
@@ -32,7 +34,7 @@ def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> N
             if opened.result["version"].startswith("0.1."):
                 state["warnings"] = [_UNPROVED]
         elif name in means:
-            energies[name] = means[name].verdict.fields()
+            energies[name] = _as_the_run_had_it(means[name].verdict, state).fields()
             parts += [_epochs(epochs[name], means[name]), *_average(means[name], state.get("energy_unit", "Eh"))]
         else:
             energies[name] = Verdict(problems=("no steps",)).fields()
@@ -42,6 +44,14 @@ def execute(run: Path, epoch: int | None, from_step: int | None, csfs: int) -> N
         elif csfs:
             parts.append("There is no checkpoint yet to list CSFs from.")
     print(*parts, "== Results ==", *_results(opened, energies), sep="\n\n")
+
+
+def _as_the_run_had_it(verdict: Verdict, state: dict[str, Any]) -> Verdict:
+    """With the wider error bar by which the run has allowed for a slow mode, if this is the same average."""
+    is_same = state.get("reliable") and verdict.energy is not None and abs(verdict.energy - state["energy"]) < 1e-9
+    if is_same and verdict.problems and OF_SLOW_MODES.issuperset(verdict.problems):
+        return replace(verdict, error=state["error"], problems=())
+    return verdict
 
 
 def _epochs(epochs: list[Epoch], mean: Average) -> str:

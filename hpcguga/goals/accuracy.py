@@ -34,7 +34,8 @@ _SHORTEST = 400
 _IF_SHORT, _IF_UNSTEADY = 0.35, 0.55  # of the spread
 _LONGEST_ORDER = 2.0  # times the steps so far
 _PATIENCE = 4  # times the least steps: a rung whose problems outlast these needs more walkers
-_EXPONENTS = 0.5, 1.0  # the range of α that a plan counts on
+_STEEPER = 0.2  # than E_2 an error falls, since α grows with the walkers and each rung teaches more of the slopes
+_EXPONENTS = 0.6, 1.3  # the range that a plan counts on
 _UNSOUND = OF_SLOW_MODES | {DENOMINATOR_LOST, OVERLAP_FALLING, SHIFT_BELOW}  # problems of the plain energy itself
 _RUNG_FIELDS = ("walkers", "steps", *RUNG_FIELDS, TYPICAL_RATIO)
 _LOOSE = {"limits": [1e9, 0], "cut": None}  # so a run to a `target_error` samples such a rung again
@@ -205,10 +206,11 @@ class Accuracy(Goal):
             return standing
         return standing._replace(
             noise=noise_of(rungs),
+            plain_noise=top["error"],
             is_first=len(rungs) == 1,
             shared_error=top["shared_error"],
             hamiltonian=self._states[name].system.digest,
-            exponent=float(np.clip(top["exponent"], *_EXPONENTS)),
+            exponent=float(np.clip(top["exponent"] + _STEEPER, *_EXPONENTS)),
         )
 
     def report(self, name: str) -> dict[str, Any]:

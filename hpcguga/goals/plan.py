@@ -1,9 +1,9 @@
 """The cheapest way to an accuracy: by how much each state should grow, and how long it should then sample.
 
-A state's squared error is the noise of its top rung, and a doubt about its bias. With f times the walkers and n steps
-in place of n₀, those should become
+A state's error has three parts: the noise of its top rung's plain energy, that of the correction, and a doubt about its
+bias. With f times the walkers and n steps in place of n₀, its square should become
 
-    noise² n₀ / (f n) + doubt² f^(−2α)
+    (plain² / f + correction² / f²) n₀ / n + doubt² f^(−2α)
 
 Cost is counted in steps of one walker, never by a clock, so that the plan is the same on any machine.
 """
@@ -35,6 +35,7 @@ class Standing(NamedTuple):
     shared_error: float = 0.0  # the part that it has in common with the other states of its `hamiltonian`
     hamiltonian: str = ""
     exponent: float = 1.0  # α
+    plain_noise: float = math.inf  # the part of the noise that is the plain energy's; the rest is the correction's
     is_first: bool = False  # whether there is no rung below
     must_grow: bool = False  # whatever its error, since that cannot be trusted
 
@@ -60,7 +61,9 @@ class Move(NamedTuple):
 
     def outcome(self, state: Standing) -> Standing:
         """The state's errors after it."""
-        noise = state.noise * math.sqrt(state.steps / (self.growth * self.steps(state))) if state.noise else 0.0
+        plain = min(state.plain_noise, state.noise)
+        variance = plain**2 / self.growth + (state.noise**2 - plain**2) / self.growth**2
+        noise = math.sqrt(variance * state.steps / self.steps(state))
         fall = self.growth**-state.exponent * (_FIRST_GAIN if state.is_first and self.growth > 1 else 1.0)
         doubt = fall * math.sqrt(max(state.error**2 - state.noise**2, 0.0))
         shared = math.copysign(min(fall * abs(state.shared_error), doubt), state.shared_error)

@@ -3,6 +3,7 @@
 import pytest
 
 from hpcguga import InputError, memory
+from hpcguga.cli import main
 from hpcguga.commands.runs import open_run
 from tests.pipeline.runs import N2, N_ATOM
 
@@ -57,6 +58,14 @@ def test_too_little_memory_stops_the_run_and_loses_nothing(atom, monkeypatch):
     assert stopped.forecast["gigabytes"] == 1000 and stopped.states[0].corrected_error > REQUEST
     (state,) = atom.run().states
     assert abs(state.corrected_energy - FULL_CI["doublet"]) < 2.5 * state.corrected_error <= 2.5 * REQUEST
+
+
+def test_analyse_accepts_the_short_rungs_that_the_run_accepted(atom, capsys):
+    (state,) = atom.run(state=[QUARTET], run={"accuracy": 0.01}).states
+    assert main(["analyse", str(atom.directory)]) == 0
+    assert state.reliable and state.steps < 1000 and "UNRELIABLE" not in capsys.readouterr().out
+    assert main(["analyse", str(atom.directory), "--from-step", str(state.steps - 100)]) == 0
+    assert "UNRELIABLE" in capsys.readouterr().out
 
 
 def test_the_goal_may_change_between_runs(atom):

@@ -122,7 +122,7 @@ class NeverAtRest(Stopping):
 
     def _observe(self, name):
         progress, clock = super()._observe(name), self._schedule.clocks[name]
-        if name != next(iter(self._trials)) or clock.steps < 10 or not clock.age:
+        if name != next(iter(self._losses)) or clock.steps < 10 or not clock.age:
             return progress
         self._losses[name][str(clock.walkers)] = progress.losses + 1
         return progress._replace(losses=progress.losses + 1, trial_lost=True)

@@ -197,7 +197,7 @@ def test_start_from_what_does_not_fit_is_refused(job, undisturbed):
         ("start_from.*cannot be read", good + "x", {}),
         ("not a checkpoint", CAS, {}),
         ("No state", good, {"system": {"fcidump": N_ATOM}, "state": None}),
-        ("other orbitals, electrons, spin or irrep", good, {"state": [TRIPLET | {"name": "singlet"}]}),
+        ("other orbitals, electrons, spin, irrep or `gas`", good, {"state": [TRIPLET | {"name": "singlet"}]}),
     ):
         with pytest.raises(InputError, match=why):
             job.run(run={"start_from": source}, **changes)

@@ -71,4 +71,4 @@ def test_a_poor_heisenberg_fit_on_a_lattice_in_its_own_unit(job, more, is_poor):
     job.run(system={"fcidump": None, "lattice": lattice}, state=[{"multiplicity": m} for m in (1, 3, 5)], **SOLVED)
     assert len(job.result["spin_ladders"][0]["warnings"]) == is_poor
     assert ("WARNING 1 (J, singlet to quintet): the energies do not form" in job.log) == is_poor
-    assert "energy (J)" in job.log and not re.search("Eh|eV|kcal", job.log)
+    assert "best estimate (J)" in job.log and not re.search("Eh|eV|kcal", job.log)

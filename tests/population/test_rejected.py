@@ -51,7 +51,11 @@ def test_the_mean_sums_are_those_of_the_refused_part_of_the_matrix():
         found.append(meter.measure(stores, buffer.deliver(), on_trial, energy, least, ONE))
         if repeat % 2:
             meter.pool.clear()
-    found = np.array(found[1::2]) / ONE  # with two steps in the pool
+    assert all(abs(s.second_order) <= s.second_sizes and abs(s.higher_order) <= s.higher_sizes for s in found)
+    assert all(s.higher_sizes <= s.second_sizes for s in found) and any(
+        abs(s.second_order) < s.second_sizes for s in found
+    )
+    found = np.delete(found[1::2], [4, 5], axis=1) / ONE  # with two steps in the pool, and without the sizes
     errors = found.std(axis=0) / repeats**0.5
     assert (abs(found.mean(axis=0) - expected) <= 4.5 * errors + 1e-6).all()
     assert (10 * errors < np.abs(expected)).all()
