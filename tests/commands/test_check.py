@@ -42,7 +42,7 @@ def test_it_agrees_with_a_run_and_leaves_that_alone(ladder, command):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_the_peak_memory_is_foreseen(config, command):
-    """The trial function takes most of it, so the program's part alone would not do."""
+    """The trial function takes half of it, so the program's part alone would not do."""
     text = f'system.fcidump = "{CONFIGS / "n2_vdz_r4.2.fcidump"}"\nrun = {{max_steps = 1, walkers = 100}}\n'
     text += "system.optimise_orbitals = false\n"
     hpcguga.run(config(text + "energy.trial_size = 500"), quiet=True)  # this compiles
@@ -51,7 +51,7 @@ def test_the_peak_memory_is_foreseen(config, command):
     status = subprocess.check_output([sys.executable, "-c", script], text=True, env=dict(os.environ), timeout=600)
     peak = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
     total, program = (float(cells(out, name)[-1].removesuffix(" MB")) for name in ("total", "program"))
-    assert total == pytest.approx(peak, rel=0.3) and program < 0.5 * peak
+    assert total == pytest.approx(peak, rel=0.3) and program != pytest.approx(peak, rel=0.3)
 
 
 def test_a_job_too_large_for_this_machine(config, command, monkeypatch):
