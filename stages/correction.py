@@ -87,8 +87,7 @@ class BiasCorrection(Stage):
         self._sampled: dict[str, list[Callable[[RejectionSums], Sample]]] = {}  # in this step, by pair
 
     def _new_record(self, name: str) -> _Record:
-        tables, width = self._population.hamiltonians[name].tables, self._population.states[name].width
-        meters = [RejectionMeter(tables, width) for _ in range(self._pairs)]
+        meters = [self._population.rejection_meter(name) for _ in range(self._pairs)]
         pooled = window(self._schedule.clocks[name].walkers or 1, bool(self._population.run.accuracy))
         return _Record(Series((self._pairs, len(Sample._fields))), meters, [0.0] * len(_ORDERS), pooled)
 

@@ -10,7 +10,7 @@ from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Statistics
 from hpcguga.pipeline.stage import Stage
 from hpcguga.population.population import Population
-from hpcguga.trial.projection import SUMS, Projector
+from hpcguga.trial.projection import SUMS
 
 _CLEARLY = 4  # error bars
 
@@ -52,15 +52,10 @@ class EnergyEstimators(Stage):
         self._sums = {name: population.sums.reserve(replicas, len(SUMS)) for name in states}
         self._averages = ByEpoch(self._schedule, lambda name: EnergyAverage(replicas))
         self._averages.restore(saved, lambda name: EnergyAverage.restored(saved[name]["series"]))
-        self._projectors = {
-            name: [Projector(hamiltonian.tables, store, self._trials[name]) for store in population.stores[name]]
-            for name, hamiltonian in hamiltonians.items()
-        }
 
     def step(self) -> None:
         for name in self._schedule.active:
-            for projector, sums in zip(self._projectors[name], self._sums[name].local, strict=True):
-                projector.measure(self._trials[name], sums)
+            self._population.project(name, self._sums[name].local)
 
     def update(self) -> None:
         for name in self._schedule.active:

@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcguga.compiler.random import stream
 from hpcguga.pipeline.stage import Stage
 from hpcguga.population.population import Population
-from hpcguga.walkers.overlap import GAIN, product_unit, remove
+from hpcguga.walkers.overlap import GAIN
 
 
 class Orthogonality(Stage):
@@ -24,8 +23,7 @@ class Orthogonality(Stage):
 
     def __init__(self, population: Population, saved: dict[str, Any]) -> None:
         run, sums = population.run, population.sums
-        self._seed, self._schedule = run.seed, population.schedule
-        self._walkers, self._controls = population.stores, population.controls
+        self._population, self._schedule, self._controls = population, population.schedule, population.controls
         self._below = {name: state.below for name, state in population.states.items() if state.below}
         self._sums = {name: sums.reserve(run.replicas, len(below), 2) for name, below in self._below.items()}
         self._factors = {name: np.zeros((run.replicas, len(below))) for name, below in self._below.items()}
@@ -42,10 +40,7 @@ class Orthogonality(Stage):
             for (replica, n), factor in np.ndenumerate(self._factors[name]):
                 lower = self._below[name][n]
                 size, lower_size = (self._controls[state].populations[replica] for state in (name, lower))
-                units = product_unit(lower_size, size), product_unit(lower_size, lower_size)
-                key = stream(self._seed, name, replica, n, "orthogonality", step=self._schedule.clocks[name].steps)
-                tables = self._walkers[lower][replica].table, self._walkers[name][replica].table
-                self._sums[name].local[replica, n] = remove(*tables, float(factor), units, key)
+                self._sums[name].local[replica, n] = self._population.remove_lower(name, replica, n, float(factor))
                 self._sizes[name][replica, n] = size / lower_size
 
     def update(self) -> None:

@@ -54,7 +54,7 @@ class FirstWalkers(Stage):
             if name in saved and saved[name]["frame"] != hamiltonian.key:  # after a stage was replaced
                 raise InputError(f"state '{name}': its walkers are in other orbitals. Start over with --fresh.")
             source = inherited[ancestors[name]] if name in ancestors else saved.get(name, {})
-            stores = [Store(state.width) for _ in range(run.replicas)]
+            stores = self.population.empty_stores(name, heat_baths[name])
             if kept := bool(source) and _can_go_on(world, source, hamiltonian, trial):
                 start.restore(world, source["walkers"], stores)
             else:
@@ -89,7 +89,7 @@ def _can_go_on(world: World, source: dict[str, Any], hamiltonian: Hamiltonian, t
 def _first_control(
     world: World, stores: list[Store], trial: Trial, saved: dict[str, Any] | None, kept: bool
 ) -> Control:
-    sizes = (np.abs(store.slots["amplitude"]) for store in stores)
+    sizes = (np.abs(store.entries()["amplitude"]) for store in stores)
     amplitudes, occupied = world.sum([(own.sum(), np.count_nonzero(own)) for own in sizes]).T
     control = Control([trial.estimate] * len(stores), (amplitudes / ONE).tolist(), occupied.tolist())
     if saved:

@@ -61,8 +61,7 @@ class LeadingCsfs(Stage):
         return Coefficients.following(population.world, population.stores[name][0], expected, self._count)
 
     def _sample(self, name: str, average: Coefficients) -> None:
-        population = self._population
-        average.sample(population.world, population.stores[name], population.controls[name].populations)
+        average.sample(self._population, name)
 
     def step(self) -> None:
         for name in self._schedule.active if self._count else ():

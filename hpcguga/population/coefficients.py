@@ -6,7 +6,7 @@ Here a and a' are the walkers of two replicas, so that no amplitude meets its ow
 add to the norm, and every coefficient would come out too small.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,10 +16,11 @@ from hpcguga.analysis.reblocking import serial_error
 from hpcguga.guga.csf import recast
 from hpcguga.selected_ci.selection import union
 from hpcguga.walkers.largest import largest
-from hpcguga.walkers.overlap import overlap, product_unit
+from hpcguga.walkers.overlap import product_unit
 from hpcguga.walkers.store import Store, as_words, from_words, spawn_dtype
 
 if TYPE_CHECKING:
+    from hpcguga.population.population import Population
     from hpcguga.world import World
 
 _MOST_BLOCKS = 64  # then neighbours merge
@@ -41,17 +42,19 @@ class Coefficients:
     @classmethod
     def following(cls, world: "World", store: Store, expected: NDArray[Any], wanted: int) -> Self:
         """The heaviest CSFs of the store, and the first of those `expected`. Collective."""
-        heaviest = largest(world, store.slots, store.slots["amplitude"], _SPARE * wanted)[0]
+        entries = store.entries()
+        heaviest = largest(world, entries, entries["amplitude"], _SPARE * wanted)[0]
         listed = recast(union(heaviest, expected[:wanted]), spawn_dtype(store.width))
         listed["amplitude"] = world.sum(store.amplitudes(listed))
         return cls(listed, wanted)
 
-    def sample(self, world: "World", stores: Sequence[Store], populations: Sequence[float]) -> None:
+    def sample(self, population: "Population", name: str) -> None:
         """Collective."""
+        world, stores, populations = population.world, population.stores[name], population.controls[name].populations
         second = 1 % len(stores)
         unit = product_unit(max(1.0, populations[0]), max(1.0, populations[second]))
         own = [store.amplitudes(self.listed) for store in stores]
-        sums = world.sum(np.append(own, overlap(stores[0].entries(), stores[second], unit))).astype(np.float64)
+        sums = world.sum(np.append(own, population.overlap(name, 0, second, unit))).astype(np.float64)
         amplitudes = sums[:-1].reshape(len(stores), -1)
         signs = np.where((amplitudes * self.listed["amplitude"]).sum(axis=1) < 0, -1.0, 1.0)
         others = signs[0] * signs[second] * (sums[-1] * unit - (amplitudes[0] * amplitudes[second]).sum())

@@ -1,4 +1,7 @@
-"""The one object that the stages of a step share: every replica of every state, and the spawns between them."""
+"""The one object that the stages of a step share: every replica of every state, and the spawns between them.
+
+Stages change the walkers through its methods alone, so they need not know where the walkers are held.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,10 +19,13 @@ from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.sums import Slots, Sums
 from hpcguga.population.annihilator import Annihilator
+from hpcguga.population.rejected import RejectionMeter
 from hpcguga.population.spawner import Spawner
 from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
+from hpcguga.trial.projection import Projector
 from hpcguga.walkers.buffer import SpawnBuffer
+from hpcguga.walkers.overlap import overlap, product_unit, remove
 from hpcguga.walkers.store import Store
 from hpcguga.world import World
 
@@ -54,19 +60,28 @@ class Population:
         self._buffer = SpawnBuffer(self.world, next(iter(self.states.values())).width)
         self._spawners: dict[str, list[Spawner]] = {}
         self._annihilators: dict[str, list[Annihilator]] = {}
+        self._projectors: dict[str, list[Projector]] = {}
         self.stores: dict[str, list[Store]] = {}
         self.controls: dict[str, Control] = {}
         self.arrivals: dict[str, list[NDArray[Any]]] = {}  # this step's spawns onto this rank
         self.ratios: dict[str, Slots] = {}  # this step's histogram of |H|/p_gen
         self.diverged: set[str] = set()
 
+    def empty_stores(self, name: str, heat_bath: HeatBath) -> list[Store]:
+        """One for each replica, to `put` the first walkers in. Collective."""
+        return [Store(self.states[name].width) for _ in range(self.run.replicas)]
+
     def add(self, name: str, heat_bath: HeatBath, stores: list[Store], control: Control) -> None:
         """Take in a state with its first walkers. Collective."""
-        tables = self.hamiltonians[name].tables
         self.stores[name], self.controls[name] = stores, control
+        self.ratios[name] = self.sums.reserve(time_step.BINS)
+        self._prepare(name, heat_bath)
+
+    def _prepare(self, name: str, heat_bath: HeatBath) -> None:
+        tables, stores = self.hamiltonians[name].tables, self.stores[name]
         self._spawners[name] = [Spawner(tables, heat_bath, store) for store in stores]
         self._annihilators[name] = [Annihilator(tables, store) for store in stores]
-        self.ratios[name] = self.sums.reserve(time_step.BINS)
+        self._projectors[name] = [Projector(tables, store, self.trials[name]) for store in stores]
         # A step on nothing loads the kernels, so that the first real step takes no longer than the others.
         nothing = Store(stores[0].width)
         for _ in range(2):
@@ -95,13 +110,45 @@ class Population:
             for replica, (annihilator, spawns, shift) in enumerate(replicas)
         ]
 
+    def project(self, name: str, sums: NDArray[np.int64]) -> None:
+        """Write this rank's part of the SUMS of `trial.projection`, by replica. Call it after every step."""
+        for projector, own in zip(self._projectors[name], sums, strict=True):
+            projector.measure(self.trials[name], own)
+
+    def rejection_meter(self, name: str) -> RejectionMeter:
+        """For one pair of replicas, with an empty pool."""
+        return RejectionMeter(self.hamiltonians[name].tables, self.states[name].width)
+
+    def overlap(self, name: str, one: int, other: int, unit: float) -> int:
+        """This rank's part of the overlap of two replicas, in this unit of a product of amplitudes."""
+        return overlap(self.stores[name][one].entries(), self.stores[name][other], unit)
+
+    def remove_lower(self, name: str, replica: int, n: int, factor: float) -> tuple[int, int]:
+        """Between spawning and annihilation, add −factor times the n-th state below on the occupied CSFs.
+
+        Returns this rank's parts of ⟨lower|state⟩ and of ⟨lower|lower⟩, each in its `product_unit`.
+        """
+        lower = self.states[name].below[n]
+        size, lower_size = (self.controls[state].populations[replica] for state in (name, lower))
+        units = product_unit(lower_size, size), product_unit(lower_size, lower_size)
+        key = stream(self.run.seed, name, replica, n, "orthogonality", step=self.schedule.clocks[name].steps)
+        return self._remove(self.stores[lower][replica], self.stores[name][replica], factor, units, key)
+
+    def _remove(
+        self, lower: Store, upper: Store, factor: float, units: tuple[float, float], key: np.uint64
+    ) -> tuple[int, int]:
+        return remove(lower.table, upper.table, factor, units, key)
+
     def probe(self, name: str) -> NDArray[np.int64]:
         """The histogram of attempts from the walkers as they are, the heavy too, with nothing spawned. Collective."""
         walkers, counts = self.schedule.clocks[name].walkers, np.zeros(time_step.BINS, np.int64)
         rule = _PROBE._replace(thinning=(walkers // _PLENTY).bit_length())
         for repeat in range(min(_MOST_PROBES, 1 + _PROBE_ATTEMPTS // walkers)):
-            self._spawners[name][0].spawn(rule, self._key(name, repeat, "probe"), self._buffer, counts)
+            self._probe(name, rule, self._key(name, repeat, "probe"), counts)
         return self.world.sum(counts)
+
+    def _probe(self, name: str, rule: SpawnRule, key: np.uint64, counts: NDArray[np.int64]) -> None:
+        self._spawners[name][0].spawn(rule, key, self._buffer, counts)
 
     def _key(self, name: str, replica: int, purpose: str) -> np.uint64:
         return stream(self.run.seed, name, replica, purpose, step=self.schedule.clocks[name].steps)
