@@ -19,6 +19,7 @@ from hpcguga.integrals.integrals import Integrals
 
 GRID_LEVEL = 3  # PySCF's default
 _NOISE_GRID_LEVEL = 0
+_MEGABYTES = 50  # for one block of grid points
 
 
 class OnTop:
@@ -45,7 +46,9 @@ class OnTop:
         """A translated functional does not depend on the spin density, so each spin gets half of γ."""
         closed, active = self._surroundings.closed, self._surroundings.active
         halves = np.array([one_body, one_body]) / 2
-        on_top = functional.energy_ot(halves, two_body, np.hstack([closed, active]), closed.shape[1])
+        # PySCF sizes its blocks of grid points by the atomic orbitals alone, but also holds all pairs of active ones.
+        room = _MEGABYTES * len(active) / (len(active) + one_body.size)
+        on_top = functional.energy_ot(halves, two_body, np.hstack([closed, active]), closed.shape[1], max_memory=room)
         constant, field, repulsion = self._classical
         classical = constant + np.vdot(one_body, field + np.tensordot(repulsion, one_body) / 2)
         return float((1 - self._share) * classical + on_top)

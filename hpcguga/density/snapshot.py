@@ -2,18 +2,20 @@
 
     Σ_i a_i b_i Γ^ii + Σ_{i<j} (a_i b_j + a_j b_i) Γ^ij
 
-Each pair is sought by the CSF with the larger |a| + |b|, which has more draws or takes its whole row. So the pairs
-that matter most have no noise of their own. Pairs of one configuration are listed instead, if they are few. There is no
-initiator rule. The sums are integers, and so do not depend on the number of ranks.
+Each pair is sought by the CSF with the larger |a| + |b|: among the occupied CSFs (`neighbours`), or among its own
+partners (`partners`) if the occupied ones are far more. A heavy CSF finds all its pairs, so those that matter most have
+no noise of their own. Pairs of one configuration are listed instead, if they are few. There is no initiator rule. The
+sums are integers, and so do not depend on the number of ranks.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.density.coupling import add_pairs, make_units
+from hpcguga.density.neighbours import choose_seekers, neighbours
 from hpcguga.density.partners import DummyIntegrals, Partners, partners
 from hpcguga.density.recouplings import Recouplings, are_recouplings
 from hpcguga.density.tally import make_tally, take
@@ -29,9 +31,23 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 _DRAWS_PER_WALKER = 2.0  # fewer for the lightest CSFs, whose partners are as light
+_SEEKERS = 512  # at most, on average
+_FIRST_SEEKERS, _PAIRS_PER_WALKER = 16, 5.0  # the first show how many more find about this many pairs
+_OCCUPIED_PER_PARTNER = 100  # up to which it is quicker to look through the occupied CSFs
 _RESOLUTION = 2.0**44  # of the sum of (|a| + |b|)²
 _ALL = 1 << 40
 T = TypeVar("T")
+
+
+class _Pairs(NamedTuple):
+    """Σ factor × f(bra, ket) is an unbiased estimate of the sum of f over the coupled pairs with no heavier bra."""
+
+    bras: NDArray[Any]
+    kets: NDArray[Any]
+    bra_amplitudes: NDArray[np.float64]
+    ket_amplitudes: NDArray[np.float64]
+    factors: NDArray[np.float64]
+    is_listed: NDArray[np.bool_]  # for two CSFs of one configuration: whether `Recouplings` has them
 
 
 class Sampler:
@@ -73,23 +89,60 @@ class Sampler:
             products = (alike.amplitudes[first] * alike.amplitudes[second, ::-1]).sum(axis=1)
             self._add(alike.csfs.take(first), alike.csfs.take(second), scale * products, sums, 0)
 
-        nothing = Partners(csfs[:0], np.zeros(0, np.int64), np.zeros(0))
-        for found in self._in_step(partners(self._dummy, csfs, draws, key or np.uint64(0)), nothing):
-            theirs = amplitudes_anywhere(world, stores, found.csfs) / ONE
-            met = np.flatnonzero(theirs[:, 0].astype(bool) | theirs[:, 1].astype(bool))
-            bras, parents, theirs = bare(found.csfs.take(met)), found.parents[met], theirs[met]
-            kets, lead = csfs.take(parents), sizes[parents] - np.abs(theirs).sum(axis=1)
-            sought = (lead > 0) | (lead == 0) & (hashes(kets) > hashes(bras))
-            sought &= ~(alike.is_listed[parents] & are_recouplings(bras, kets))
-            factors, products = scale * sought * found.factors[met], amplitudes[parents] * theirs[:, ::-1]
-            self._add(bras, kets, factors * products.sum(axis=1), sums, 0)
-            if parts == 2:
-                orbitals = self._dummy.tables.space.orbitals
-                signs = direction(occupations_of(bras, orbitals) - occupations_of(kets, orbitals))
-                self._add(bras, kets, factors * signs * (products[:, 1] - products[:, 0]), sums, 1)
+        if key is not None and world.sum(len(csfs)) < _OCCUPIED_PER_PARTNER * len(self._dummy.tables.doubles):
+            found = self._among_occupied(csfs, amplitudes, alike.is_listed, key)
+        else:
+            found = self._among_partners(stores, csfs, amplitudes, alike.is_listed, draws, key or np.uint64(0))
+        for pairs in found:
+            self._add_sought(pairs, scale, sums)
         for tally, own in zip(self._tallies, sums, strict=False):
             self._send(take(tally, everything=True), own)
         return np.asarray(sums / scale)
+
+    def _among_occupied(
+        self, csfs: NDArray[Any], amplitudes: NDArray[np.float64], is_listed: NDArray[np.bool_], key: np.uint64
+    ) -> Iterator[_Pairs]:
+        world, sizes = self._world, np.abs(amplitudes).sum(axis=1)
+        walkers = int(world.sum(np.rint(sizes * ONE).astype(np.int64).sum())) / ONE
+        first = choose_seekers(world, csfs, amplitudes, walkers / _FIRST_SEEKERS, ~key)
+        met = int(world.sum(sum(len(own) for own, _ in neighbours(first, csfs, sizes))))
+        wanted = min(_SEEKERS, _FIRST_SEEKERS * _PAIRS_PER_WALKER * walkers / max(met, 1))
+        seekers = choose_seekers(world, csfs, amplitudes, walkers / wanted, key)
+        for kets, bras in self._in_step(neighbours(seekers, csfs, sizes), (np.zeros(0, np.intp),) * 2):
+            both = amplitudes.take(bras, axis=0), seekers.amplitudes.take(kets, axis=0)
+            yield _Pairs(
+                csfs.take(bras), seekers.csfs.take(kets), *both, 1 / seekers.probabilities[kets], is_listed[bras]
+            )
+
+    def _among_partners(
+        self,
+        stores: list[Store],
+        csfs: NDArray[Any],
+        amplitudes: NDArray[np.float64],
+        is_listed: NDArray[np.bool_],
+        draws: NDArray[np.int64],
+        key: np.uint64,
+    ) -> Iterator[_Pairs]:
+        nothing = Partners(csfs[:0], np.zeros(0, np.int64), np.zeros(0))
+        for found in self._in_step(partners(self._dummy, csfs, draws, key), nothing):
+            theirs = amplitudes_anywhere(self._world, stores, found.csfs) / ONE
+            met = np.flatnonzero(theirs[:, 0].astype(bool) | theirs[:, 1].astype(bool))
+            bras, kets = bare(found.csfs.take(met)), found.parents[met]
+            yield _Pairs(bras, csfs.take(kets), theirs[met], amplitudes[kets], found.factors[met], is_listed[kets])
+
+    def _add_sought(self, pairs: _Pairs, scale: float, sums: NDArray[np.int64]) -> None:
+        """Each pair counts once: when its ket is the heavier, or as heavy with the higher hash."""
+        bras, kets, theirs, own = pairs.bras, pairs.kets, pairs.bra_amplitudes, pairs.ket_amplitudes
+        lead = (abs(own[:, 0]) + abs(own[:, 1])) - (abs(theirs[:, 0]) + abs(theirs[:, 1]))
+        sought = (lead > 0) | (lead == 0) & (hashes(kets) > hashes(bras))
+        sought &= ~(pairs.is_listed & are_recouplings(bras, kets))
+        factors = scale * sought * pairs.factors
+        forth, back = own[:, 0] * theirs[:, 1], own[:, 1] * theirs[:, 0]
+        self._add(bras, kets, factors * (forth + back), sums, 0)
+        if len(sums) == 2:
+            orbitals = self._dummy.tables.space.orbitals
+            signs = direction(occupations_of(bras, orbitals) - occupations_of(kets, orbitals))
+            self._add(bras, kets, factors * signs * (back - forth), sums, 1)
 
     def _in_step(self, rounds: Iterator[T], nothing: T) -> Iterator[T]:
         """This rank's rounds, and then `nothing` for as long as another rank has any."""
