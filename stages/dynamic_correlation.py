@@ -64,38 +64,16 @@ class DynamicCorrelation(Stage):
         schedule: Schedule,
         log: Log,
     ) -> None:
-        if options.methods and not getattr(rdm_options, "enabled", True):
-            raise InputError(f"{_TABLE} needs the density matrices. Add [rdm] with enabled = true.")
         self._names, self._states, self._densities, self._answer = options.methods, states, densities, answer
         self._world, self._schedule, self._log = world, schedule, log
         self._methods: dict[str, dict[str, Method]] = {}  # on rank 0, by the Hamiltonian and their names
         self._last: Evaluation | None = None  # on rank 0
         self.correlated: dict[str, dict[str, dict[str, Any]]] = {}
-        for system in {state.system.digest: state.system for state in states.values() if options.methods}.values():
+        for system in systems_of(options, rdm_options, states):
             world.on_root(partial(self._set_up, system))
 
     def _set_up(self, system: System) -> None:
-        if not system.molecule:
-            raise InputError(
-                f"{_TABLE} needs the orbitals outside the active space, and {system.name} has none. "
-                "Give [system.molecule], or use FCIQMCSolver in PySCF."
-            )
-        if limits_of(system.integrals.gas) and any(map(_is_ac0, self._names)):
-            raise InputError(f'{_TABLE}: AC0 needs a complete active space. Leave `gas` out, or give "tPBE".')
-        molecule = molecule_of(system.molecule, system.frozen_orbitals)
-        from hpcguga.correlation.ac0 import AdiabaticConnection  # only now is PySCF known to be there
-        from hpcguga.correlation.surroundings import Surroundings
-
-        surroundings = Surroundings(molecule)
-        try:
-            self._methods[system.digest] = {
-                name: AdiabaticConnection(surroundings)
-                if _is_ac0(name)
-                else _on_top()(name.strip(), surroundings, system.integrals)
-                for name in self._names
-            }
-        except InputError as error:
-            raise InputError(f"{_TABLE}: {error}") from None
+        self._methods[system.digest] = methods_for(system, self._names)
 
     def finish(self) -> None:
         if self._names and self._schedule.halted == "signal":  # a batch system may not wait
@@ -135,6 +113,36 @@ class DynamicCorrelation(Stage):
 
     def report(self, state: str) -> dict[str, Any]:
         return {"dynamic_correlation": self.correlated[state]} if state in self.correlated else {}
+
+
+def systems_of(options: DynamicCorrelationOptions, rdm_options: Any, states: dict[str, State]) -> list[System]:
+    """Those to be correlated, each once."""
+    if options.methods and not getattr(rdm_options, "enabled", True):
+        raise InputError(f"{_TABLE} needs the density matrices. Add [rdm] with enabled = true.")
+    return list({state.system.digest: state.system for state in states.values() if options.methods}.values())
+
+
+def methods_for(system: System, names: tuple[str, ...]) -> dict[str, Method]:
+    """This computes no integral yet."""
+    if not system.molecule:
+        raise InputError(
+            f"{_TABLE} needs the orbitals outside the active space, and {system.name} has none. "
+            "Give [system.molecule], or use FCIQMCSolver in PySCF."
+        )
+    if limits_of(system.integrals.gas) and any(map(_is_ac0, names)):
+        raise InputError(f'{_TABLE}: AC0 needs a complete active space. Leave `gas` out, or give "tPBE".')
+    molecule = molecule_of(system.molecule, system.frozen_orbitals)
+    from hpcguga.correlation.ac0 import AdiabaticConnection  # only now is PySCF known to be there
+    from hpcguga.correlation.surroundings import Surroundings
+
+    around = Surroundings(molecule)
+    try:
+        return {
+            name: AdiabaticConnection(around) if _is_ac0(name) else _on_top()(name.strip(), around, system.integrals)
+            for name in names
+        }
+    except InputError as error:
+        raise InputError(f"{_TABLE}: {error}") from None
 
 
 def _is_ac0(name: str) -> bool:

@@ -69,15 +69,8 @@ class SpinModels(Stage):
         self._states, self._local_spins, self._world = states, local_spins, world
         self._answer, self._correlated = answer, correlated
         self._time_steps = time_steps
-        families: dict[tuple[str, int], list[str]] = {}
-        for name, state in states.items() if options.enabled else ():
-            families.setdefault((state.system.digest, state.electrons), []).append(name)
-        self._families = [names for names in families.values() if len(names) > 1]
+        self._families = families_of(options, states, group_names)
         self._fits: list[dict[str, Any]] = []
-        if options.enabled and not self._families:
-            raise InputError(f"{_TABLE} needs several states with the same integrals and electrons. List more spins.")
-        for first, *_ in self._families:
-            _check_names(options, group_names.get(first, []))
 
     def finish(self) -> None:
         """What stops a fit is only a warning by now, and the walk's results stay."""
@@ -96,6 +89,19 @@ class SpinModels(Stage):
 
     def summary(self) -> dict[str, Any]:
         return {"spin_models": self._fits} if self._families else {}
+
+
+def families_of(options: SpinModelOptions, states: dict[str, State], groups: dict[str, list[str]]) -> list[list[str]]:
+    """The states of each model. `groups` has those of `[rdm]` by state."""
+    kinds: dict[tuple[str, int], list[str]] = {}
+    for name, state in states.items() if options.enabled else ():
+        kinds.setdefault((state.system.digest, state.electrons), []).append(name)
+    families = [names for names in kinds.values() if len(names) > 1]
+    if options.enabled and not families:
+        raise InputError(f"{_TABLE} needs several states with the same integrals and electrons. List more spins.")
+    for first, *_ in families:
+        _check_names(options, groups.get(first, []))
+    return families
 
 
 def _check_names(options: SpinModelOptions, groups: list[str]) -> None:

@@ -65,13 +65,7 @@ class Transitions(Stage):
         self._fields: list[dict[str, Any]] = []
         self._sums: dict[Pair, tuple[list[int], TransitionSums]] = {}  # with the two epochs
 
-        sharing = families(states) if options.transitions else []
-        self._pairs = [(a.name, b.name) for own in sharing for n, a in enumerate(own) for b in own[n + 1 :]]
-        if options.transitions and not self._pairs:
-            raise InputError(
-                "[rdm] transitions needs two states with the same integrals, electrons and spin. "
-                "Add a [[state]] with another `irrep` or `excitation`."
-            )
+        self._pairs = pairs_of(options, states)
         self._check_memory()
         self._samplers = {
             (a, b): Sampler(
@@ -191,6 +185,18 @@ class Transitions(Stage):
 
     def summary(self) -> dict[str, Any]:
         return {"transitions": self._fields} if self._pairs else {}
+
+
+def pairs_of(options: Any, states: dict[str, State]) -> list[Pair]:
+    """Those that `[rdm]` asks for."""
+    sharing = families(states) if options.transitions else []
+    pairs = [(a.name, b.name) for own in sharing for n, a in enumerate(own) for b in own[n + 1 :]]
+    if options.transitions and not pairs:
+        raise InputError(
+            "[rdm] transitions needs two states with the same integrals, electrons and spin. "
+            "Add a [[state]] with another `irrep` or `excitation`."
+        )
+    return pairs
 
 
 def _positions(system: System) -> NDArray[np.float64] | None:

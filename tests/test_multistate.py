@@ -59,6 +59,28 @@ def test_lpdft_with_two_spins_and_a_hybrid(hydride):
     assert abs(found[0][1] - found[1][1]).max() < 1e-3 and found[0][2] > 0.01
 
 
+@pytest.mark.parametrize(("charge", "multiplicity", "electrons"), [(0, 3, (3, 1)), (1, 2, (2, 1))])
+def test_lpdft_of_open_shells(charge, multiplicity, electrons):
+    """It needs the spin density of each mixture of the roots, but no two-body matrix by spin."""
+    atoms = "H 0 0 0; H 0 0 1; H 0 0 2.4; H 0 0 3.5"
+    mol = gto.M(atom=atoms, basis="sto-3g", charge=charge, spin=multiplicity - 1, symmetry="C2v", verbose=0)
+    mean_field, found = scf.RHF(mol).run(), []
+    for own in (True, False):
+        mc = mcpdft.CASCI(mean_field, "tPBE", 4, electrons, grids_level=0)
+        mc.fcisolver = solver(mol, multiplicity, 3, own)
+        mc = mc.multi_state([1 / 3] * 3, "lin").set(chkfile=None).run()
+        found.append((mc.e_states, np.array([mc.make_one_casdm1s(mc.ci, n) for n in range(3)])))
+    assert found[0][0] == pytest.approx(found[1][0], abs=1e-6) and abs(np.triu(mc.si_pdft, 1)).max() > 0.005
+    assert abs(found[0][1] - found[1][1]).max() < 1e-5
+
+
+def test_lpdft_refuses_a_hybrid_with_unequal_shares(hydride):
+    mc = mcpdft.CASCI(hydride, "t0.25*HF + 0.75*PBE, PBE", 2, 2, grids_level=0)
+    mc.fcisolver = solver(hydride.mol, 1, 2, True)
+    with pytest.raises(NotImplementedError, match="unequal shares"):
+        mc.multi_state([0.5, 0.5], "lin").set(chkfile=None).kernel(sigma_orbitals(mc))
+
+
 def test_lpdft_from_a_walk(hydride):
     walk = {"walkers": 20_000, "trial_size": 3, "target_error": 0, "max_steps": 1200}
     found = []

@@ -11,6 +11,7 @@ measure both. Where E_2 is lost in its noise, the trend of the plain energies ta
 two: for given q, α and γ all is linear and normal, and those three are summed over on a grid.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -24,6 +25,8 @@ _DEVIATIONS = np.linspace(-3.5, 3.5, 15)  # of ln γ, in units of its doubt
 _NEGLIGIBLE = 12.5  # in the logarithm of a weight
 _RESOLVED, _BOUND = 3.0, 2.0  # in error bars of E_2
 _LEAST_NOISE = 1e-9
+_MEASURED = ("walkers", "energy", "error", *PARTS)
+_Columns = tuple[tuple[float | None, ...], ...]  # for each of these, its value on each rung
 
 
 class Prior(NamedTuple):
@@ -61,6 +64,7 @@ class Extrapolation(NamedTuple):
 class _Rungs(NamedTuple):
     """As arrays. What a rung has not measured is 0, with a noise so large that it does not count."""
 
+    top_energy: float  # the plain one
     distance: NDArray[np.float64]  # ln(N_top / N)
     plain: NDArray[np.float64]  # less that of the top
     plain_noise: NDArray[np.float64]
@@ -87,25 +91,30 @@ def noise_of(rungs: Sequence[Mapping[str, Any]]) -> float:
     return min(max(now.error**2 - later.error**2, 0.0) / 0.75, now.error**2) ** 0.5
 
 
-def extrapolate(rungs: Sequence[Mapping[str, Any]], prior: Prior = PRIOR) -> Extrapolation | None:
+def extrapolate(rungs: Sequence[Mapping[str, Any]]) -> Extrapolation | None:
     """From rising rungs with `walkers`, `energy`, `error`, the PARTS and r. None if none has the PARTS."""
     rungs = rungs[-MOST_RUNGS:]
     if all(rung.get(PARTS[0]) is None for rung in rungs):
         return None
     ratios = [rung[TYPICAL_RATIO] for rung in rungs if rung.get(TYPICAL_RATIO) is not None]
-    ratio = float(np.mean(ratios)) if ratios else prior.unknown_ratio
-    data = _as_arrays(rungs)
-    slope, slope_doubt = (a + b * ratio for a, b in (prior.slope, prior.slope_doubt))
+    ratio = float(np.mean(ratios)) if ratios else PRIOR.unknown_ratio
+    return _extrapolated(tuple(tuple(rung.get(key) for rung in rungs) for key in _MEASURED), ratio)
+
+
+@functools.lru_cache(maxsize=256)  # the plan, the report and the forecast all ask for the same rungs
+def _extrapolated(columns: _Columns, ratio: float) -> Extrapolation:
+    data = _as_arrays(columns)
+    slope, slope_doubt = (a + b * ratio for a, b in (PRIOR.slope, PRIOR.slope_doubt))
 
     # The grid: its points are the rows of these arrays.
-    exponents, sizes, size_doubts, of_size = _second_orders(data, prior)
+    exponents, sizes, size_doubts, of_size = _second_orders(data)
     which, step, is_wild = np.indices((len(sizes), len(_DEVIATIONS), 2)).reshape(3, -1)
     deviation = _DEVIATIONS[step]
-    chance, factor = prior.wild
+    chance, factor = PRIOR.wild
     slopes = slope * np.exp(slope_doubt * deviation)
     widenings = np.where(is_wild, factor, 1.0)
 
-    energies, variances, fits = _fit(data, sizes[which], size_doubts[which], slopes, widenings, ratio, prior)
+    energies, variances, fits = _fit(data, sizes[which], size_doubts[which], slopes, widenings, ratio)
     weights = fits + of_size[which] - deviation**2 / 2 + np.log(np.where(is_wild, chance, 1 - chance))
     weights = np.exp(weights - weights.max())
     weights /= weights.sum()
@@ -120,23 +129,21 @@ def extrapolate(rungs: Sequence[Mapping[str, Any]], prior: Prior = PRIOR) -> Ext
     if (data.second < _RESOLVED * data.second_noise).all():  # then only a bound on q is known
         error = max(error, _BOUND * float(data.second_noise.min()))
     return Extrapolation(
-        energy=float(rungs[-1]["energy"] + energy),
+        energy=float(data.top_energy + energy),
         error=error,
-        shared_error=prior.shared * response,
+        shared_error=PRIOR.shared * response,
         slope=mean(slopes),
         slope_error=mean((slopes - mean(slopes)) ** 2) ** 0.5,
         exponent=mean(exponents[which]),
     )
 
 
-def _as_arrays(rungs: Sequence[Mapping[str, Any]]) -> _Rungs:
-    keys = ("walkers", "energy", "error", *PARTS)
-    walkers, plain, plain_noise, upper, upper_noise, second, second_noise = np.array(
-        [[rung.get(key) for rung in rungs] for key in keys], float
-    )
+def _as_arrays(columns: _Columns) -> _Rungs:
+    walkers, plain, plain_noise, upper, upper_noise, second, second_noise = np.array(columns, float)
     vague = 1e3 * np.nanmax([plain_noise, upper_noise, second_noise, np.abs(second), np.abs(plain - plain[-1])])
     step_noise = np.sqrt(np.maximum(upper_noise**2 - plain_noise**2, _LEAST_NOISE**2))
     return _Rungs(
+        top_energy=plain[-1],
         distance=np.log(walkers[-1] / walkers),
         plain=plain - plain[-1],
         plain_noise=plain_noise,
@@ -147,17 +154,17 @@ def _as_arrays(rungs: Sequence[Mapping[str, Any]]) -> _Rungs:
     )
 
 
-def _second_orders(data: _Rungs, prior: Prior) -> tuple[NDArray[np.float64], ...]:
+def _second_orders(data: _Rungs) -> tuple[NDArray[np.float64], ...]:
     """The power laws that E_2 allows. For each: α, the q of each rung and its doubt, and the logarithm of a weight."""
-    exponents = prior.exponent + prior.exponent_doubt * np.linspace(-2, 4, 13)
+    exponents = PRIOR.exponent + PRIOR.exponent_doubt * np.linspace(-2, 4, 13)
     largest = 3 * (np.abs(data.second) + 3 * data.second_noise).min()
     exponent, top = (axis.ravel() for axis in np.meshgrid(exponents, largest * np.exp(-0.2 * np.arange(60))))
     law = top[:, None] * np.exp(exponent[:, None] * data.distance)
-    variance = (prior.scatter * law) ** 2 + data.second_noise**2
+    variance = (PRIOR.scatter * law) ** 2 + data.second_noise**2
     trust = 1 - data.second_noise**2 / variance  # in what was measured, against the law
     weight = -((data.second - law) ** 2 / variance + np.log(variance)).sum(axis=1) / 2
     # The prior of q is even, and not even in ln q: a q that is lost in its noise is not taken for one far below it.
-    weight += np.log(top) - ((exponent - prior.exponent) / prior.exponent_doubt) ** 2 / 2
+    weight += np.log(top) - ((exponent - PRIOR.exponent) / PRIOR.exponent_doubt) ** 2 / 2
     kept = weight > weight.max() - _NEGLIGIBLE
     sizes = np.maximum(law + trust * (data.second - law), 0.0)
     return exponent[kept], sizes[kept], (np.sqrt(trust) * data.second_noise)[kept], weight[kept]
@@ -170,20 +177,19 @@ def _fit(
     slopes: NDArray[np.float64],
     widenings: NDArray[np.float64],
     ratio: float,
-    prior: Prior,
 ) -> tuple[NDArray[np.float64], ...]:
     """For each point of the grid, by generalised least squares: E, its variance, and the logarithm of the likelihood.
 
     The observations are E_T = E + (γ + δ) q of each rung, and then E_var − E_T = −δ q of each.
     """
-    offset, offset_doubt = (a + b * ratio for a, b in (prior.offset, prior.offset_doubt))
+    offset, offset_doubt = (a + b * ratio for a, b in (PRIOR.offset, PRIOR.offset_doubt))
     count, slopes = len(data.distance), slopes[:, None]
     one = np.eye(count)
     pairs = (widenings**2)[:, None, None] * sizes[:, :, None] * sizes[:, None, :]
     # γ is that of the top, and walks at random from there. δ forgets itself with the distance.
-    of_slope = pairs * ((slopes * prior.drift) ** 2)[:, :, None] * np.minimum.outer(data.distance, data.distance)
+    of_slope = pairs * ((slopes * PRIOR.drift) ** 2)[:, :, None] * np.minimum.outer(data.distance, data.distance)
     apart = np.abs(np.subtract.outer(data.distance, data.distance))
-    of_offset = pairs * offset_doubt**2 * np.exp(-apart / prior.offset_memory)
+    of_offset = pairs * offset_doubt**2 * np.exp(-apart / PRIOR.offset_memory)
     plain = of_slope + of_offset + one * (data.plain_noise**2 + ((slopes + offset) * size_doubts) ** 2)[:, None]
     step = of_offset + one * (data.step_noise**2 + (offset * size_doubts) ** 2)[:, None]
     covariance = np.block([[plain, -of_offset], [-of_offset, step]])

@@ -14,7 +14,7 @@ from hpcguga.casscf import plan
 from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
 from hpcguga.commands.needs import memory_needs
-from hpcguga.commands.systems import states_of
+from hpcguga.commands.systems import opened_states
 from hpcguga.errors import InputError
 from hpcguga.guga.csf import bare, to_text
 from hpcguga.guga.drt import DistinctRowTable
@@ -24,6 +24,7 @@ from hpcguga.hamiltonian.matrix import diagonals
 from hpcguga.integrals import molecule
 from hpcguga.integrals.integrals import Integrals, key_indices
 from hpcguga.integrals.system import System
+from hpcguga.pipeline.config import Config
 from hpcguga.pipeline.display import large_count, table
 from hpcguga.selected_ci.seeds import lowest_csfs, some_csfs
 from hpcguga.states.state import State
@@ -38,8 +39,10 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
         print(f"A scan of {len(points)} points. This is the first, {points[0].title}.")
     if checked.tables["casscf"].enabled:
         plan.check_sources(checked)
-    orbitals: dict[str, str] = {}
-    states = states_of(checked, lambda system: orbitals.update({system.digest: _orbital_table(system)}))
+    with opened_states(checked) as states:
+        systems = {state.system.digest: state.system for state in states.values()}.values()
+        orbitals = {system.digest: _orbital_table(system) for system in systems if system.molecule}
+        _check_results(checked, states)
     for difference in checked.lists["difference"]:
         difference.check(states)
     for task in plan.tasks(checked, states) if checked.tables["casscf"].enabled else ():
@@ -49,7 +52,6 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
         read_summary(Path(checked.run.start_from))
     spaces = {name: state.space(state.given_basis) for name, state in states.items()}
 
-    systems = {state.system.digest: state.system for state in states.values()}.values()
     for system in systems:
         sizes = f"{system.integrals.orbitals} orbitals and {system.frozen} frozen"
         print(f"{system.name}: {sizes}, {len(system.integrals.keys):,} two-electron integrals")
@@ -76,6 +78,28 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
     if checked.run.accuracy:
         print("This is for the first walkers. The run will forecast how many the `accuracy` needs.")
     print(f"\n{checked.name} is valid. Its output is in {checked.directory}{', which has a checkpoint' * continues}.")
+
+
+def _check_results(config: Config, states: dict[str, State]) -> None:
+    """Refuse what the built-in stages that work on the density matrices would."""
+    from hpcguga.stages import dynamic_correlation, rdm, spin_model, transitions  # now that MPI is loaded
+
+    if rdm.DensityMatrices not in config.stages:
+        return
+    options = config.tables["rdm"]
+    if options.enabled and config.run.replicas < 2:
+        raise InputError("[rdm] needs two independent populations. Give [run] replicas = 2.")
+    for state in states.values():
+        rdm._active_groups(options.lists, state)
+    if transitions.Transitions in config.stages:
+        transitions.pairs_of(options, states)
+    if dynamic_correlation.DynamicCorrelation in config.stages:
+        for system in dynamic_correlation.systems_of(config.tables["dynamic_correlation"], options, states):
+            dynamic_correlation.methods_for(system, config.tables["dynamic_correlation"].methods)
+    if spin_model.SpinModels in config.stages:
+        by_atoms = options.groups == "atoms"
+        groups = {name: list(rdm._atoms(own).projectors if by_atoms else options.lists) for name, own in states.items()}
+        spin_model.families_of(config.tables["spin_model"], states, groups)
 
 
 def _orbital_table(system: System) -> str:

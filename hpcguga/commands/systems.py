@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import json
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from hpcguga.integrals.system import System
@@ -31,19 +31,22 @@ def prepared_file(source: SystemOptions, directory: Path, where: str) -> Iterato
         yield prepare_molecule(source, Path(scratch), hamiltonians_in(directory), where).resolve()
 
 
-def states_of(config: Config, look: Callable[[System], None] | None = None) -> dict[str, State]:
-    """By name. `look` is shown each molecule while its file exists."""
-    transitions = getattr(config.tables.get("rdm"), "transitions", False)
-    return load_states(
-        config.tables["system"], config.lists["state"], lambda source: _load(source, config, look), transitions
-    )
+@contextlib.contextmanager
+def opened_states(config: Config) -> Iterator[dict[str, State]]:
+    """By name. The files of their molecules exist within the context."""
+    with contextlib.ExitStack() as files:
+
+        def load(source: SystemOptions) -> System:
+            if not source.molecule:
+                return load_system(source, None)
+            path = files.enter_context(prepared_file(source, config.directory, f"{config.name}: molecule"))
+            return dataclasses.replace(load_system(source, path), name=path.name)
+
+        transitions = getattr(config.tables.get("rdm"), "transitions", False)
+        yield load_states(config.tables["system"], config.lists["state"], load, transitions)
 
 
-def _load(source: SystemOptions, config: Config, look: Callable[[System], None] | None) -> System:
-    if not source.molecule:
-        return load_system(source, None)
-    with prepared_file(source, config.directory, f"{config.name}: molecule") as path:
-        system = dataclasses.replace(load_system(source, path), name=path.name)
-        if look:
-            look(system)
-        return system
+def states_of(config: Config) -> dict[str, State]:
+    """By name, for what needs no molecule's file."""
+    with opened_states(config) as states:
+        return states

@@ -76,7 +76,7 @@ class Sampler:
         csfs, amplitudes = _union(*stores)
         sizes = np.abs(amplitudes).sum(axis=1)
         largest = world.largest(sizes.max(initial=0.0))
-        scale = _RESOLUTION / (world.sum(np.rint((sizes / largest) ** 2 * 2**20).astype("i8").sum()) / 2**20)
+        scale = _RESOLUTION / (int(world.sum(np.rint((sizes / largest) ** 2 * 2**20).astype("i8").sum())) / 2**20)
         scale /= largest**2
         draws = (
             np.ceil(sizes * np.minimum(_DRAWS_PER_WALKER, sizes / 2)) if key is not None else np.full(len(csfs), _ALL)

@@ -10,6 +10,10 @@ from hpcguga.guga.drt import weyl_paldus
 from tests.commands.conftest import CONFIGS, cells, snapshot
 
 SYSTEM = f'system.fcidump = "{CONFIGS / "n_atom_vdz.fcidump"}"\n'
+H2 = """system.molecule = {atoms = "H 0 0 0; H 0 0 4", unit = "bohr", basis = "sto-3g"}
+state = [{multiplicity = 1}, {multiplicity = 3}]
+rdm.enabled = true
+"""
 
 
 @pytest.fixture
@@ -76,6 +80,14 @@ def test_a_job_too_large_for_this_machine(config, command, monkeypatch):
         (SYSTEM + "state = [{electrons = 0, multiplicity = 1, excitation = 1}]", "`excitation` below 1"),
         (SYSTEM + 'difference = [{name = "d", terms = {quarted = 1}}]', "Did you mean 'quartet'"),
         (SYSTEM + "run = {walkers = [10, 100], target_error = 0}", "ladder"),
+        (SYSTEM + "rdm.enabled = true\nrun.replicas = 1", "replicas = 2"),
+        (SYSTEM + "rdm = {enabled = true, transitions = true}", "transitions needs two states"),
+        (SYSTEM + 'dynamic_correlation.methods = ["AC0"]', "needs the density matrices"),
+        (SYSTEM + 'rdm.enabled = true\ndynamic_correlation.methods = ["AC0"]', "Give [system.molecule]"),
+        (SYSTEM + 'rdm = {enabled = true, groups = "atoms"}', "has no atoms"),
+        (SYSTEM + "spin_model.enabled = true", "List more spins"),
+        (H2 + 'dynamic_correlation.methods = ["tPBX"]', "no on-top functional 'tPBX'"),
+        (H2 + 'rdm.groups = "atoms"\nspin_model = {enabled = true, spins = {H3 = 0.5}}', "no group 'H3'"),
         (SYSTEM + 'run.start_from = "missing.h5"', "missing.h5"),
     ],
 )

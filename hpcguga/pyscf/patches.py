@@ -1,4 +1,7 @@
-"""The roots of one walk together, as PySCF's methods for several states need them."""
+"""Where PySCF works on CI vectors itself, without asking the solver, it is taught to do the same for roots.
+
+What it does for vectors stays as it is.
+"""
 
 import functools
 import sys
@@ -6,56 +9,51 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-
-
-class Family:
-    """Roots of one spin and irrep. Their transition matrices cost a walk, which `sample` takes when they are needed."""
-
-    def __init__(self, sample: Callable[[], tuple[Array, Array]]) -> None:
-        self._sample = sample
-
-    @functools.cached_property
-    def matrices(self) -> tuple[Array, Array]:
-        """⟨I|E_pq|J⟩ and ⟨I|E_pq E_rs − δ_qr E_ps|J⟩, with I and J as the first two axes."""
-        return self._sample()
-
-    def mixed(self, numbers: Sequence[int], columns: Array) -> "Family":
-        """Of the combinations of these roots with the coefficients in `columns`."""
-        one_body, two_body = (
-            np.einsum("ij...,ik,jl->kl...", matrix[np.ix_(numbers, numbers)], columns, columns)
-            for matrix in self.matrices
-        )
-        return Family(lambda: (one_body, two_body))
+from hpcguga.pyscf.roots import Root
 
 
-def let_pyscf_linearise(root_type: Any) -> None:
+def let_pyscf_read_spins() -> None:
+    """`mcscf.spin_square` does not ask the solver: it hands the CI vector to this function, which must know a root."""
+    module: Any = sys.modules.get("pyscf.fci.spin_op")
+    if module is None or hasattr(of_vector := module.spin_square0, "knows_roots"):
+        return
+
+    @functools.wraps(of_vector)
+    def spin_square0(fcivec: Any, *arguments: Any, **keywords: Any) -> Any:
+        return fcivec.spin_square() if isinstance(fcivec, Root) else of_vector(fcivec, *arguments, **keywords)
+
+    vars(spin_square0)["knows_roots"] = True
+    module.spin_square0 = spin_square0
+
+
+def let_pyscf_linearise() -> None:
     """PySCF's L-PDFT does not ask the solver: it applies its Hamiltonian to CI vectors, and adds them up.
 
-    These two steps learn to do the same for roots, from their transition matrices.
+    These two steps learn to do the same for roots, from their transition matrices. PySCF has no hook for either. If a
+    later version renames them, L-PDFT meets `no_vector`, and all else goes on working.
     """
     module: Any = sys.modules.get("pyscf.mcpdft.lpdft")
     if module is None or hasattr(module, "knows_roots"):
         return
     module.knows_roots = True
 
-    def teach(kind: type, name: str, for_roots: Callable[..., Any]) -> None:
-        for_vectors = getattr(kind, name)
+    def teach(kind: str, name: str, for_roots: Callable[..., Any]) -> None:
+        if not (for_vectors := getattr(getattr(module, kind, None), name, None)):
+            return
 
         @functools.wraps(for_vectors)
         def method(mc: Any, *arguments: Any, **keywords: Any) -> Any:
-            has_roots = isinstance(mc.ci, list | tuple) and isinstance(mc.ci[0], root_type)
+            has_roots = isinstance(mc.ci, list | tuple) and isinstance(mc.ci[0], Root)
             return (for_roots if has_roots else for_vectors)(mc, *arguments, **keywords)
 
-        setattr(kind, name, method)
+        setattr(getattr(module, kind), name, method)
 
     def eigenstates(mc: Any, ci_mcscf: Sequence[Any]) -> list[Any]:
-        return [root for own in _by_solver(mc) for root in root_type.mixed(ci_mcscf[own], mc.si_pdft[own, own])]
+        return [root for own in _by_solver(mc) for root in Root.mixed(ci_mcscf[own], mc.si_pdft[own, own])]
 
-    teach(module._LPDFT, "make_lpdft_ham_", _linearised_hamiltonian)
-    for kind in (module._LPDFT, module._LPDFTMix):
+    teach("_LPDFT", "make_lpdft_ham_", _linearised_hamiltonian)
+    for kind in ("_LPDFT", "_LPDFTMix"):
         teach(kind, "_get_ci_adiabats", eigenstates)
 
 
@@ -71,7 +69,9 @@ def _linearised_hamiltonian(mc: Any, mo_coeff: Any = None, ci: Any = None, ot: A
 
     orbitals, roots, functional = mc.mo_coeff if mo_coeff is None else mo_coeff, ci or mc.ci, ot or mc.otfnal
     functional.reset(mol=mc.mol)
-    share = functional._numint.rsh_and_hybrid_coeff(functional.otxc)[2][0]
+    separation, _, (share, of_correlation) = functional._numint.rsh_and_hybrid_coeff(functional.otxc)
+    if separation or abs(share - of_correlation) > 1e-11:
+        raise NotImplementedError("L-PDFT has no range-separated functionals, and no hybrids with unequal shares.")
     halves, pairs = mc.get_casdm12_0(ci=roots)
     mc.veff1, mc.veff2, on_top = mc.get_pdft_veff(
         mo=orbitals, ci=roots, casdm1s=halves, casdm2=pairs, drop_mcwfn=True, incl_energy=True, ot=functional

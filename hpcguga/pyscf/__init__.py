@@ -1,0 +1,5 @@
+"""GUGA-FCIQMC as the solver of PySCF's CASCI and CASSCF. docs/density.md has examples and the limits."""
+
+from hpcguga.pyscf.solver import FCIQMCSolver
+
+__all__ = ["FCIQMCSolver"]
