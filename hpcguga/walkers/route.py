@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.guga.csf import recast, width_of
-from hpcguga.walkers.buffer import owners
+from hpcguga.walkers.owners import owners
 from hpcguga.walkers.store import Store, as_words, from_words, spawn_dtype
 
 if TYPE_CHECKING:
