@@ -14,6 +14,7 @@ from mpi4py.run import set_abort_status
 from numpy.typing import NDArray
 
 from hpcguga import memory
+from hpcguga.compiler import relay
 from hpcguga.control.launcher import check_launcher
 from hpcguga.control.watch import Stopped, Watch
 from hpcguga.errors import InputError, LoneFailure, RunError
@@ -21,6 +22,7 @@ from hpcguga.errors import InputError, LoneFailure, RunError
 T = TypeVar("T")
 _SHARED_MEMORY = "/dev/shm"
 _CACHE_LINE = 64
+_EAGER_SECONDS, _LONGEST_NAP = 0.002, 0.005
 _PATIENCE_SECONDS = 30.0  # for all ranks to have an error that should be common to them
 
 
@@ -64,7 +66,9 @@ class World:
 
         The action must make no collective call, since a watch may abandon it at any line.
         """
-        result, error = self.comm.bcast(self._attempt(action) if self.rank == 0 else None)
+        outcome = self._attempt(action) if self.rank == 0 else None
+        _await(self.comm.Ibcast(bytearray(1)))
+        result, error = self.comm.bcast(outcome)
         if error is not None:
             raise error
         self.listen()
@@ -74,9 +78,10 @@ class World:
         """Run `action` on every rank. If any raises InputError, RunError or OSError, all raise the first of these."""
         self.listen()
         result, error = self._attempt(action)
-        first = self.comm.allreduce(self.size if error is None else self.rank, MPI.MIN)
-        if first < self.size:
-            raise self.comm.bcast(error, root=first)
+        first = np.array([self.size if error is None else self.rank])
+        _await(self.comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN))
+        if first[0] < self.size:
+            raise self.comm.bcast(error, root=int(first[0]))
         return result
 
     def alone(self) -> contextlib.AbstractContextManager["World"]:
@@ -147,6 +152,14 @@ class World:
         self._exit.Free()
 
 
+def _await(request: MPI.Request) -> None:
+    """MPI's own wait keeps a core busy, which the compiler or the rank that is waited for could use."""
+    started = time.monotonic()
+    while not request.Test():
+        if (waited := time.monotonic() - started) > _EAGER_SECONDS:
+            time.sleep(min(waited / 100, _LONGEST_NAP))
+
+
 def _check_shared_memory(size: int) -> None:
     """A window that outgrows its file system would end the run with a bus error."""
     if os.path.isdir(_SHARED_MEMORY) and size > (free := shutil.disk_usage(_SHARED_MEMORY).free):
@@ -162,6 +175,10 @@ def opened_world(comm: MPI.Intracomm | None = None) -> Iterator[World]:
     check_launcher(MPI.COMM_WORLD.size)
     world = World(comm)
     try:
+        if world.node.size > 1:  # only its first rank reads and writes the kernel cache
+            address = world.node.bcast(None if world.node.rank else relay.serve())
+            if world.node.rank:
+                relay.follow(address)
         with memory.explained():
             yield world
     except (InputError, RunError) as error:

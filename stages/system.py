@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcguga.integrals.system import System
+from hpcguga.pipeline.compilers import compile_ahead
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
@@ -41,6 +42,8 @@ class IntegralLoading(Stage):
         self.states = load_states(
             options, requests, lambda source: _load(world, source, given, directory, in_use, log), transitions
         )
+        sampled = ["density"] if getattr(rdm_options, "enabled", False) else []
+        compile_ahead(world, next(iter(self.states.values())).width, ["excitations", "walk", *sampled])
         systems = [state.system for state in self.states.values()]
         if not requests and systems[0].irrep_note:
             log.info(systems[0].irrep_note)

@@ -95,7 +95,12 @@ def _drt(parser: _Parser) -> None:
     parser.add_argument("--csf", action="append", default=[], dest="csfs", metavar="CSF", help="mark a walk, as 2ud")
 
 
-COMMANDS = {add.__name__[1:]: add for add in (_init, _check, _prepare, _analyse, _plot, _extrapolate, _drt)}
+def _compile(parser: _Parser) -> None:
+    """Compile the kernels for this processor now, so that no run waits for that."""
+    parser.add_argument("--orbitals", **_whole(1, 512), default=64, help="the most that runs will have; default: 64")
+
+
+COMMANDS = {add.__name__[1:]: add for add in (_init, _check, _prepare, _analyse, _plot, _extrapolate, _drt, _compile)}
 
 
 def parse_arguments(words: Sequence[str], speak: bool) -> tuple[str | None, dict[str, Any]]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from hpcguga.compiler.cache import WITHOUT_KERNELS
+from hpcguga.compiler.disk import WITHOUT_KERNELS
 
 PACKAGE = Path(__file__).parents[2] / "hpcguga"
 CALLEE = "from hpcguga.compiler.jit import routine\n@routine\ndef factor(): return {}\n"
@@ -118,3 +118,78 @@ def test_compiled_code_takes_nothing_from_files_that_are_not_hashed():
                 assert source.relative_to(PACKAGE).parts[0] in hashed and not used & unhashed, (source, function.name)
                 checked += 1
     assert checked > 50
+
+
+def test_a_failed_compilation_gives_the_turn_back(site):
+    failing = "from hpcguga.model.caller import scaled\ntry: scaled(None)\nexcept Exception: print('no', flush=True)\n"
+    first = start(site, failing + "import time; time.sleep(60)")
+    try:
+        assert first.stdout.readline() == "no\n"
+        assert start(site, failing).communicate(timeout=50)[0] == "no\n" and first.poll() is None
+    finally:
+        first.kill()
+        first.communicate()
+
+
+def test_routines_serve_kernels_and_plain_numba_alike_and_are_compiled_once_for_all_constants(site):
+    script = """
+import numba
+from hpcguga.compiler.jit import inline, kernel, routine
+@routine
+def checked(x):
+    if x < 0: raise ValueError("negative")
+    print(x)
+    return x
+@inline
+def twice(x): return 2 * checked(x)
+@routine
+def both(x): return twice(x) + twice(1) + checked(2)
+outer = kernel(lambda x: both(x))
+print(outer(3), len(checked.signatures))
+try: outer(-1)
+except ValueError as error: print(error)
+@routine
+def inner(x): return x + 1
+@routine
+def middle(x): return 2 * inner(x)
+print(numba.njit(lambda x: middle(x))(4))
+"""
+    assert start(site, script).communicate()[0].split() == ["3", "1", "2", "10", "1", "negative", "10"]
+
+
+# A further rank prints the files that it has used in the package or a cache, but for imports and the compiler's
+# look at a function's source.
+FOLLOW = """
+import re, sys, numba
+used = []
+def note(event, arguments):
+    if event in ("open", "os.mkdir", "os.listdir", "os.scandir") and str(arguments[0]).startswith({site!r}):
+        if not re.search("importlib|tokenize", sys._getframe(1).f_code.co_filename): used.append(arguments[0])
+sys.addaudithook(note)
+from hpcguga.compiler import relay
+from hpcguga.model.caller import scaled
+relay.follow(relay.{address})
+scaled(3)
+print(scaled(3), "compiled" if scaled.stats.cache_misses else "loaded", used or "none")
+"""
+
+
+def test_further_ranks_use_no_file_while_the_first_is_there(site):
+    def follow():
+        script = FOLLOW.format(site=str(site), address=address)
+        return start(site, script, MPI_LOCALRANKID="1")
+
+    first = start(
+        site, "from hpcguga.compiler import relay; print(relay.serve(), flush=True); import time; time.sleep(99)"
+    )
+    try:
+        address = first.stdout.readline().strip()
+        assert sorted(rank.communicate()[0] for rank in [follow(), follow()]) == [
+            "6 compiled none\n",
+            "6 loaded none\n",
+        ]
+    finally:
+        first.kill()
+        first.communicate()
+    alone = follow().communicate()[0]  # finds what the first rank has written for the others
+    assert alone.startswith("6 loaded") and ".nbc" in alone

@@ -1,0 +1,82 @@
+"""Tiny runs that call the kernels as real runs do, and so leave them in the cache.
+
+    python -m hpcguga.commands.rehearsals WIDTH FOLDER NAME...
+
+A kernel's machine code depends on the width of a CSF in words, and on nothing else about the system.
+"""
+
+import itertools
+import os
+import sys
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import hpcguga
+from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.excitation.sampling import sample
+from hpcguga.guga.csf import from_steps
+from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.integrals.lattice import LatticeOptions, lattice_system
+from hpcguga.pipeline import compilers
+from hpcguga.states import loading
+
+_ATOM = Path(hpcguga.__file__).with_name("configs") / "n_atom_vdz.fcidump"
+_SITES = 8
+_CHAIN: dict[str, Any] = {"model": "hubbard", "shape": (_SITES,), "u": 4.0}
+_numbers = itertools.count()
+
+
+def _run(steps: int, **tables: Any) -> None:
+    config = {
+        "system": {"lattice": _CHAIN},
+        "run": {"walkers": 500, "max_steps": steps, "target_error": 0},
+        "energy": {"trial_size": 20},
+        "output": {"directory": str(next(_numbers))},
+    }
+    hpcguga.run(config | tables, quiet=True)
+
+
+def excitations() -> None:
+    """The longest compilation. It needs no kernel of the selected CI, and so does not wait for a run's set-up."""
+    tables = tables_of(lattice_system(LatticeOptions(**_CHAIN)).integrals)
+    sample(tables, make_heat_bath(tables, 2), from_steps([[3]], loading.words_for(_SITES)), np.uint64(1))
+
+
+def walk() -> None:
+    _run(20, state=[{"reference": "udududud"}], energy={"trial_size": 1})
+
+
+def set_up() -> None:
+    """Optimised orbitals, and each way to find the elements of a matrix."""
+    _run(0, system={"fcidump": str(_ATOM)}, energy={"trial_size": 300, "start_size": 3000})
+    _run(0, system={"lattice": _CHAIN | {"shape": (12,)}}, energy={"trial_size": 600})
+
+
+def density() -> None:
+    """With an excited state, and the transitions to it."""
+    states = [{"name": "ground"}, {"name": "excited", "excitation": 1}]
+    _run(400, state=states, rdm={"enabled": True, "transitions": True})
+
+
+def restricted() -> None:
+    """A generalised active space."""
+    groups = [{"orbitals": [1, 2], "electrons": [2, 3]}, {"orbitals": "rest", "electrons": [5, 6]}]
+    _run(20, system={"lattice": _CHAIN, "gas": groups})
+
+
+REHEARSALS = {rehearsal.__name__: rehearsal for rehearsal in (excitations, walk, set_up, density, restricted)}
+
+
+def main(width: str, folder: str, *names: str) -> None:
+    compilers.decline()
+    os.chdir(folder)
+    with mock.patch.object(loading, "words_for", return_value=int(width)):  # as if beside a state with more orbitals
+        for name in names:
+            REHEARSALS[name]()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,135 @@
+"""The files that keep compiled kernels between runs, on any file system.
+
+An entry is one file, named by all that its machine code depends on. It appears whole, by a rename, and starts with a
+checksum. So there is no index to keep, writers need no lock, and any damage is a miss.
+"""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import os
+import socket
+import threading
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parents[1]
+# A change in any other package recompiles all kernels. Numba alone would miss a change in a callee's file.
+WITHOUT_KERNELS = {
+    "analysis",
+    "casscf",
+    "checkpoint",
+    "commands",
+    "configs",
+    "contract",
+    "control",
+    "correlation",
+    "goals",
+    "pipeline",
+    "stages",
+}
+_CHECKSUM_BYTES = 32
+
+on_miss: list[Callable[[str], None]] = []  # they get the name of each entry that is missing, in any thread
+_found: dict[str, bytes] = {}  # so that a file is read once, however many ranks ask for it
+_reading = threading.Lock()
+
+
+def is_hashed(source: Path) -> bool:
+    """Whether this file counts in the `digest`."""
+    package = source.parent.relative_to(_PACKAGE).parts if source.is_relative_to(_PACKAGE) else ()
+    return bool(package) and package[0] not in WITHOUT_KERNELS
+
+
+@functools.cache
+def digest() -> str:
+    """Of the sources that kernels are made from."""
+    packages = set(os.listdir(_PACKAGE)) - WITHOUT_KERNELS - {"__pycache__"}
+    sources = sorted(path for name in packages for path in (_PACKAGE / name).rglob("[!.]*.py"))
+    return hashlib.sha256(b"\0".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+@functools.cache
+def folders() -> list[Path]:
+    """Where to look for the kernels of these sources. New ones go into the last, and those before it are read-only."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    found = []
+    for base in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(_PACKAGE / "__pycache__"), user_cache)):
+        found.append(folder := Path(base, "hpcguga-kernels", digest()))
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            break
+    return found
+
+
+class Disk:
+    """The cache, as one process that may compile sees it."""
+
+    def __init__(self) -> None:
+        self._turns: dict[str, contextlib.ExitStack] = {}
+
+    def fetch(self, name: str) -> bytes | None:
+        """The entry, after waiting for any process of this node that is compiling it.
+
+        None means that it is the caller's turn to compile it, until `settle`.
+        """
+        if (entry := read(name)) is None:
+            for callback in on_miss:
+                callback(name)
+            self._turns[name] = _turn(name)
+            if (entry := read(name)) is not None:
+                self.settle(name, None)
+        return entry
+
+    def settle(self, name: str, entry: bytes | None) -> None:
+        """Keep the entry, if there is one, and end the turn."""
+        with self._turns.pop(name, contextlib.nullcontext()):
+            if entry is not None:
+                _write(name, entry)
+
+    def close(self) -> None:
+        for name in list(self._turns):
+            self.settle(name, None)
+
+
+store = Disk()  # that of this process; on the further ranks of a node, a relay takes its place
+
+
+def read(name: str) -> bytes | None:
+    with _reading:
+        for folder in () if name in _found else folders():
+            with contextlib.suppress(OSError):
+                content = (folder / name).read_bytes()
+                if content[:_CHECKSUM_BYTES] == _checksum(name, entry := content[_CHECKSUM_BYTES:]):
+                    _found[name] = entry
+                    break
+        return _found.get(name)
+
+
+def _write(name: str, entry: bytes) -> None:
+    _found[name] = entry
+    partial = folders()[-1] / f"{uuid.uuid4().hex}.partial"
+    with contextlib.suppress(OSError):  # a full disk costs a compilation next time, not this run
+        try:
+            partial.write_bytes(_checksum(name, entry) + entry)
+            partial.replace(partial.with_name(name))
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _checksum(name: str, entry: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + entry).digest()
+
+
+def _turn(name: str) -> contextlib.ExitStack:
+    """A lock on one entry and one node. It only saves work: without locks, every process compiles."""
+    turn, path = contextlib.ExitStack(), folders()[-1] / f"{name}.{socket.gethostname()}.lock"
+    with contextlib.suppress(OSError):
+        file = turn.enter_context(open(path, "ab"))  # noqa: SIM115
+        turn.enter_context(contextlib.suppress(OSError))  # one that waited for the same file finds it gone
+        turn.callback(path.unlink)
+        fcntl.flock(file, fcntl.LOCK_EX)
+    return turn
