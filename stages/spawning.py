@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from hpcguga.excitation.heat_bath import GENERATORS
 from hpcguga.fciqmc import ONE
-from hpcguga.fciqmc.spawning import SpawnRule
+from hpcguga.fciqmc.spawning import SpawnRule, attempt_rate
 from hpcguga.options import choice, flag, number, option
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.output import Log
@@ -60,7 +60,9 @@ class InitiatorSpawning(Stage):
         for name in self._schedule.active:
             if self._options.trial_initiators and name not in self._forced:
                 self._population.force_initiators(name, self._forced[name])
-            rules[name] = SpawnRule(self._time_steps[name], self._cutoff, self._thresholds[name])
+            mean_spawn, bloom = self._population.spawn_sizes[name]
+            rate = attempt_rate(mean_spawn, bloom, self._options.cutoff)
+            rules[name] = SpawnRule(self._time_steps[name], self._cutoff, self._thresholds[name], rate=rate)
         self._population.spawn(rules)
 
     def _leading(self, name: str) -> Store:

@@ -51,7 +51,8 @@ class TimeStepControl(Stage):
         self.time_steps: dict[str, float] = {name: own.get("tau", 0.0) for name, own in before.items()}
         self._counts = {name: np.zeros(time_step.BINS, np.int64) + own.get("counts", 0) for name, own in before.items()}
         self._norms: dict[str, float] = {name: own.get("column_norm", 0.0) for name, own in before.items()}
-        coverage = options.coverage if options.method == "histogram" else 1.0
+        population.spawn_sizes |= {name: own["spawn_sizes"] for name, own in before.items() if "spawn_sizes" in own}
+        coverage = 1.0 if options.method == "worst-case" else options.coverage
         self._rule = time_step.TimeStepRule(coverage, options.max_spawn)
         for name in population.states:
             if (self._options.value or 0) > 2 * (longest := self._longest(name)):
@@ -70,7 +71,8 @@ class TimeStepControl(Stage):
                 self._counts[name] = probed if first else self._counts[name] + probed
             if first or (clock.sampling_start is None and clock.age % _STEPS_BETWEEN_CHANGES == 0):
                 chosen = self._rule.choose(self._counts[name], self._norms[name])
-                self.time_steps[name] = self._options.value or min(chosen, self._longest(name))
+                tau = self.time_steps[name] = self._options.value or min(chosen, self._longest(name))
+                self._population.spawn_sizes[name] = [tau * self._norms[name], tau / chosen]
 
     def _longest(self, name: str) -> float:
         trials, below = self._population.trials, self._population.states[name].below
@@ -84,7 +86,8 @@ class TimeStepControl(Stage):
 
     def save(self, state: str) -> dict[str, Any]:
         histogram = {"counts": self._counts[state], "upper_edges": time_step.UPPER_EDGES}
-        return {"tau": self.time_steps[state], "column_norm": self._norms[state], **histogram}
+        sizes = {"column_norm": self._norms[state], "spawn_sizes": self._population.spawn_sizes[state]}
+        return {"tau": self.time_steps[state], **sizes, **histogram}
 
     def report(self, state: str) -> dict[str, Any]:
         covered, worst = (time_step.quantile(self._counts[state], part) for part in (self._options.coverage, 1.0))

@@ -38,6 +38,7 @@ def make_batch(width: int) -> Batch:
         ("q", "u2"),
         ("parity", "u2"),  # of the ket's phase
         ("key", "u8"),
+        ("shares", "f8"),  # the spawner's own
         ("value", "f8"),
         ("p_gen", "f8"),
         ("sources", sets),  # the orbitals with a particle, and those with two

@@ -65,6 +65,7 @@ class Population:
         self.controls: dict[str, Control] = {}
         self.arrivals: dict[str, list[NDArray[Any]]] = {}  # this step's spawns onto this rank
         self.ratios: dict[str, Slots] = {}  # this step's histogram of |H|/p_gen
+        self.spawn_sizes = {name: [0.0, 0.0] for name in self.states}  # for `attempt_rate`; 0 if not known
         self.diverged: set[str] = set()
 
     def empty_stores(self, name: str, heat_bath: HeatBath) -> list[Store]:
@@ -142,7 +143,7 @@ class Population:
     def probe(self, name: str) -> NDArray[np.int64]:
         """The histogram of attempts from the walkers as they are, the heavy too, with nothing spawned. Collective."""
         walkers, counts = self.schedule.clocks[name].walkers, np.zeros(time_step.BINS, np.int64)
-        rule = _PROBE._replace(thinning=(walkers // _PLENTY).bit_length())
+        rule = _PROBE._replace(rate=min(1.0, _PLENTY / walkers))
         for repeat in range(min(_MOST_PROBES, 1 + _PROBE_ATTEMPTS // walkers)):
             self._probe(name, rule, self._key(name, repeat, "probe"), counts)
         return self.world.sum(counts)

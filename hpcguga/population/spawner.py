@@ -13,9 +13,8 @@ from hpcguga.excitation.batch import BATCH, Batch, make_batch
 from hpcguga.excitation.batched import generate_batch
 from hpcguga.excitation.heat_bath import TOTALS, HeatBath, sum_weights
 from hpcguga.excitation.scalar import ROUNDING
-from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.initiator import initiator_bit
-from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, SpawnRule, number_of_attempts, spawned
+from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, SpawnRule, mean_attempts, number_of_attempts, shares_of, spawned
 from hpcguga.fciqmc.time_step import bin_of
 from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of, put_csf
 from hpcguga.guga.rows import fill_row, row_dtype
@@ -103,7 +102,9 @@ def _spawn_batch(
         put_csf(attempt, lo, hi)
         attempt.doubles, attempt.singles, attempt.exchanges = parent.doubles, parent.singles, parent.exchanges
         attempt.heaviest_pair, attempt.supergroup = parent.heaviest_pair, parent.supergroup
-        attempt.key = random_bits(csf_hash(lo, hi) ^ key, signed(queue[n] >> _ATTEMPT))
+        hashed, mean = csf_hash(lo, hi), mean_attempts(rule, abs(slots[slot].amplitude))
+        attempt.key = random_bits(hashed ^ key, signed(queue[n] >> _ATTEMPT))
+        attempt.shares = shares_of(mean, number_of_attempts(mean, hashed, key))
     generate_batch(tables, heat_bath, scratch, batch, len(queue))
     for n in range(len(queue)):
         slot, attempt = queue[n] & _SLOT, batch.attempts[n]
@@ -111,7 +112,7 @@ def _spawn_batch(
         ratio = blend(attempt.value != 0.0, attempt.value / attempt.p_gen, 0.0)
         ratios[bin_of(abs(ratio))] += 1
         u = uniform(random_bits(attempt.key, ROUNDING))
-        amount = spawned(rule, amplitude, number_of_attempts(rule, abs(amplitude)), ratio, u)
+        amount = spawned(rule, amplitude, attempt.shares, ratio, u)
         mark = initiator_bit(amplitude, rule.initiator_threshold, parents[slot].forced != 0)
         filled += _write_spawn(attempt, amount, mark, out[index(filled)])
     return filled
@@ -125,7 +126,7 @@ def _spawn_exactly(
     own_key = csf_hash(lo_of(walker), hi_of(walker)) ^ key
     mark = initiator_bit(walker.amplitude, rule.initiator_threshold, parent.forced != 0)
     for n in range(len(row)):
-        amount = spawned(rule, walker.amplitude, 1, row[n].value, uniform(random_bits(own_key, n)))
+        amount = spawned(rule, walker.amplitude, 1.0, row[n].value, uniform(random_bits(own_key, n)))
         filled += _write_spawn(row[n], amount, mark, out[index(filled)])
     return filled
 
@@ -155,13 +156,14 @@ def _spawn(
         while slot < len(slots) and pending < BATCH:
             walker = slots[index(slot)]
             size = abs(walker.amplitude)
-            attempts = number_of_attempts(rule, size)
+            mean = mean_attempts(rule, size)
+            attempts = number_of_attempts(mean, csf_hash(lo_of(walker), hi_of(walker)), key)
             store(queue, pending, load8(_FIRST_ENTRIES, 0) + (queued << 32 | slot))
             if attempts <= min(_AHEAD, BATCH - pending, room) and queued == 0:
                 pending += attempts
                 slot += 1
                 continue
-            longest = ENTRIES_PER_WALKER * (size // ONE)
+            longest = int(ENTRIES_PER_WALKER * mean)
             if size >= rule.heavy and queued == 0 and parents[slot].row_at_least <= longest:
                 row = out_as_row[filled : filled + max(0, min(2 * longest, room))]
                 parents[slot].row_at_least = length = fill_row(tables, scratch, lo_of(walker), hi_of(walker), row)

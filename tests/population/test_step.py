@@ -8,7 +8,7 @@ from hpcguga.compiler.random import stream
 from hpcguga.excitation.heat_bath import make_heat_bath
 from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc import time_step as ratios
-from hpcguga.fciqmc.spawning import SpawnRule
+from hpcguga.fciqmc.spawning import SpawnRule, attempt_rate
 from hpcguga.guga.csf import from_steps, recast
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.population.annihilator import Annihilator
@@ -43,8 +43,8 @@ def test_the_store_follows_a_dict_through_growth_and_deaths():
 
 
 @pytest.mark.parametrize("threshold", [0, 3])
-@pytest.mark.parametrize("heavy", [8, 10**6], ids=["rows", "draws"])
-def test_the_mean_step_is_the_projector_with_the_initiator_rule(threshold, heavy):
+@pytest.mark.parametrize(("heavy", "rate"), [(8, 1.0), (10**6, 1.0), (10**6, 0.45)], ids=["rows", "draws", "few draws"])
+def test_the_mean_step_is_the_projector_with_the_initiator_rule(threshold, heavy, rate):
     integrals, tau, repeats = random_integrals(4, seed=5), 0.12, 1500
     tables, matrix = tables_of(integrals), oracle.hamiltonian(integrals, 4, 0)
     csfs, diagonal = from_steps(oracle.sectors(4)[4, 0], 1), matrix.diagonal()
@@ -55,7 +55,10 @@ def test_the_mean_step_is_the_projector_with_the_initiator_rule(threshold, heavy
     expected = start - tau * (accepted @ start + (diagonal - shift) * start) / divisor
     assert divisor.max() > 1.2
 
-    rule, weights = SpawnRule(tau, 2.0 * round(0.2 * ONE), threshold * ONE, heavy * ONE), make_heat_bath(tables, 4)
+    rule, weights = (
+        SpawnRule(tau, 2.0 * round(0.2 * ONE), threshold * ONE, heavy * ONE, rate),
+        make_heat_bath(tables, 4),
+    )
     buffer, results = SpawnBuffer(World(MPI.COMM_SELF), 1), []
     for repeat in range(repeats):
         store = Store(1)
@@ -110,3 +113,9 @@ def test_spawns_below_the_cutoff_are_rounded_without_bias():
 @pytest.mark.parametrize("forced", [False, True])
 def test_a_forced_csf_is_an_initiator_at_any_size(forced):
     assert set(spawns_of_one_csf(1, 0.1, forced, 50)[0] & 1) == {forced}
+
+
+def test_attempts_are_spared_only_where_spawns_are_small_and_blooms_are_far():
+    assert attempt_rate(0.03, 0.05, 0.4) == pytest.approx(0.1)
+    assert attempt_rate(0.03, 0.5, 0.4) == 0.5
+    assert attempt_rate(0.03, 1.0, 0.4) == attempt_rate(0.5, 0.1, 0.4) == attempt_rate(0.03, 0.1, 0.0) == 1
