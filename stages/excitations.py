@@ -24,5 +24,6 @@ class ExcitationTables(Stage):
         for name, own in hamiltonians.items():
             if own.usual not in made:
                 electrons = states[name].system.typical_electrons
-                made[own.usual] = world.once_per_node(partial(make_heat_bath, own.tables, electrons, options.generator))
+                make = partial(make_heat_bath, own.tables, electrons, options.generator, split=True)
+                made[own.usual] = world.once_per_node(make)
         self.heat_baths = {name: made[own.usual] for name, own in hamiltonians.items()}

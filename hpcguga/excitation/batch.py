@@ -27,6 +27,7 @@ class Batch(NamedTuple):
     exchanges: NDArray[np.uint32]
     long_doubles: NDArray[np.uint32]
     pending: NDArray[np.uint32]
+    members: NDArray[np.uint16]  # the orbitals with a particle, double by double
     group: Group
     sums: Sums
 
@@ -44,6 +45,7 @@ def make_batch(width: int) -> Batch:
         ("sources", sets),  # the orbitals with a particle, and those with two
         ("bits", "u8"),  # random, and not yet used
         ("pair_weight", "f4"),
+        ("members", "u4"),  # where its orbitals with a particle start in `members`
         ("rejected", "u2"),
         ("length", "u2"),  # of a single's chain
         ("double", "u8"),  # its place in `Tables.doubles`
@@ -53,10 +55,11 @@ def make_batch(width: int) -> Batch:
         ("pattern", "i8"),
         ("memo_slot", "u4"),
         ("memo_bra", "u4"),
-        ("span", sets),  # the ends, and the active orbitals
+        ("span", sets),  # a double's ends or what a single omits, and the active orbitals
         ("bra", sets),  # with its steps up
     )
     attempts = aligned_zeros(BATCH, record_dtype(width, *TOTALS, *fields))
     doubles, singles, exchanges, long_doubles, pending = np.zeros((5, BATCH), np.uint32)
     sums = make_sums(max(64 * width, MOST_BRAS))
-    return Batch(attempts, doubles, singles, exchanges, long_doubles, pending, make_group(width), sums)
+    members = np.zeros(BATCH * 64 * width + 8, np.uint16)
+    return Batch(attempts, doubles, singles, exchanges, long_doubles, pending, members, make_group(width), sums)

@@ -7,7 +7,7 @@ coupling from the memo, in proportion to |H|, and so differs from `scalar` in th
 
 import numpy as np
 
-from hpcguga.compiler.bits import bit, count, window
+from hpcguga.compiler.bits import count, window
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import index, signed
 from hpcguga.compiler.random import random_bits, uniform
@@ -17,11 +17,12 @@ from hpcguga.excitation.branching import branch_group, join
 from hpcguga.excitation.doubles import choose_couplings, choose_first_pairs, choose_second_pairs, move_of
 from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.excitation.lottery import LANES, Sums, enter, winner
-from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, choose_exchange
+from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, PART, choose_exchange
+from hpcguga.excitation.spans import choose_span, omit_terms
 from hpcguga.guga.chain import GROUP, Chain
-from hpcguga.guga.csf import Record, hi_of, lo_of
+from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf
 from hpcguga.guga.exchange import exchange_chain
-from hpcguga.guga.moves import double_chain, single_active, single_chain
+from hpcguga.guga.moves import double_chain, single_active, span_chain
 from hpcguga.guga.scratch import Scratch
 from hpcguga.guga.space import CsfSpace, directed, particles, phase_parity, without_room
 from hpcguga.guga.tables import Tables
@@ -47,7 +48,7 @@ def generate_batch(tables: Tables, heat_bath: HeatBath, scratch: Scratch, batch:
     doubles = choose_second_pairs(tables, heat_bath, batch, doubles)
     long_doubles = choose_couplings(tables, heat_bath.even_branches, scratch, batch, doubles)
     singles = _choose_single_orbitals(tables.space, heat_bath, batch.sums, batch, singles)
-    _sort_singles(tables, batch.sums, batch, singles)
+    _sort_singles(tables, heat_bath, batch.sums, batch, singles)
     _branch_chains(tables, heat_bath.even_branches, scratch, batch, singles, exchanges, long_doubles)
     for n in range(size):
         attempt = batch.attempts[n]
@@ -82,14 +83,21 @@ def _choose_single_orbitals(space: CsfSpace, heat_bath: HeatBath, sums: Sums, ba
 
 
 @routine
-def _sort_singles(tables: Tables, starts: Sums, batch: Batch, size: int) -> None:
-    """List the singles in `pending` by the length of their chains: a group then needs no padding and no guess."""
+def _sort_singles(tables: Tables, heat_bath: HeatBath, starts: Sums, batch: Batch, size: int) -> None:
+    """Choose the part of each single, and list them in `pending` by length: a group then needs no padding."""
     for k in range(LANES, 2 * LANES + 1):
         starts[k] = 0
     for n in range(size):
         attempt = batch.attempts[batch.singles[n]]
-        lo, hi, single = lo_of(attempt), hi_of(attempt), tables.singles[attempt.p, attempt.q]
-        attempt.length = min(count(single_active(single, lo, hi, bit(lo, attempt.p) | bit(lo, attempt.q))), LANES - 1)
+        whole = single_active(
+            tables.singles[attempt.p, attempt.q], lo_of(attempt), hi_of(attempt), attempt.p, attempt.q
+        )
+        active, omitted, p_part = choose_span(
+            heat_bath.spans[attempt.p, attempt.q], whole, random_bits(attempt.key, PART)
+        )
+        put_csf(attempt.span, omitted, active)
+        attempt.p_gen *= p_part
+        attempt.length = min(count(active), LANES - 1)
         starts[index(LANES + 1 + attempt.length)] += 1
     store(starts, LANES, running_sum(load16(starts, LANES)))
     for n in range(size):
@@ -136,7 +144,8 @@ def _branch_chains(
 def _single_chain(tables: Tables, scratch: Scratch, member: int, attempt: Record) -> Chain:
     lo, hi, p, r = lo_of(attempt), hi_of(attempt), signed(attempt.p), signed(attempt.q)
     i, _, a, _ = directed(particles(tables.space, lo, hi)[2], p, p, r, r)
-    single = tables.singles[attempt.p, attempt.q]
-    return single_chain(
-        tables.space, scratch.sites, member, single, tables.single_fields, tables.single_spins, lo, hi, i, a
-    )
+    single, terms = tables.singles[attempt.p, attempt.q], (tables.single_fields, tables.single_spins)
+    chain = span_chain(tables.space, scratch.sites, member, single, *terms, lo, hi, i, a, hi_of(attempt.span))
+    if lo_of(attempt.span):
+        omit_terms(scratch.sites, member, hi_of(attempt.span), lo_of(attempt.span))
+    return chain

@@ -3,15 +3,15 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.compiler.bits import bit, only_if
+from hpcguga.compiler.bits import bit, count, only_if, window
 from hpcguga.compiler.jit import inline, routine
-from hpcguga.compiler.native import index, prefetch, signed
+from hpcguga.compiler.native import Bits, index, prefetch, signed
 from hpcguga.compiler.random import choose, next_bits, random_bits
-from hpcguga.compiler.vectors import load16, masked
+from hpcguga.compiler.vectors import load8, load16, masked, store
 from hpcguga.excitation.batch import Batch
 from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.excitation.lottery import LANES, Sums, enter, winner
-from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, PART, from_alias, try_pair
+from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, PART, from_alias, try_ranks, weigh_pair
 from hpcguga.excitation.steering import choose_part
 from hpcguga.guga import memo
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf
@@ -23,18 +23,32 @@ from hpcguga.guga.tables import Tables, pair_index
 
 _WEIGHT_UNIT = 1 << 11  # sums of its products with rough amplitudes stay below 2³¹
 _ROUNDING = memo.ROUGH_UNIT // 2
+_MEMBERS_OF_BYTE = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, axis=1, kind="stable").astype(np.uint16)
 
 
 @inline
-def _try_pairs(heat_bath: HeatBath, attempts: NDArray, numbers: NDArray, size: int, rejected: NDArray) -> int:
+def _list_members(orbitals: int, chosen: Bits, members: NDArray[np.uint16], filled: int) -> int:
+    """Write the members of a set from `filled` on, eight orbitals at a time; returns where they end."""
+    for first in range(0, orbitals, 8):
+        byte = window(chosen, first) & 255
+        store(members, filled, load8(_MEMBERS_OF_BYTE, 8 * byte) + first)
+        filled += count(byte)
+    return filled
+
+
+@inline
+def _try_pairs(heat_bath: HeatBath, attempts: NDArray, members: NDArray, numbers: NDArray, size: int) -> int:
+    """One round; keeps the attempts that need another."""
     left = 0
     for n in range(size):
         attempt = attempts[numbers[n]]
         attempt.bits = next_bits(attempt.bits)
-        tried = try_pair(heat_bath, lo_of(attempt.sources), hi_of(attempt.sources), attempt, attempt.bits)
-        attempt.p, attempt.q, attempt.pair_weight, attempt.rejected = tried
+        one, other, u = try_ranks(count(lo_of(attempt.sources)), attempt.bits)
+        p, q = members[index(attempt.members + one)], members[index(attempt.members + other)]
+        attempt.pair_weight, attempt.rejected = weigh_pair(heat_bath, hi_of(attempt.sources), attempt, p, q, u)
+        attempt.p, attempt.q = p, q
     for n in range(size):  # apart from the loop above, whose turns then do not wait for each other
-        rejected[index(left)] = number = numbers[n]
+        numbers[index(left)] = number = numbers[n]
         left += signed(attempts[number].rejected)
     return left
 
@@ -42,14 +56,16 @@ def _try_pairs(heat_bath: HeatBath, attempts: NDArray, numbers: NDArray, size: i
 @routine
 def choose_first_pairs(space: CsfSpace, heat_bath: HeatBath, batch: Batch, size: int) -> None:
     """Choose the pair to empty in proportion to its weight, by rejection, in rounds over the attempts that need one."""
+    filled = 0
     for n in range(size):
         attempt = batch.attempts[batch.doubles[n]]
         taken, full, _ = particles(space, lo_of(attempt), hi_of(attempt))
         put_csf(attempt.sources, taken, full)
+        attempt.members, filled = filled, _list_members(space.orbitals, taken, batch.members, filled)
         attempt.bits = random_bits(attempt.key, EMPTIED)
         batch.pending[n] = batch.doubles[n]
     while size:
-        size = _try_pairs(heat_bath, batch.attempts, batch.pending, size, batch.pending)
+        size = _try_pairs(heat_bath, batch.attempts, batch.members, batch.pending, size)
 
 
 @routine

@@ -14,6 +14,7 @@ from hpcguga.compiler.jit import allocating_kernel, inline
 from hpcguga.compiler.native import Bits, index, signed
 from hpcguga.excitation.alias import ALIAS, FLOOR, make_alias_table
 from hpcguga.excitation.lottery import LANES
+from hpcguga.excitation.spans import make_spans, whole_spans
 from hpcguga.excitation.steering import Steering, allowed_shares, make_steering, supergroup_of
 from hpcguga.guga.csf import Record
 from hpcguga.guga.space import CsfSpace, particles, slack_in
@@ -43,6 +44,7 @@ class HeatBath(NamedTuple):
     aliases: NDArray[Any]  # beside `Tables.doubles`, or else as `steering` has arranged them
     sources: NDArray[np.int32]  # of the orbital to empty in a single: for its first particle, and for its second
     targets: NDArray[np.int32]  # of the orbital to fill, by the one emptied
+    spans: NDArray[Any]  # of the near part of each single
     source_unit: NDArray[np.float64]  # what `sources` count in, by the number of open shells
     exchanges: NDArray[np.float32]  # of pairs of open shells
     reach: NDArray[np.uint32]  # of `pairs` and `exchanges` together
@@ -50,8 +52,11 @@ class HeatBath(NamedTuple):
     steering: Steering
 
 
-def make_heat_bath(tables: Tables, electrons: int, generator: str = "heat-bath") -> HeatBath:
-    """The tables for states with about this many electrons, for one of the GENERATORS."""
+def make_heat_bath(tables: Tables, electrons: int, generator: str = "heat-bath", split: bool = False) -> HeatBath:
+    """The tables for states with about this many electrons, for one of the GENERATORS.
+
+    With `split`, a single gives the near or the far part of its element (`spans`), which is all that a walk needs.
+    """
     orbitals, rows = len(tables.singles), tables.singles["row"]
     occupied = mean_field_occupations(tables, electrons)
     # Beyond the mean field, a few particles leave their places for the others.
@@ -65,7 +70,8 @@ def make_heat_bath(tables: Tables, electrons: int, generator: str = "heat-bath")
     _fill_aliases(tables, GENERATORS.index(generator), room, passed, aliases, list_totals)
     pair, exchanges = np.zeros((orbitals, orbitals)), _EXCHANGES * np.abs(tables.spins.exchange)
     pair[high, low] = pair[low, high] = list_totals
-    singles = np.append(_SINGLES * _typical_singles(tables, occupied, moved, is_open) + 1e-30, 0.0)[rows] * room
+    typical = _typical_singles(tables, occupied, moved, is_open)
+    singles = np.append(_SINGLES * typical + 1e-30, 0.0)[rows] * room
     singles *= np.sqrt(np.maximum.outer(passed, passed) / np.minimum.outer(passed, passed))
     sources, full = singles.sum(axis=1), _FULL_SHELL
     if generator != "heat-bath":  # the paper picks electrons uniformly
@@ -85,7 +91,8 @@ def make_heat_bath(tables: Tables, electrons: int, generator: str = "heat-bath")
     sources = np.ceil(sources * of_singles[:, None]).astype(np.int32)
     whole = padded(sources.reshape(-1, orbitals), LANES).reshape(len(sources), 2, -1), padded(targets, LANES)
     spins = _floored(exchanges).astype("f4"), reach_of(pair + exchanges)
-    return HeatBath(pairs, aliases, *whole, unit, *spins, generator == "vanilla", steering)
+    spans = make_spans(tables, typical, is_open, passed) if split and generator == "heat-bath" else whole_spans(tables)
+    return HeatBath(pairs, aliases, *whole, spans, unit, *spins, generator == "vanilla", steering)
 
 
 def _levelled(weights: NDArray[Any]) -> NDArray[Any]:

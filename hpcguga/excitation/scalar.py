@@ -3,7 +3,8 @@
     p_gen = p(kind) × p(orbitals emptied | kind) × p(orbitals filled | emptied) × Π_k p(step k | steps below)
 
 The kind is a double, a single or an exchange. Kinds and orbitals follow the heat-bath tables, and the steps of the spin
-coupling follow the chain (`guga.chain`). Each bra is reached by one route only, so nothing is left to sum over. A walk
+coupling follow the chain (`guga.chain`). Each bra is reached by one route only, so nothing is left to sum over. But
+a single may give just the near or the far part of its element (`spans`), and p_gen is then that of bra and part. A walk
 on a CPU runs the same choices through `batched`.
 
 `lo` and `hi` are the ket's bit planes (`guga.csf`), and `sites` and `shells` are scratch space. Particles are electrons
@@ -18,12 +19,13 @@ from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, blend, index, signed
 from hpcguga.compiler.random import choose, mix, next_bits, random_bits, uniform
 from hpcguga.excitation.heat_bath import HeatBath, weight_index
+from hpcguga.excitation.spans import choose_span, omit_terms
 from hpcguga.excitation.steering import choose_part
 from hpcguga.guga.chain import BEYOND, NOWHERE, Chain, Sites, bound_chain, branch, cross, place_of
 from hpcguga.guga.csf import Record
 from hpcguga.guga.exchange import Shells, exchange_chain, weigh_exchanges
 from hpcguga.guga.links import Links
-from hpcguga.guga.moves import double_chain, single_chain
+from hpcguga.guga.moves import double_chain, single_active, span_chain
 from hpcguga.guga.slack import is_restricted
 from hpcguga.guga.space import (
     CsfSpace,
@@ -37,7 +39,7 @@ from hpcguga.guga.space import (
 from hpcguga.guga.tables import Spins, Tables, pair_index
 
 # An attempt's key chooses its kind. These numbers of the key's sequence choose the orbitals filled, the spin coupling,
-# the rounding of the spawn, the orbitals emptied, and the groups filled in a generalised active space.
+# the rounding of the spawn, the orbitals emptied, and the part: of a single, or of a generalised active space.
 FILLED, COUPLING, ROUNDING, EMPTIED, PART = range(1, 6)
 
 
@@ -79,13 +81,18 @@ def generate(
 
 
 @inline
-def try_pair(heat_bath: HeatBath, taken: Bits, full: Bits, totals: Record, bits: np.uint64) -> tuple:
-    """One round of rejection sampling: two orbitals with particles, their weight, and whether they are rejected."""
-    one, bits = choose(bits, count(taken))
-    other, bits = choose(bits, count(taken))
-    p, q = member(taken, one), member(taken, other)
+def try_ranks(particles: int, bits: np.uint64) -> tuple[int, int, float]:
+    """For one round of rejection sampling: two of the orbitals with particles, by rank, and a uniform number."""
+    one, bits = choose(bits, particles)
+    other, bits = choose(bits, particles)
+    return one, other, uniform(bits)
+
+
+@inline
+def weigh_pair(heat_bath: HeatBath, full: Bits, totals: Record, p: int, q: int, u: float) -> tuple[float, bool]:
+    """The weight of those two orbitals, and whether they are rejected."""
     weight = heat_bath.pairs[totals.supergroup, weight_index(full, p), weight_index(full, q)]
-    return p, q, weight, uniform(bits) * totals.heaviest_pair >= weight
+    return weight, u * totals.heaviest_pair >= weight
 
 
 @inline
@@ -106,7 +113,9 @@ def _double(
     bits, rejected = random_bits(key, EMPTIED), True
     while rejected:
         bits = next_bits(bits)
-        p, q, weight, rejected = try_pair(heat_bath, taken, full, totals, bits)
+        one, other, u = try_ranks(count(taken), bits)
+        p, q = member(taken, one), member(taken, other)
+        weight, rejected = weigh_pair(heat_bath, full, totals, p, q, u)
     p, q = max(p, q), min(p, q)
     start, end = tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]
     offset, length, p_part = 0, signed(end - start), 1.0
@@ -154,10 +163,13 @@ def _single(
     if p_filled == 0.0:
         return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo, NOWHERE, 0), 0.0
     i, _, a, _ = directed(holes, p, p, r, r)
-    chain = single_chain(
-        tables.space, sites, 0, tables.singles[p, r], tables.single_fields, tables.single_spins, lo, hi, i, a
+    single, terms = tables.singles[p, r], (tables.single_fields, tables.single_spins)
+    active, omitted, p_part = choose_span(
+        heat_bath.spans[p, r], single_active(single, lo, hi, p, r), random_bits(key, PART)
     )
-    return chain, p_emptied * p_filled
+    chain = span_chain(tables.space, sites, 0, single, *terms, lo, hi, i, a, active)
+    omit_terms(sites, 0, active, omitted)
+    return chain, p_emptied * p_filled * p_part
 
 
 @routine

@@ -46,9 +46,9 @@ def moved(lo: Bits, hi: Bits, lost: Bits, made: Bits, bra_open: Bits) -> tuple[B
 
 
 @inline
-def single_active(single: Record, lo: Bits, hi: Bits, ends: Bits) -> Bits:
+def single_active(single: Record, lo: Bits, hi: Bits, i: int, a: int) -> Bits:
     """The orbitals that take part in a single."""
-    return ((lo ^ hi) | ends) & up_to(lo, single.last) & ~below(lo, single.first)
+    return ((lo ^ hi) | bit(lo, i) | bit(lo, a)) & up_to(lo, single.last) & ~below(lo, single.first)
 
 
 @inline
@@ -68,10 +68,28 @@ def single_chain(
 
     `single` is the pair's entry in the table of singles, and `fields` and `spins` that table's terms by k.
     """
+    return span_chain(space, sites, member, single, fields, spins, lo, hi, i, a, single_active(single, lo, hi, i, a))
+
+
+@inline
+def span_chain(
+    space: CsfSpace,
+    sites: Sites,
+    member: int,
+    single: Record,
+    fields: NDArray,
+    spins: NDArray,
+    lo: Bits,
+    hi: Bits,
+    i: int,
+    a: int,
+    active: Bits,
+) -> Chain:
+    """As `single_chain`, with the sum over k cut to a span of its active orbitals that holds i and a."""
     row = signed(single.row)
     ends = bit(lo, i) | bit(lo, a)
     fock = single.one_body - fields[index(row), index(i)] + sum_over_sets(fields, row, lo, hi)
-    active = left = single_active(single, lo, hi, ends)
+    left = active
     sign = -_closed_shell_sign(lo, hi, ends)
     spin = blend(a < i, _SQRT6, -_SQRT6) * sign
     length = count(active)

@@ -1,5 +1,7 @@
 """The batched generator against the scalar one, and that against the oracle."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from hpcguga.excitation.scalar import generate
 from hpcguga.guga.csf import csf_hash, from_steps, hi_of, holds, lo_of, occupations_of, put_csf, record_dtype
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.matrix import workspace
+from hpcguga.integrals.integrals import key_indices
 from tests import oracle
 from tests.guga.test_against_oracle import Sector
 from tests.models import random_integrals
@@ -36,7 +39,7 @@ def one_by_one(tables, heat_bath, kets, key):
 
 def check_against_the_batch(tables, generator, kets):
     orbitals = tables.space.orbitals
-    heat_bath = make_heat_bath(tables, orbitals, generator)
+    heat_bath = make_heat_bath(tables, orbitals, generator, split=True)
     plain, fast = (way(tables, heat_bath, kets, stream("twins")) for way in (one_by_one, sample))
     moved = abs(occupations_of(plain, orbitals) - occupations_of(kets, orbitals)).sum(axis=1) // 2
     met = (abs(plain["value"]) > 1e-12) & (abs(fast["value"]) > 1e-12)
@@ -66,3 +69,36 @@ def test_h_over_p_gen_averages_to_the_oracles_column():
     assert abs(found["value"] - sector.off_diagonal[bras, ket]).max() < 1e-12
     mean, square = (np.bincount(bras, power, len(steps)) / attempts for power in (ratios, ratios**2))
     assert (abs(mean - sector.off_diagonal[:, ket]) <= 4.5 * np.sqrt(square / attempts) + 1e-12).all()
+
+
+def local_integrals(orbitals):
+    """Random ones that fall off with the distance between their orbitals."""
+    whole = random_integrals(orbitals, seed=4)
+    indices = key_indices(whole.keys).astype(int)
+    return replace(whole, values=whole.values * 0.2 ** np.ptp(indices, axis=0))
+
+
+def test_the_batch_chooses_the_same_part_of_a_single():
+    steps = np.array(oracle.sectors(7)[7, 1])
+    check_against_the_batch(tables_of(local_integrals(7)), "heat-bath", np.repeat(from_steps(steps, 1), 200))
+
+
+@pytest.mark.parametrize("ket", [(1, 1, 2, 1, 1, 2), (1, 3, 1, 2, 0, 1), (1, 1, 1, 3, 2, 3), (0, 1, 0, 1, 1, 2)])
+def test_the_near_and_the_far_part_of_a_single_add_up_to_the_oracles_element(ket):
+    integrals, electrons, attempts = local_integrals(6), sum((step + 1) // 2 for step in ket), 400_000
+    tables, steps = tables_of(integrals), oracle.sectors(6)[electrons, 2]
+    sector = Sector(tables, oracle.hamiltonian(integrals, electrons, 2), steps, list(range(6)))
+    heat_bath, ket = make_heat_bath(tables, electrons, split=True), steps.index(ket)
+    heat_bath.spans["far_chance"] = 0.5  # so that every far part is met
+    found = sample(tables, heat_bath, np.repeat(sector.csfs[[ket]], attempts), stream("parts"))
+    found = found[found["value"] != 0]
+    parts, first, seen = np.unique(
+        np.stack([sector.find(found), found["value"]]), axis=1, return_index=True, return_counts=True
+    )
+    expected = attempts * found["p_gen"][first]
+    assert (abs(seen - expected) < 5 * np.sqrt(expected + 1)).all()
+    bras, column = parts[0].astype(int), sector.off_diagonal[:, ket]
+    twice = np.bincount(bras, minlength=len(steps)) == 2
+    total = np.bincount(bras, parts[1], len(steps))
+    assert twice.sum() >= 2 and abs(total - column)[twice].max() < 1e-12
+    assert abs(total - column).sum() < 1e-3 * abs(column).sum()
