@@ -1,11 +1,13 @@
 """The occupied CSFs that a given one is coupled to, found by looking through all that are occupied.
 
 In a large space the walkers hold few of a CSF's partners, so nearly every drawn one is empty. Testing an occupied CSF
-takes a hundredth of the time of a draw. Each CSF becomes a *seeker* with a probability in proportion to its size, or
-surely if it is heavy. All ranks get the seekers, and look through their own lighter CSFs for them.
+takes a hundredth of the time of a draw. A heavy CSF, as a *seeker*, looks through all that are lighter. Another looks
+through a share of them, in proportion to its size: they are dealt into lots by their hash, and it takes some lots at
+random. All ranks get the seekers, and look through their own CSFs for them.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,66 +17,87 @@ from hpcguga.compiler.bits import from_lowest, lowest, up_to, without_lowest
 from hpcguga.compiler.jit import inline, kernel
 from hpcguga.compiler.native import Bits
 from hpcguga.compiler.random import mix, uniform
-from hpcguga.guga.csf import bare, csf_hash, hi_of, lo_of
+from hpcguga.guga.csf import bare, csf_hash, hashes, hi_of, lo_of
 from hpcguga.guga.elements import electrons_moved
 
 if TYPE_CHECKING:
     from hpcguga.world import World
 
+_LOTS = 32  # a CSF's terms mostly have one sign, so a part of them each time is less noisy than all now and then
 _ROUND = 1 << 16  # pairs at a time
 
 
 class Seekers(NamedTuple):
+    """Each takes lot n if (offset + n / LOTS) mod 1 is below its probability."""
+
     csfs: NDArray[Any]
     amplitudes: NDArray[np.float64]
     probabilities: NDArray[np.float64]
+    offsets: NDArray[np.float64]
 
 
 def choose_seekers(
     world: "World", csfs: NDArray[Any], amplitudes: NDArray[np.float64], sure_size: float, key: np.uint64
 ) -> Seekers:
-    """Those of all ranks, each with the probability min(1, size / `sure_size`). Collective."""
-    probabilities = np.minimum(1.0, np.abs(amplitudes).sum(axis=1) / sure_size)
-    _draw_lots(csfs, key, lots := np.empty(len(csfs)))
-    chosen = lots < probabilities
-    parts = world.comm.allgather((csfs[chosen], amplitudes[chosen], probabilities[chosen]))
-    csfs, amplitudes, probabilities = map(np.concatenate, zip(*parts, strict=True))
-    return Seekers(bare(csfs), amplitudes, probabilities)
+    """Those of all ranks that take any lot. Each takes each with the probability min(1, size / `sure_size`)."""
+    probabilities = np.minimum(1.0, sizes_of(amplitudes) / sure_size)
+    _draw_offsets(csfs, key, offsets := np.empty(len(csfs)))
+    chosen = np.flatnonzero(offsets % (1 / _LOTS) < probabilities)
+    parts = world.comm.allgather([own.take(chosen, axis=0) for own in (csfs, amplitudes, probabilities, offsets)])
+    csfs, amplitudes, probabilities, offsets = map(np.concatenate, zip(*parts, strict=True))
+    return Seekers(bare(csfs), amplitudes, probabilities, offsets)
 
 
-def neighbours(
-    seekers: Seekers, csfs: NDArray[Any], sizes: NDArray[np.float64]
-) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
-    """The places of a seeker and of a CSF that is no heavier and may be coupled to it, for all such pairs."""
-    order = np.argsort(sizes)
-    rising, ends = csfs.take(order), np.searchsorted(sizes[order], np.abs(seekers.amplitudes).sum(axis=1), "right")
-    pairs, done = np.empty((_ROUND + len(csfs), 2), np.int64), 0
-    while done < len(ends):
-        done, filled = _look_through(seekers.csfs, ends, rising, done, pairs)
-        yield pairs[:filled, 0].copy(), order[pairs[:filled, 1]]
+def sizes_of(amplitudes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """|a| + |b|."""
+    return np.abs(amplitudes[:, 0]) + np.abs(amplitudes[:, 1])
+
+
+class Occupied:
+    """This rank's CSFs, lot by lot, and by rising size within each."""
+
+    def __init__(self, csfs: NDArray[Any], sizes: NDArray[np.float64]) -> None:
+        order = np.argsort(sizes)
+        lots = (hashes(csfs) % np.uint64(_LOTS)).astype(np.uint8)[order]
+        self._order = order[np.argsort(lots, kind="stable")]
+        self._csfs, self._sizes = csfs.take(self._order), sizes[self._order]
+        self._starts = np.append(0, np.cumsum(np.bincount(lots, minlength=_LOTS)))
+
+    def neighbours(self, seekers: Seekers) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
+        """The places of a seeker, and of a CSF in its lots that is no heavier and may be coupled to it."""
+        sizes, spans = sizes_of(seekers.amplitudes), []
+        for lot, (start, end) in enumerate(pairwise(self._starts)):
+            takers = np.flatnonzero((seekers.offsets + lot / _LOTS) % 1 < seekers.probabilities)
+            ends = start + np.searchsorted(self._sizes[start:end], sizes[takers], "right")
+            spans.append(np.column_stack([takers, np.full(len(takers), start), ends]))
+        every, pairs, done = np.concatenate(spans), np.empty((_ROUND + np.diff(self._starts).max(), 2), np.int64), 0
+        while done < len(every):
+            done, filled = _look_through(seekers.csfs, self._csfs, every, done, pairs)
+            yield pairs[:filled, 0].copy(), self._order[pairs[:filled, 1]]
 
 
 @kernel
-def _draw_lots(csfs: NDArray[Any], key: np.uint64, lots: NDArray[np.float64]) -> None:
+def _draw_offsets(csfs: NDArray[Any], key: np.uint64, offsets: NDArray[np.float64]) -> None:
     for n in range(len(csfs)):
-        lots[n] = uniform(mix(csf_hash(lo_of(csfs[n]), hi_of(csfs[n])) ^ key))
+        offsets[n] = uniform(mix(csf_hash(lo_of(csfs[n]), hi_of(csfs[n])) ^ key))
 
 
 @kernel
-def _look_through(seekers: NDArray, ends: NDArray, csfs: NDArray, start: int, pairs: NDArray) -> tuple[int, int]:
-    """Returns the seeker to go on at, and the number of pairs."""
+def _look_through(seekers: NDArray, csfs: NDArray, spans: NDArray, first: int, pairs: NDArray) -> tuple[int, int]:
+    """A span is a seeker with a range of the CSFs. Returns the span to go on at, and the number of pairs."""
     filled = 0
-    for n in range(start, len(seekers)):
-        if filled + ends[n] > len(pairs):
+    for n in range(first, len(spans)):
+        seeker, start, end = spans[n, 0], spans[n, 1], spans[n, 2]
+        if filled + end - start > len(pairs):
             return n, filled
-        lo, hi = lo_of(seekers[n]), hi_of(seekers[n])
-        for k in range(ends[n]):
+        lo, hi = lo_of(seekers[seeker]), hi_of(seekers[seeker])
+        for k in range(start, end):
             bra_lo, bra_hi = lo_of(csfs[k]), hi_of(csfs[k])
             moved = electrons_moved(bra_lo, bra_hi, lo, hi)
             if moved <= 2:
-                pairs[filled, 0], pairs[filled, 1] = n, k
+                pairs[filled, 0], pairs[filled, 1] = seeker, k
                 filled += moved < 2 or _agree_outside(bra_lo, bra_hi, lo, hi)
-    return len(seekers), filled
+    return len(spans), filled
 
 
 @inline

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.density.coupling import add_pairs, make_units
-from hpcguga.density.neighbours import choose_seekers, neighbours
+from hpcguga.density.neighbours import Occupied, choose_seekers, sizes_of
 from hpcguga.density.partners import DummyIntegrals, Partners, partners
 from hpcguga.density.recouplings import Recouplings, are_recouplings
 from hpcguga.density.tally import make_tally, take
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 _DRAWS_PER_WALKER = 2.0  # fewer for the lightest CSFs, whose partners are as light
-_SEEKERS = 512  # at most, on average
+_SEEKERS = 512  # the most that their probabilities add up to
 _FIRST_SEEKERS, _PAIRS_PER_WALKER = 16, 5.0  # the first show how many more find about this many pairs
 _OCCUPIED_PER_PARTNER = 100  # up to which it is quicker to look through the occupied CSFs
 _RESOLUTION = 2.0**44  # of the sum of (|a| + |b|)²
@@ -74,7 +74,7 @@ class Sampler:
     def _sample(self, stores: list[Store], key: np.uint64 | None, parts: int) -> NDArray[np.float64]:
         world = self._world
         csfs, amplitudes = _union(*stores)
-        sizes = np.abs(amplitudes).sum(axis=1)
+        sizes = sizes_of(amplitudes)
         largest = world.largest(sizes.max(initial=0.0))
         scale = _RESOLUTION / (int(world.sum(np.rint((sizes / largest) ** 2 * 2**20).astype("i8").sum())) / 2**20)
         scale /= largest**2
@@ -102,13 +102,14 @@ class Sampler:
     def _among_occupied(
         self, csfs: NDArray[Any], amplitudes: NDArray[np.float64], is_listed: NDArray[np.bool_], key: np.uint64
     ) -> Iterator[_Pairs]:
-        world, sizes = self._world, np.abs(amplitudes).sum(axis=1)
+        world, sizes = self._world, sizes_of(amplitudes)
+        occupied = Occupied(csfs, sizes)
         walkers = int(world.sum(np.rint(sizes * ONE).astype(np.int64).sum())) / ONE
         first = choose_seekers(world, csfs, amplitudes, walkers / _FIRST_SEEKERS, ~key)
-        met = int(world.sum(sum(len(own) for own, _ in neighbours(first, csfs, sizes))))
+        met = int(world.sum(sum(len(own) for own, _ in occupied.neighbours(first))))
         wanted = min(_SEEKERS, _FIRST_SEEKERS * _PAIRS_PER_WALKER * walkers / max(met, 1))
         seekers = choose_seekers(world, csfs, amplitudes, walkers / wanted, key)
-        for kets, bras in self._in_step(neighbours(seekers, csfs, sizes), (np.zeros(0, np.intp),) * 2):
+        for kets, bras in self._in_step(occupied.neighbours(seekers), (np.zeros(0, np.intp),) * 2):
             both = amplitudes.take(bras, axis=0), seekers.amplitudes.take(kets, axis=0)
             yield _Pairs(
                 csfs.take(bras), seekers.csfs.take(kets), *both, 1 / seekers.probabilities[kets], is_listed[bras]
@@ -133,7 +134,7 @@ class Sampler:
     def _add_sought(self, pairs: _Pairs, scale: float, sums: NDArray[np.int64]) -> None:
         """Each pair counts once: when its ket is the heavier, or as heavy with the higher hash."""
         bras, kets, theirs, own = pairs.bras, pairs.kets, pairs.bra_amplitudes, pairs.ket_amplitudes
-        lead = (abs(own[:, 0]) + abs(own[:, 1])) - (abs(theirs[:, 0]) + abs(theirs[:, 1]))
+        lead = sizes_of(own) - sizes_of(theirs)
         sought = (lead > 0) | (lead == 0) & (hashes(kets) > hashes(bras))
         sought &= ~(pairs.is_listed & are_recouplings(bras, kets))
         factors = scale * sought * pairs.factors
