@@ -76,6 +76,8 @@ def tasks(config: Config, states: dict[str, State]) -> list[Task]:
     given = average if isinstance(average, dict) else dict.fromkeys(wanted, 1.0)
     for name in given.keys() - wanted.keys():
         raise InputError(f"{config.name}: [casscf] average: there is no state '{name}'. {suggestion(name, wanted)}")
+    if average is False and len(wanted) > 1:
+        _check_nothing_is_shared(config)
     groups: dict[str, list[str]] = {}
     for name, state in wanted.items():
         groups.setdefault(name if average is False else state.system.digest, []).append(name)
@@ -89,6 +91,15 @@ def tasks(config: Config, states: dict[str, State]) -> list[Task]:
         total = sum(weights.values())
         found.append(_task(config, states, {name: weight / total for name, weight in weights.items()}, tuple(names)))
     return found
+
+
+def _check_nothing_is_shared(config: Config) -> None:
+    """Before the work, since the run itself could tell only once the orbitals are made."""
+    for table, key in (("rdm", "transitions"), ("spin_model", "enabled")):
+        if getattr(config.tables.get(table), key, False):
+            raise InputError(
+                f"{config.name}: [{table}] {key} needs states in the same orbitals. Give [casscf] average = true."
+            )
 
 
 def _task(config: Config, states: dict[str, State], weights: dict[str, float], users: tuple[str, ...]) -> Task:

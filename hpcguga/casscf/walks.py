@@ -27,6 +27,7 @@ from hpcguga.states.requests import StateOptions
 from hpcguga.world import World, opened_world
 
 _SHARED_TABLES = ("system", "tau", "spawning", "annihilation", "energy", "checkpoint")  # with the run
+_LONGEST_INTERVAL = 16  # steps between samples: the shortest walk must have some in each part
 _PARTS = 4  # of a walk, whose spread gives the noise
 
 
@@ -42,7 +43,7 @@ def walk_config(config: Config, requests: Sequence[StateOptions], folder: Path, 
     tables |= {
         "run": {"replicas": max(2, run.replicas), "seed": run.seed + number + 1, "target_error": 0},
         "stopping": {"rung_steps": steps},
-        "rdm": {"enabled": True, "every": config.tables["rdm"].every},
+        "rdm": {"enabled": True, "every": min(config.tables["rdm"].every, _LONGEST_INTERVAL)},
         "output": {"directory": folder},
     }
     stages = [stage for stage in config.stages if stage.name not in config.added]

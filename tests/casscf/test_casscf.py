@@ -86,6 +86,7 @@ def test_an_average_over_roots_leaves_a_saddle(tmp_path):
 def test_sampled_walks_give_the_same_bits_through_stops_and_kills_and_on_two_ranks(tmp_path, monkeypatch):
     sampled = {"energy": {"trial_size": 4}, "run": {"walkers": 300, "max_steps": 20}, "checkpoint": {"every": 100}}
     job = casscf_job(tmp_path / "straight", state=[SINGLET], casscf={"enabled": True, "tolerance": 1e-4}, **sampled)
+    job.change(rdm={"every": 1000})  # which is for the run, and too rare for these walks
     (record,) = job.run().json["casscf"]
     assert all(done["noise"] > 0 for done in record["iterations"])
     (file,) = job.directory.glob("integrals/casscf-*/orbitals-*.h5")
@@ -163,6 +164,8 @@ def test_too_few_iterations_are_an_error_that_loses_nothing(tmp_path):
         ({"casscf": {"average": {"singlett": 1}}}, "Did you mean 'singlet'"),
         ({"casscf": {"average": {"singlet": 0}}}, "no weight"),
         ({"casscf": {"average": True, "enabled": False}}, "without enabled"),
+        ({"rdm": {"enabled": True, "transitions": True}}, "average = true"),
+        ({"rdm": {"enabled": True, "groups": "atoms"}, "spin_model": {"enabled": True}}, "average = true"),
     ],
 )
 def test_refusals(tmp_path, changes, message):

@@ -30,10 +30,10 @@ def by_pyscf(job, functional, two_s=0, x2c=False):
 def test_exact_states_their_gaps_and_the_table(job):
     states = [{"multiplicity": m} for m in (1, 3, 5)]
     twice = [{"name": "twice", "terms": {"triplet": 2, "singlet": -2}}]
-    use(job, ["tPBE", "ftpbe", "tPBE0", "AC0"], state=states, difference=twice, energy={"trial_size": None})
+    use(job, ["tPBE", "ftpbe", "tPBE0", "MC23", "AC0"], state=states, difference=twice, energy={"trial_size": None})
     result = job.run()
     singlet, triplet, _ = (state.dynamic_correlation for state in result.states)
-    for functional in ("tPBE", "ftpbe", "tPBE0"):
+    for functional in ("tPBE", "ftpbe", "tPBE0", "MC23"):
         assert singlet[functional]["energy"] == pytest.approx(by_pyscf(job, functional), abs=1e-6)
     assert triplet["tPBE"]["energy"] == pytest.approx(by_pyscf(job, "tPBE", 2), abs=1e-6)
     assert singlet["AC0"]["energy"] - result.states[0].energy == pytest.approx(AC0, abs=1e-6)
