@@ -98,7 +98,14 @@ def test_every_element_of_every_spin(orbitals):
     check_all_routes(random_integrals(orbitals, seed=orbitals))
 
 
-@pytest.mark.parametrize("places", [ACROSS_WORDS, [0, 31, 32, 62, 63]], ids=["three words", "one full word"])
+@pytest.mark.parametrize(
+    "places",
+    [
+        pytest.param([0, 31, 32, 62, 63], id="one full word"),
+        pytest.param([5, 63, 64, 127, 128, 149], id="three words"),
+        pytest.param(ACROSS_WORDS, id="seven in three words", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_orbitals_across_word_boundaries(places):
     check_all_routes(random_integrals(len(places), seed=7), places)
 

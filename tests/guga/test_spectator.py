@@ -39,7 +39,11 @@ def check_all_routes(integrals, split, places=None):
             sector.draws(heat_bath, np.repeat(np.arange(len(steps)), 50), stream("values"))
 
 
-@pytest.mark.parametrize(("orbitals", "split"), [(n, split) for n in range(2, 8) for split in range(1, n)])
+@pytest.mark.parametrize(
+    ("orbitals", "split"),
+    [(n, split) for n in range(2, 7) for split in range(1, n)]
+    + [pytest.param(7, split, marks=[pytest.mark.exhaustive] * (split != 3)) for split in range(1, 7)],
+)
 def test_every_element_of_every_spin(orbitals, split):
     check_all_routes(random_integrals(orbitals, seed=orbitals), split)
 

@@ -22,6 +22,7 @@ from tools.error_study import hydrogen_chain
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
+STEPS = 550  # 200 to equilibrate, and enough after them for error bars and the correction
 
 
 @pytest.fixture
@@ -43,21 +44,21 @@ def run_on(ranks, job, **changes):
 
 def same_walks(folder, **tables):
     """The walks of all states on one rank, after checking them against all ranks, and against changing rank counts."""
-    jobs = [Job(folder / name, **tables) for name in ("one", "all", "changing")]
+    jobs, last = [Job(folder / name, **tables) for name in ("one", "all", "changing")], tables["run"]["max_steps"]
     run_on(1, jobs[0])
     run_on(WORLD.size, jobs[1])
-    for ranks, steps in ((WORLD.size, 105), (1, 450), (min(2, WORLD.size), 1000)):
+    for ranks, steps in ((WORLD.size, 105), (1, 450), (min(2, WORLD.size), last)):
         run_on(ranks, jobs[2], run={"max_steps": steps})
     walks = [[job.walk(state["name"]) for state in job.result["states"]] for job in jobs]
     assert walks[0] == walks[1] == walks[2]
-    assert all(entry["steps"] == 1000 and entry["energy"] < 0 for _, _, entry in walks[0])
+    assert all(entry["steps"] == last and entry["energy"] < 0 for _, _, entry in walks[0])
     assert jobs[0].result["gaps"] == jobs[1].result["gaps"] == jobs[2].result["gaps"]
     return walks[0]
 
 
 def test_two_states_with_growing_stores_and_whole_rows(folder):
     states = [{"multiplicity": 4, "irrep": 8}, {"multiplicity": 2, "irrep": 8}]
-    run = {"walkers": 15_000, "replicas": 1, "max_steps": 1000, "target_error": 0}
+    run = {"walkers": 15_000, "replicas": 1, "max_steps": STEPS, "target_error": 0}
     for (walkers,), _, _ in same_walks(folder, system={"fcidump": N_ATOM}, state=states, run=run):
         assert len(walkers) > 1024  # the first size of a store
         assert max(abs(row[-1]) for row in walkers) > 10 * HEAVY * ONE
@@ -70,12 +71,12 @@ def test_the_way_to_an_accuracy(folder):
 
 def test_excited_states(folder):
     states = [{"multiplicity": 1, "irrep": 1, "excitation": 2}]
-    run = {"walkers": 2000, "max_steps": 1000, "target_error": 0}  # with 200, noise mixes the upper two
+    run = {"walkers": 2000, "max_steps": STEPS, "target_error": 0}  # with 200, noise mixes the upper two
     assert len(same_walks(folder, state=states, run=run)) == 3
 
 
 def test_density_matrices(folder):
-    run, rdm = {"max_steps": 1000, "target_error": 0}, {"enabled": True, "every": 5, "groups": {"a": [1, 2]}}
+    run, rdm = {"max_steps": STEPS, "target_error": 0}, {"enabled": True, "every": 2, "groups": {"a": [1, 2]}}
     same_walks(folder, state=[{"multiplicity": 3, "irrep": 5}], run=run, rdm=rdm)
     matrices = []
     for name in ("one", "all", "changing"):
@@ -87,7 +88,7 @@ def test_density_matrices(folder):
 def test_chosen_orbitals_with_their_density_matrices_and_the_correction(folder):
     integrals = turned(hydrogen_chain(8, 3.6), 0.1).reordered([3, 7, 0, 5, 2, 6, 1, 4])
     model = WORLD.bcast(Job(folder).fcidump(integrals, 8, 2) if WORLD.rank == 0 else None)
-    run, rdm = {"walkers": 500, "max_steps": 1000, "target_error": 0}, {"enabled": True, "every": 50}
+    run, rdm = {"walkers": 500, "max_steps": STEPS, "target_error": 0}, {"enabled": True, "every": 25}
     ((_, _, entry),) = same_walks(folder, **model, run=run, rdm=rdm)
     assert entry["orbitals_relaxed"] and entry["second_order"] < 0 and entry["rdm_error"] > 0
 
@@ -95,9 +96,9 @@ def test_chosen_orbitals_with_their_density_matrices_and_the_correction(folder):
 def test_a_rank_without_walkers(folder):
     model = WORLD.bcast(Job(folder).fcidump(hubbard_chain(2, 4.0), 1, 1) if WORLD.rank == 0 else None)
     model["state"] = [{"multiplicity": 2, "electrons": 1}, {"multiplicity": 3, "electrons": 2}]
-    jobs = [Job(folder / name, **model, run={"max_steps": 1000, "target_error": 0}) for name in ("one", "all")]
+    jobs = [Job(folder / name, **model, run={"max_steps": STEPS, "target_error": 0}) for name in ("one", "all")]
     run_on(1, jobs[0])
-    for ranks, steps in ((WORLD.size, 300), (1, 400), (WORLD.size, 1000)):
+    for ranks, steps in ((WORLD.size, 300), (1, 400), (WORLD.size, STEPS)):
         run_on(ranks, jobs[1], run={"max_steps": steps})
     assert [len(replica) for replica in jobs[0].walk("triplet")[0]] == [1, 1]
     assert all(jobs[0].walk(state) == jobs[1].walk(state) for state in ("doublet", "triplet"))
@@ -128,5 +129,5 @@ def test_the_spectator_changes_nothing_of_that(folder):
         write_fcidump(path, System(replace(high_spin_dimer(4), core=-20.0), "model", 8, 2, 0))
     WORLD.Barrier()
     tables = {"system": {"fcidump": str(path)}, "state": [{"multiplicity": 3}], "rdm": {"enabled": True}}
-    same_walks(folder, **tables, run={"walkers": 500, "max_steps": 1000, "target_error": 0})
+    same_walks(folder, **tables, run={"walkers": 500, "max_steps": STEPS, "target_error": 0})
     assert Job(folder / "all").result["states"][0]["coupling_split"] == 4
