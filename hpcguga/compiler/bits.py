@@ -110,20 +110,23 @@ def set_of(like: Bits, sets: Any, row: int) -> Bits:
 
 
 def _extract_loop(value: Any, mask: Any) -> Any:
-    result, place = np.uint64(0), _ONE
-    while mask:
-        if value & mask & ~(mask - _ONE):
-            result |= place
-        mask, place = mask & (mask - _ONE), place << _ONE
-    return result
+    """Four members at a time: there are seldom more, so the processor can predict the loop."""
+    result, left = np.uint64(0), value & mask
+    while True:
+        for _ in range(4):
+            lower = (left - _ONE) & ~left
+            result |= np.uint64(left != 0) << np.uint64(count(mask & lower) & 63)
+            left &= left - _ONE
+        if not left:
+            return result
 
 
 def _deposit_loop(value: Any, mask: Any) -> Any:
     result = np.uint64(0)
-    while mask:
-        if value & _ONE:
-            result |= mask & ~(mask - _ONE)
-        mask, value = mask & (mask - _ONE), value >> _ONE
+    while value:
+        for _ in range(4):
+            result |= mask & ~(mask - _ONE) & np.uint64(0) - (value & _ONE)
+            mask, value = mask & (mask - _ONE), value >> _ONE
     return result
 
 

@@ -10,9 +10,8 @@ from hpcguga.excitation.branching import Group, make_group
 from hpcguga.excitation.heat_bath import TOTALS
 from hpcguga.excitation.lottery import Sums, make_sums
 from hpcguga.guga.csf import record_dtype
-from hpcguga.guga.memo import MOST_BRAS
 
-BATCH = 256
+BATCH = 128
 
 
 class Batch(NamedTuple):
@@ -53,13 +52,14 @@ def make_batch(width: int) -> Batch:
         ("singlet", "f8"),  # the weights of the two channels
         ("triplet", "f8"),
         ("pattern", "i8"),
-        ("memo_slot", "u4"),
-        ("memo_bra", "u4"),
+        ("memo_start", "u4"),  # the first of the pattern's blocks, and later the chosen one
+        ("memo_blocks", "u4"),
+        ("memo_total", "f8"),  # their Σ |H|
         ("span", sets),  # a double's ends or what a single omits, and the active orbitals
         ("bra", sets),  # with its steps up
     )
     attempts = aligned_zeros(BATCH, record_dtype(width, *TOTALS, *fields))
     doubles, singles, exchanges, long_doubles, pending = np.zeros((5, BATCH), np.uint32)
-    sums = make_sums(max(64 * width, MOST_BRAS))
+    sums = make_sums(64 * width)
     members = np.zeros(BATCH * 64 * width + 8, np.uint16)
     return Batch(attempts, doubles, singles, exchanges, long_doubles, pending, members, make_group(width), sums)

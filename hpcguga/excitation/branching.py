@@ -204,6 +204,8 @@ def branch_group(
 
 @inline
 def _write_steps(own: Record, path: int, attempt: Record) -> None:
-    lowered, left = deposit(path, lo_of(own)), lo_of(own) ^ deposit((1 << _STRIDE) - 1, lo_of(own))
+    lowered = deposit(path, lo_of(own))
     put_csf(attempt, lo_of(attempt) ^ lowered, hi_of(attempt) ^ lowered)
-    put_csf(own, left, left)
+    if own.length > _STRIDE:
+        left = lo_of(own) ^ deposit((1 << _STRIDE) - 1, lo_of(own))
+        put_csf(own, left, left)

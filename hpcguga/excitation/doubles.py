@@ -5,12 +5,11 @@ from numpy.typing import NDArray
 
 from hpcguga.compiler.bits import bit, count, only_if, window
 from hpcguga.compiler.jit import inline, routine
-from hpcguga.compiler.native import Bits, index, prefetch, signed
-from hpcguga.compiler.random import choose, next_bits, random_bits
-from hpcguga.compiler.vectors import load8, load16, masked, store
+from hpcguga.compiler.native import Bits, blend, index, prefetch, signed
+from hpcguga.compiler.random import choose, next_bits, random_bits, uniform
+from hpcguga.compiler.vectors import Vector, lane, lane_sum, load4, load8, store
 from hpcguga.excitation.batch import Batch
 from hpcguga.excitation.heat_bath import HeatBath
-from hpcguga.excitation.lottery import LANES, Sums, enter, winner
 from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, PART, from_alias, try_ranks, weigh_pair
 from hpcguga.excitation.steering import choose_part
 from hpcguga.guga import memo
@@ -21,8 +20,6 @@ from hpcguga.guga.slack import is_restricted
 from hpcguga.guga.space import CsfSpace, directed, has_room, particles, slack_in
 from hpcguga.guga.tables import Tables, pair_index
 
-_WEIGHT_UNIT = 1 << 11  # sums of its products with rough amplitudes stay below 2³¹
-_ROUNDING = memo.ROUGH_UNIT // 2
 _MEMBERS_OF_BYTE = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, axis=1, kind="stable").astype(np.uint16)
 
 
@@ -136,24 +133,40 @@ def move_of(tables: Tables, attempt: Record) -> tuple[int, int, int, int]:
 
 
 @inline
-def _choose_bra(
-    remembered: memo.Memo, slot: np.uint64, a: float, b: float, sums: Sums, bits: np.uint64
-) -> tuple[int, float]:
-    """The place of one of a pattern's bras, and its exact probability, which follows |a A + b B| to three digits.
+def _elements(amplitudes: NDArray[np.float64], block: int, singlet: float, triplet: float) -> Vector:
+    start = 2 * memo.BLOCK * block
+    return load4(amplitudes, start) * singlet + load4(amplitudes, start + memo.BLOCK) * triplet
 
-    Every weight is raised by what rounding may have taken from it, so no bra is lost or comes too rarely.
+
+@inline
+def _choose_block(amplitudes: NDArray[np.float64], attempt: Record) -> None:
+    """One of a pattern's blocks of bras, in proportion to its Σ |H|.
+
+    Each block takes over from those before it with its share of the weight so far, so one pass is enough.
     """
-    start, bras = signed(remembered.slots[slot].start), signed(remembered.slots[slot].count)
-    scale = _WEIGHT_UNIT / max(abs(a), abs(b))
-    total = 0
-    for first in range(0, bras, LANES):
-        rough = load16(remembered.rough, start + first)
-        weights = (
-            abs((rough >> 16) * memo.nearest(a * scale) + (rough << 16 >> 16) * memo.nearest(b * scale)) + _ROUNDING
-        )
-        total = enter(sums, first, masked(weights, (1 << min(bras - first, LANES)) - 1), total)
-    chosen, weight = winner(sums, bras, total, bits)
-    return start + chosen, weight / total
+    bits, chosen, total = random_bits(attempt.key, COUPLING), 0, 0.0
+    for block in range(attempt.memo_start, attempt.memo_start + attempt.memo_blocks):
+        weight = lane_sum(abs(_elements(amplitudes, block, attempt.singlet, attempt.triplet)))
+        total += weight
+        chosen += (block - chosen) * (uniform(bits) * total < weight)
+        bits = next_bits(bits)
+    attempt.memo_start, attempt.bits, attempt.memo_total = chosen, bits, total
+
+
+@inline
+def _choose_bra(remembered: memo.Memo, attempt: Record) -> None:
+    """One of that block's bras, in proportion to |H|."""
+    block = attempt.memo_start
+    sizes = abs(_elements(remembered.amplitudes, block, attempt.singlet, attempt.triplet))
+    one, two = lane(sizes, 0), lane(sizes, 0) + lane(sizes, 1)
+    three = two + lane(sizes, 2)
+    u = uniform(attempt.bits) * (three + lane(sizes, 3))
+    k = index((u >= one) + (u >= two) + (u >= three))
+    value = attempt.singlet * remembered.amplitudes[block, 0, k] + attempt.triplet * remembered.amplitudes[block, 1, k]
+    attempt.value = blend(attempt.memo_total > 0.0, value, 0.0)
+    attempt.p_gen *= abs(value) / attempt.memo_total
+    downs = signed(remembered.downs[block, k])
+    put_csf(attempt, *memo.recoupled(lo_of(attempt.bra), hi_of(attempt.bra), hi_of(attempt.span), downs))
 
 
 @routine
@@ -181,24 +194,17 @@ def choose_couplings(tables: Tables, even: bool, scratch: Scratch, batch: Batch,
     for n in range(short):
         number = numbers[index(kept)] = numbers[n]
         attempt = attempts[number]
-        attempt.memo_slot = slot = memo.find_slot(remembered, attempt.pattern)
+        slot = memo.find_slot(remembered, attempt.pattern)
         if remembered.slots[slot].pattern == 0:
             sets = lo_of(attempt), hi_of(attempt), lo_of(attempt.span), hi_of(attempt.span)
             memo.remember(remembered, slot, tables.space, tables.links, scratch.sites, *sets)
-        prefetch(remembered.rough, remembered.slots[slot].start)
-        prefetch(remembered.rough, remembered.slots[slot].start + 15)
-        kept += (remembered.slots[slot].count != 0) & (abs(attempt.singlet) + abs(attempt.triplet) > 1e-200)
+        attempt.memo_start, attempt.memo_blocks = remembered.slots[slot].start, remembered.slots[slot].blocks
+        prefetch(remembered.amplitudes, 2 * memo.BLOCK * signed(attempt.memo_start))
+        prefetch(remembered.amplitudes, 2 * memo.BLOCK * (signed(attempt.memo_start) + (attempt.memo_blocks > 1)))
+        kept += attempt.memo_blocks != 0
     for n in range(kept):
-        attempt = attempts[numbers[n]]
-        bits = random_bits(attempt.key, COUPLING)
-        attempt.memo_bra, p_gen = _choose_bra(
-            remembered, attempt.memo_slot, attempt.singlet, attempt.triplet, batch.sums, bits
-        )
-        attempt.p_gen *= p_gen
-        prefetch(remembered.bras, attempt.memo_bra)
+        _choose_block(remembered.amplitudes, attempts[numbers[n]])
+        prefetch(remembered.downs, memo.BLOCK * signed(attempts[numbers[n]].memo_start))
     for n in range(kept):
-        attempt = attempts[numbers[n]]
-        bra = remembered.bras[attempt.memo_bra]
-        attempt.value = attempt.singlet * bra.a + attempt.triplet * bra.b
-        put_csf(attempt, *memo.recoupled(lo_of(attempt.bra), hi_of(attempt.bra), hi_of(attempt.span), bra.downs))
+        _choose_bra(remembered, attempts[numbers[n]])
     return long

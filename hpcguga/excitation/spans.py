@@ -24,8 +24,9 @@ from hpcguga.guga.tables import Tables
 
 SPAN = np.dtype([("far_chance", "f4"), ("first", "u2"), ("last", "u2")])
 
-_TAIL = 0.02  # of a single's typical size: the most that the spin terms beyond each end of its span add up to
-_FAR_CHANCE, _LEAST_CHANCE = 1.5, 0.005  # the first is against the far part's share of the size
+_TAIL = 0.06  # of a single's typical size: the most that the spin terms beyond each end of its span add up to
+_LEAST_SPARED = 1.5  # open shells outside a span, on average; else the single stays whole
+_LEAST_CHANCE = 0.005  # of the far part, beside its share of the size
 
 
 def whole_spans(tables: Tables) -> NDArray[Any]:
@@ -45,11 +46,13 @@ def make_spans(tables: Tables, sizes: NDArray, is_open: NDArray, passed: NDArray
     left = np.cumsum(terms * (third < lower[:, None]) / passed, axis=1) * passed[lower, None]
     right = np.cumsum((terms * (third > upper[:, None]) * passed)[:, ::-1], axis=1)[:, ::-1] / passed[upper, None]
     is_left, is_right = (left <= _TAIL) & (third < lower[:, None]), (right <= _TAIL) & (third > upper[:, None])
+    is_worth = ((is_left | is_right) * is_open).sum(axis=1, keepdims=True) >= _LEAST_SPARED
+    is_left, is_right = is_left & is_worth, is_right & is_worth
     far = (left * is_left).max(axis=1, initial=0) + (right * is_right).max(axis=1, initial=0)
     spans = whole_spans(tables)
     for pair in (upper, lower), (lower, upper):
         spans["first"][pair], spans["last"][pair] = is_left.sum(axis=1), third[-1] - is_right.sum(axis=1)
-        spans["far_chance"][pair] = _FAR_CHANCE * far + _LEAST_CHANCE
+        spans["far_chance"][pair] = far + _LEAST_CHANCE
     return spans
 
 

@@ -21,7 +21,7 @@ from hpcguga.compiler.native import blend
 from hpcguga.compiler.random import mix, uniform
 from hpcguga.fciqmc import ONE
 
-HEAVY = 128  # walkers from which a CSF spawns exactly ...
+HEAVY = 128  # attempts from which a CSF spawns exactly ...
 ENTRIES_PER_WALKER = 3  # ... if its row has no more entries than this for each attempt
 _SIZE_OF_CUTOFF = 0.75  # the mean spawn that fewer attempts aim at; a larger one would add noise
 _LARGEST = 2.0**59  # so far above any population that the run is stopped for it, and still within 64 bits

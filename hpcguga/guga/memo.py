@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.compiler.arrays import aligned_zeros
 from hpcguga.compiler.bits import count, deposit, extract, from_lowest, only_if
 from hpcguga.compiler.jit import inline, routine
-from hpcguga.compiler.native import Bits, high_product, index
+from hpcguga.compiler.native import Bits, blend, high_product, index
 from hpcguga.guga.chain import Sites, cross, place_of
 from hpcguga.guga.csf import Record
 from hpcguga.guga.links import LEVEL_LANE, Links
@@ -25,26 +26,26 @@ LONGEST = 10  # active orbitals
 _LONGEST_DRAWN_ACROSS = 8
 MOST_BRAS = 1024  # of a pattern: the bra takes at most LONGEST steps
 _SPIN_BITS = 10
-_FEWEST_SLOTS, _MOST_SLOTS, _ENTRIES = 1 << 14, 1 << 19, 1 << 22
-_PATTERNS, _BRAS, _SLOTS = range(3)
-ROUGH_UNIT = 1 << 13  # amplitudes stay below 4
+_FEWEST_SLOTS, _MOST_SLOTS, _MOST_BLOCKS = 1 << 14, 1 << 19, 1 << 20
+_PATTERNS, _BLOCKS, _SLOTS = range(3)
+BLOCK = 4  # bras in a cache line
 
 
 class Memo(NamedTuple):
-    """A hash table of patterns, each with a run of bras. Memory that was never written costs nothing."""
+    """A hash table of patterns, each with a run of blocks of bras. Memory that was never written costs nothing."""
 
     slots: NDArray[Any]
-    bras: NDArray[Any]  # `downs` has a bit for each active orbital
-    rough: NDArray[np.int32]  # each bra's two amplitudes in 16 bits each: an attempt reads one cache line, not six
-    used: NDArray[np.int64]  # _PATTERNS, _BRAS and _SLOTS; a table no larger than it must be stays in the cache
+    amplitudes: NDArray[np.float64]  # by block, channel and bra; zeros fill a pattern's last block
+    downs: NDArray[np.uint16]  # by block and bra: a bit for each active orbital
+    used: NDArray[np.int64]  # _PATTERNS, _BLOCKS and _SLOTS; a table no larger than it must be stays in the cache
     growing: NDArray[Any]  # room for the bras of a new pattern before a site, and after it
 
 
 def make_memo() -> Memo:
-    slots = np.zeros(_MOST_SLOTS, [("pattern", "i8"), ("start", "u4"), ("count", "u4")])
-    bras = np.zeros(_ENTRIES, [("a", "f8"), ("b", "f8"), ("downs", "i8")])
-    growing = np.zeros((2, 3 * MOST_BRAS + 1), [("a", "f8"), ("b", "f8"), ("lane", "i4"), ("downs", "i4")])
-    return Memo(slots, bras, np.zeros(_ENTRIES + MOST_BRAS, np.int32), np.array([0, 0, _FEWEST_SLOTS]), growing)
+    slots = np.zeros(_MOST_SLOTS, [("pattern", "i8"), ("start", "u4"), ("blocks", "u4")])
+    amplitudes, downs = aligned_zeros((_MOST_BLOCKS, 2, BLOCK), "f8"), np.zeros((_MOST_BLOCKS, BLOCK), np.uint16)
+    growing = np.zeros((2, 3 * MOST_BRAS + BLOCK), [("a", "f8"), ("b", "f8"), ("lane", "i4"), ("downs", "i4")])
+    return Memo(slots, amplitudes, downs, np.array([0, 0, _FEWEST_SLOTS]), growing)
 
 
 @inline
@@ -66,7 +67,7 @@ def pattern_of(space: CsfSpace, lo: Bits, hi: Bits, ends: Bits, active: Bits) ->
         beyond = jump(left_part(space, lo), left_part(space, hi)) - jump(lo, hi)
         b -= (bool(ends) & (before == 0)) * jump(lo, hi)
         spectator = ((before > 0) & (before < count(active))) * ((space.two_s << _SPIN_BITS | beyond) << 4 | before)
-    steps = extract(lo & ~hi, active) << LONGEST | extract(hi & ~lo, active)
+    steps = extract(ends & (lo ^ hi), active) << LONGEST | extract(hi & ~lo, active)  # open ends, and steps down
     return ((spectator << _SPIN_BITS | b + 1) << LONGEST | extract(ends, active)) << 2 * LONGEST | steps
 
 
@@ -79,10 +80,10 @@ def home_slot(memo: Memo, pattern: int) -> np.uint64:
 def make_room(memo: Memo, patterns: int) -> None:
     """Forget everything unless this many new patterns surely fit. Until the next call, slots stay valid."""
     used = memo.used
-    if 2 * (used[_PATTERNS] + patterns) > used[_SLOTS] or used[_BRAS] + patterns * MOST_BRAS > len(memo.bras):
+    if 2 * (used[_PATTERNS] + patterns) > used[_SLOTS] or used[_BLOCKS] + patterns * MOST_BRAS // BLOCK > _MOST_BLOCKS:
         for slot in range(used[_SLOTS]):
             memo.slots[slot].pattern = 0
-        used[_PATTERNS], used[_BRAS], used[_SLOTS] = 0, 0, min(2 * used[_SLOTS], _MOST_SLOTS)
+        used[_PATTERNS], used[_BLOCKS], used[_SLOTS] = 0, 0, min(2 * used[_SLOTS], _MOST_SLOTS)
 
 
 @inline
@@ -92,11 +93,6 @@ def find_slot(memo: Memo, pattern: int) -> np.uint64:
     while memo.slots[slot].pattern != pattern and memo.slots[slot].pattern != 0:
         slot = slot + index(1) & index(memo.used[_SLOTS] - 1)
     return slot
-
-
-@inline
-def nearest(x: float) -> int:
-    return int(np.rint(x))
 
 
 @inline
@@ -151,15 +147,15 @@ def remember(
         if j == spectator:
             size, turn = _across(space.crossings[crossing], growing[turn], size, growing[1 - turn]), 1 - turn
         size, turn = _past(links[sites[place_of(j, 0)].link], j, growing[turn], size, growing[1 - turn]), 1 - turn
-    start = end = memo.used[_BRAS]
-    for grown in growing[turn, :size]:
-        bra = memo.bras[end]
-        bra.a, bra.b, bra.downs = grown.a, grown.b, grown.downs
-        memo.rough[end] = nearest(bra.a * ROUGH_UNIT) << 16 | nearest(bra.b * ROUGH_UNIT) & 0xFFFF
-        end += 1
+    start, blocks = memo.used[_BLOCKS], (size + BLOCK - 1) // BLOCK
+    for n in range(BLOCK * blocks):
+        grown, block, place = growing[turn, n], start + n // BLOCK, n % BLOCK
+        memo.amplitudes[block, 0, place] = blend(n < size, grown.a, 0.0)
+        memo.amplitudes[block, 1, place] = blend(n < size, grown.b, 0.0)
+        memo.downs[block, place] = grown.downs
     entry = memo.slots[slot]
-    entry.pattern, entry.start, entry.count = pattern_of(space, lo, hi, ends, active), start, end - start
-    memo.used[_PATTERNS], memo.used[_BRAS] = memo.used[_PATTERNS] + 1, end
+    entry.pattern, entry.start, entry.blocks = pattern_of(space, lo, hi, ends, active), start, blocks
+    memo.used[_PATTERNS], memo.used[_BLOCKS] = memo.used[_PATTERNS] + 1, start + blocks
 
 
 @inline

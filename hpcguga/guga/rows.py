@@ -69,12 +69,14 @@ def _add_doubles(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, p: int, q
             memo.remember(scratch.memo, slot, tables.space, tables.links, scratch.sites, lo, hi, ends, active)
         singlet, triplet = double_weights(lo, hi, ends, i, j, a, b, double.direct, double.swapped)
         bra_lo, bra_hi = moved(lo, hi, bit(lo, i) | bit(lo, j), bit(lo, a) | bit(lo, b), active & (lo ^ hi ^ ends))
-        for k in range(scratch.memo.slots[slot].count):
+        start = memo.BLOCK * signed(scratch.memo.slots[slot].start)
+        for bra in range(start, start + memo.BLOCK * signed(scratch.memo.slots[slot].blocks)):
             if n == len(row):
                 return n
-            bra = scratch.memo.bras[index(scratch.memo.slots[slot].start + k)]
-            put_csf(row[index(n)], *memo.recoupled(bra_lo, bra_hi, active, bra.downs))
-            row[index(n)].value = without_residue(singlet * bra.a, triplet * bra.b)
+            block, k = index(bra // memo.BLOCK), index(bra % memo.BLOCK)
+            in_singlet, in_triplet = scratch.memo.amplitudes[block, 0, k], scratch.memo.amplitudes[block, 1, k]
+            put_csf(row[index(n)], *memo.recoupled(bra_lo, bra_hi, active, signed(scratch.memo.downs[block, k])))
+            row[index(n)].value = without_residue(singlet * in_singlet, triplet * in_triplet)
             n += row[index(n)].value != 0.0
     return n
 

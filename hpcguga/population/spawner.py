@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.compiler.jit import inline, kernel, routine
-from hpcguga.compiler.native import blend, index, signed
+from hpcguga.compiler.native import blend, float_bits, index, signed
 from hpcguga.compiler.random import random_bits, uniform
 from hpcguga.compiler.vectors import load8, store
 from hpcguga.excitation.batch import BATCH, Batch, make_batch
 from hpcguga.excitation.batched import generate_batch
 from hpcguga.excitation.heat_bath import TOTALS, HeatBath, sum_weights
 from hpcguga.excitation.scalar import ROUNDING
+from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.initiator import initiator_bit
 from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, SpawnRule, mean_attempts, number_of_attempts, shares_of, spawned
 from hpcguga.fciqmc.time_step import bin_of
@@ -26,8 +27,8 @@ from hpcguga.walkers.buffer import SpawnBuffer
 from hpcguga.walkers.store import Store
 from hpcguga.walkers.table import Table, slot_of
 
-# `row_at_least` only saves trying a row that is known to be too long. A `forced` CSF is an initiator at any size.
-_PARENT = np.dtype([*TOTALS, ("forced", "u2"), ("row_at_least", "u4")])
+# A `forced` CSF is an initiator at any size. `row_octave` only saves trying a row that is known to be too long.
+_PARENT = np.dtype([*TOTALS, ("forced", "u1"), ("row_octave", "u1")])
 # An entry of the queue is a slot, and above it the number of the attempt among those of that slot.
 _SLOT, _ATTEMPT = np.uint64(0xFFFFFFFF), np.uint64(32)
 _AHEAD = 8  # entries that are written for every CSF, needed or not: cheaper than a jump
@@ -69,8 +70,14 @@ def _weigh(
 ) -> None:
     for slot in new:
         sum_weights(space, heat_bath, lo_of(slots[slot]), hi_of(slots[slot]), parents[slot])
-        parents[slot].row_at_least = 0
+        parents[slot].row_octave = 0
         parents[slot].forced = slot_of(forced, slots[slot]) >= 0
+
+
+@inline
+def _octave(length: int) -> int:
+    """Lengths of rows are compared by about 8 log₂, which fits a byte."""
+    return min(max(0, (float_bits(length) >> 49) - (1023 << 3)), 255)
 
 
 @inline
@@ -155,8 +162,7 @@ def _spawn(
         pending = 0
         while slot < len(slots) and pending < BATCH:
             walker = slots[index(slot)]
-            size = abs(walker.amplitude)
-            mean = mean_attempts(rule, size)
+            mean = mean_attempts(rule, abs(walker.amplitude))
             attempts = number_of_attempts(mean, csf_hash(lo_of(walker), hi_of(walker)), key)
             store(queue, pending, load8(_FIRST_ENTRIES, 0) + (queued << 32 | slot))
             if attempts <= min(_AHEAD, BATCH - pending, room) and queued == 0:
@@ -164,13 +170,14 @@ def _spawn(
                 slot += 1
                 continue
             longest = int(ENTRIES_PER_WALKER * mean)
-            if size >= rule.heavy and queued == 0 and parents[slot].row_at_least <= longest:
-                row = out_as_row[filled : filled + max(0, min(2 * longest, room))]
-                parents[slot].row_at_least = length = fill_row(tables, scratch, lo_of(walker), hi_of(walker), row)
-                if length == len(row) <= longest:
+            if mean * ONE >= rule.heavy and queued == 0 and parents[slot].row_octave <= _octave(longest):
+                row = out_as_row[filled : filled + max(0, min(2 * longest + 2, room))]
+                length = fill_row(tables, scratch, lo_of(walker), hi_of(walker), row)
+                parents[slot].row_octave = _octave(length)
+                if length == len(row) and _octave(length) <= _octave(longest):
                     wanted = 2 * len(row) + 4 * BATCH
                     break
-                if length <= longest:
+                if _octave(length) <= _octave(longest):
                     filled = _spawn_exactly(rule, key, walker, parents[slot], row[:length], out, filled)
                     room = len(out) - filled - BATCH
                     attempts = 0

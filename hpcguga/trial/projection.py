@@ -25,7 +25,7 @@ from hpcguga.walkers.store import Store
 from hpcguga.walkers.table import BLOCK, Table, announce, approach, arrive
 
 SUMS = ("trial_numerator", "trial_denominator", "reference_numerator", "reference_denominator")
-_COEFFICIENTS = np.dtype([(name, "f4") for name in SUMS])
+_COEFFICIENTS = np.dtype([(name, "f4") for name in SUMS[:3]])  # the last is the amplitude of the reference
 
 
 class Projector:
@@ -45,21 +45,21 @@ class Projector:
         _couple_to_reference(self._tables, work.sites, work.shells, trial.reference, slots, new, self._column.values)
         if connected is not None:
             _look_up(connected.store.table, connected.energy - connected.origin, slots, new, self._column.values)
-        _sum(slots, self._column.values, sums)
+        _sum(slots, self._column.values, trial.reference, sums)
 
 
 @kernel
 def _couple_to_reference(
     tables: Tables, sites: Sites, shells: Shells, reference: NDArray, slots: NDArray, new: NDArray, column: NDArray
 ) -> None:
-    """Set all four coefficients, as if the trial function were the reference."""
+    """Set all coefficients, as if the trial function were the reference."""
     lo, hi = lo_of(reference[0]), hi_of(reference[0])
     for slot in new:
         walker, entry, coupling = slots[slot], column[slot], 0.0
         if electrons_moved(lo_of(walker), hi_of(walker), lo, hi) <= 2 and not holds(walker, lo, hi):
             coupling = element(tables, sites, shells, lo_of(walker), hi_of(walker), lo, hi)
         entry.trial_numerator = entry.reference_numerator = coupling
-        entry.trial_denominator = entry.reference_denominator = holds(walker, lo, hi)
+        entry.trial_denominator = holds(walker, lo, hi)
 
 
 @kernel
@@ -83,11 +83,12 @@ def _term(walker: Record, coefficient: float) -> int:
 
 
 @kernel
-def _sum(slots: NDArray[Any], column: NDArray[Any], sums: NDArray[np.int64]) -> None:
+def _sum(slots: NDArray[Any], column: NDArray[Any], reference: NDArray[Any], sums: NDArray[np.int64]) -> None:
+    lo, hi = lo_of(reference[0]), hi_of(reference[0])
     trial_numerator = trial_denominator = reference_numerator = reference_denominator = 0
     for slot in range(len(slots)):
         trial_numerator += _term(slots[slot], column[slot].trial_numerator)
         trial_denominator += _term(slots[slot], column[slot].trial_denominator)
         reference_numerator += _term(slots[slot], column[slot].reference_numerator)
-        reference_denominator += _term(slots[slot], column[slot].reference_denominator)
+        reference_denominator += slots[slot].amplitude * holds(slots[slot], lo, hi)
     sums[0], sums[1], sums[2], sums[3] = trial_numerator, trial_denominator, reference_numerator, reference_denominator

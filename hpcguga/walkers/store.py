@@ -7,7 +7,20 @@ from numpy.typing import DTypeLike, NDArray
 
 from hpcguga.fciqmc.initiator import FROM_INITIATOR
 from hpcguga.guga.csf import recast, record_dtype, width_of
-from hpcguga.walkers.table import BORN, END, FREE, add_spawns, copy_occupied, empty_index, empty_table, find, index_all
+from hpcguga.walkers.table import (
+    BLOCK,
+    BORN,
+    END,
+    FREE,
+    add_spawns,
+    copy_occupied,
+    empty_index,
+    empty_table,
+    find,
+    index_all,
+)
+
+_PIECE = 1 << 16
 
 
 def spawn_dtype(width: int) -> np.dtype[Any]:
@@ -70,19 +83,24 @@ class Store:
 
     def put(self, entries: NDArray[Any]) -> None:
         """Set the amplitudes of distinct CSFs, none of which is zero."""
-        claims = recast(entries, spawn_dtype(self.width))
-        claims["amplitude"] = FROM_INITIATOR
-        self.add(claims)
-        self.table.slots["amplitude"][self.find(claims)] = entries["amplitude"]
+        if (needed := len(self.slots) + len(entries) + 2 * BLOCK) > len(self.table.slots):
+            self._grow(needed + needed // 16)
+        self.table.counts[BORN] = 0
+        for start in range(0, len(entries), _PIECE):  # so that no copy of all entries is needed
+            piece = entries[start : start + _PIECE]
+            claims = recast(piece, spawn_dtype(self.width))
+            claims["amplitude"] = FROM_INITIATOR
+            add_spawns(self.table, claims, 0)
+            self.table.slots["amplitude"][self.find(claims)] = piece["amplitude"]
 
     def entries(self) -> NDArray[Any]:
         """A copy of the occupied CSFs with their amplitudes."""
         entries = np.empty(len(self.slots), spawn_dtype(self.width))
         return entries[: copy_occupied(self.table, entries)]
 
-    def _grow(self) -> None:
+    def _grow(self, least: int = 1024) -> None:
         """One array at a time, and the index not copied but made anew, to keep the peak of memory low."""
-        size = max(1024, int(len(self.table.slots) * self._growth))
+        size = max(least, int(len(self.table.slots) * self._growth))
         self.table = self.table._replace(places=self.table.places[:0].copy())
         for name, used in (("slots", END), ("free", FREE), ("born", BORN)):
             self.table = self.table._replace(**{name: _grown(getattr(self.table, name), self.table.counts[used], size)})

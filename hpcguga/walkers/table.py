@@ -20,7 +20,7 @@ BLOCK = 128  # look-ups whose memory is asked for together
 
 END, FREE, BORN = range(3)
 _LOW, _HALF = np.uint64(0xFFFFFFFF), np.uint64(32)
-_INDEX_PER_SLOT, _GLANCE = 2.5, 8
+_INDEX_PER_SLOT, _GLANCE = 2, 8
 _LIKELY, _GUESSES, _OTHERS = range(3)
 
 
@@ -45,7 +45,7 @@ def empty_table(width: int) -> Table:
 
 
 def empty_index(slots: int) -> NDArray[np.uint64]:
-    places = np.full(int(slots * _INDEX_PER_SLOT) + _GLANCE, _LOW)[:-_GLANCE]  # a glance past the end finds no gap
+    places = np.full(slots * _INDEX_PER_SLOT + _GLANCE, _LOW)[:-_GLANCE]  # a glance past the end finds no gap
     places[:] = 0
     return places
 

@@ -1,4 +1,4 @@
-"""What the memo's packed amplitudes rely on, and the same draws without vector and bit instructions."""
+"""What the memo relies on, and the same draws without vector and bit instructions."""
 
 import os
 import subprocess
@@ -25,14 +25,12 @@ def draws_from_many_open_shells():
     return drawn[drawn["value"] != 0]
 
 
-def test_amplitudes_and_runs_fit_their_room():
+def test_the_bras_of_a_pattern_fit_their_room():
     workspace.cache_clear()  # a memo that other tests have filled would forget on the way
     for _ in range(3):  # and so does a new one, until it has grown
         draws_from_many_open_shells()
     remembered = workspace(1).memo
-    bras = remembered.bras[: remembered.used[1]]
-    assert len(bras) > 10_000 and max(abs(bras["a"]).max(), abs(bras["b"]).max()) < 4
-    assert remembered.slots["count"].max() <= memo.MOST_BRAS
+    assert remembered.used[1] > 2500 and remembered.slots["blocks"].max() * memo.BLOCK <= memo.MOST_BRAS
 
 
 def test_a_processor_without_extensions_draws_the_same(tmp_path):

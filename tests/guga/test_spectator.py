@@ -97,18 +97,14 @@ def test_the_batch_makes_the_choices_of_the_scalar_core(generator):
     )
 
 
-def test_the_memos_amplitudes_and_weights_fit_their_bits():
+def test_the_bras_of_a_pattern_across_the_spectator_fit_their_room():
     workspace.cache_clear()  # a memo that other tests have filled would forget on the way
     tables = two_sided(tables_of(random_integrals(14, seed=3)), 7, 4)
     for ket in random_kets(7, 4)[:20, None]:  # rows remember longer patterns than draws do
         exact_row(tables, ket, 100_000)
     sample(tables, make_heat_bath(tables, 14), np.repeat(random_kets(7, 4), 10), stream("memo"))
     remembered = workspace(1).memo
-    slots, bras = remembered.slots[remembered.slots["pattern"] != 0], remembered.bras[: remembered.used[1]]
-    sizes = np.append(0, np.cumsum(abs(bras["a"]) + abs(bras["b"])))
-    assert len(bras) > 10_000 and max(abs(bras["a"]).max(), abs(bras["b"]).max()) < 4
-    assert slots["count"].max() <= memo.MOST_BRAS
-    assert (sizes[slots["start"] + slots["count"]] - sizes[slots["start"]]).max() < 2**31 / 2**11 / memo.ROUGH_UNIT / 2
+    assert remembered.used[1] > 2500 and remembered.slots["blocks"].max() * memo.BLOCK <= memo.MOST_BRAS
 
 
 @pytest.mark.parametrize("split", range(1, 6))

@@ -119,3 +119,17 @@ def test_attempts_are_spared_only_where_spawns_are_small_and_blooms_are_far():
     assert attempt_rate(0.03, 0.05, 0.4) == pytest.approx(0.1)
     assert attempt_rate(0.03, 0.5, 0.4) == 0.5
     assert attempt_rate(0.03, 1.0, 0.4) == attempt_rate(0.5, 0.1, 0.4) == attempt_rate(0.03, 0.1, 0.0) == 1
+
+
+@pytest.mark.parametrize("rate", [1.0, 0.3, 0.04])
+def test_the_spawns_do_not_depend_on_the_order_of_the_csfs(rate):
+    tables, random = tables_of(random_integrals(4, seed=5)), np.random.default_rng(2)
+    csfs = from_steps([steps for sector in oracle.sectors(4).values() for steps in sector], 1)
+    entries = entries_of(csfs, random.uniform(1, 300, len(csfs)) * ONE)
+    heat_bath, rule, found = make_heat_bath(tables, 4), SpawnRule(0.01, 0.0, 3 * ONE, rate=rate), []
+    for _ in range(6):
+        buffer = SpawnBuffer(World(MPI.COMM_SELF), 1)
+        spawner = Spawner(tables, heat_bath, store_of(random.permutation(entries)))
+        spawner.spawn(rule, stream("order"), buffer, np.zeros(ratios.BINS, np.int64))
+        found.append(sorted(as_words(buffer.spawns[: buffer.filled]).tolist()))
+    assert len(found[0]) > 300 and all(spawns == found[0] for spawns in found)
