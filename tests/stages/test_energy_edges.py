@@ -59,8 +59,16 @@ def test_a_lost_denominator_is_reported_and_never_averaged(job):
     assert job.run(run={"walkers": 200, "max_steps": steps[0] + 5}).states[0].steps == steps[0] + 5
 
 
-def test_walkers_that_left_for_no_lower_state_are_unreliable_and_so_are_the_states_above(job):
-    job.change(state=[TRIPLET, TRIPLET | {"name": "upper", "excitation": 1}, SINGLET], stopping={"min_steps": 300})
+@pytest.fixture
+def chain(job):
+    """Its wide gaps make for short walks. Returns its triplet and its singlet."""
+    job.change(**job.fcidump(hubbard_chain(4, 2.0), 4), energy={"trial_size": 6})
+    return TRIPLET | {"irrep": 1}, SINGLET
+
+
+def test_walkers_that_left_for_no_lower_state_are_unreliable_and_so_are_the_states_above(job, chain):
+    triplet, singlet = chain
+    job.change(state=[triplet, triplet | {"name": "upper", "excitation": 1}, singlet], stopping={"min_steps": 300})
     job.change(run={"walkers": 2000, "max_steps": None, "target_error": 0.01})
     result = job.run(**replacing("energy", "RebuiltAtOnce"))
     lower, upper, other = result.states
@@ -69,9 +77,10 @@ def test_walkers_that_left_for_no_lower_state_are_unreliable_and_so_are_the_stat
 
 
 @pytest.mark.parametrize("walkers", [2000, [2000]])
-def test_a_finished_excited_state_is_doubted_when_the_one_below_moves(job, walkers):
-    upper = TRIPLET | {"name": "upper", "excitation": 1, "walkers": walkers}
-    job.change(state=[TRIPLET | {"walkers": [1000, 1500, 2000]}, upper], stopping={"min_steps": 300})
+def test_a_finished_excited_state_is_doubted_when_the_one_below_moves(job, chain, walkers):
+    triplet, _ = chain
+    upper = triplet | {"name": "upper", "excitation": 1, "walkers": walkers}
+    job.change(state=[triplet | {"walkers": [1000, 1500, 2000]}, upper], stopping={"min_steps": 300})
     lower, upper = job.run(run={"max_steps": None, "target_error": 0.01}, **replacing("energy", "RebuiltLate")).states
     assert (lower.reliable, upper.reliable, upper.problems) == (True, False, [ASTRAY_BELOW])
 
