@@ -1,110 +1,162 @@
-"""The work and the messages of each rank, for real walkers under the real ownership rule, and a model of the network.
+"""The efficiency of a step on thousands of ranks: the real code for one rank's work, and a model for the network.
 
-    tools/env python -m tools.parallel_model RUN_DIRECTORY FCIDUMP [--nanoseconds 150] [--write]
+    tools/env python -m tools.parallel_model [RUN_DIRECTORY ...] [--output DIR] [--write]
 
-It takes the first replica of the first state of a run, and makes one real spawning step. The efficiencies assume the
-constants below, no overlap of work and messages, no contention, and an imbalance that falls with the square root of
-the population.
+A run of one state stands for one rank of a large job. By default these are 1e6 and 1e5 walkers of N2, which are kept in
+--output. Its steps are timed with and without the exchange of that job: all spawns are packed for as many peers as
+the job has, go through MPI, and are unpacked and sorted again, but every peer is the rank itself.
+
+Assumed, and not measured, are:
+- the constants below, no contention, and a network that moves data without the processor;
+- that a copy between two ranks of a node costs what one within a rank does;
+- that each rank has as many heavy CSFs as this run, and that nothing but its CSFs makes a rank late.
 """
 
 import argparse
-import json
 import math
+import statistics
+import tempfile
+import time
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import h5py
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from hpcguga.compiler.random import stream
-from hpcguga.excitation.heat_bath import make_heat_bath
-from hpcguga.fciqmc import ONE
-from hpcguga.fciqmc import time_step as ratios
-from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, HEAVY, SpawnRule
-from hpcguga.guga.tables import Tables
-from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.fciqmc import ONE, time_step
+from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, HEAVY
+from hpcguga.guga.csf import hashes
 from hpcguga.hamiltonian.matrix import exact_row
-from hpcguga.integrals.fcidump import read_fcidump
-from hpcguga.population.spawner import Spawner
-from hpcguga.walkers.buffer import SpawnBuffer, owners
-from hpcguga.walkers.store import from_words, store_of
+from hpcguga.walkers.buffer import _STRETCH, SpawnBuffer
+from hpcguga.walkers.hops import BetweenNodes
+from hpcguga.walkers.links import Links, Network
 from hpcguga.world import World
 from tools import validation
+from tools.live_walk import LiveWalk, settled
 
-RANKS = (100, 1000, 10_000, 100_000)
-ROW_ENTRY, ARRIVAL = 0.3, 0.15  # the work of an entry of a whole row, and of receiving a spawn, in draws
-LATENCY, PER_MESSAGE, PER_BYTE = 2e-6, 0.3e-6, 1 / 2e8  # seconds, for one rank of a full node
-GROWN = 1e6  # walkers on each rank, where the population grows with the machine
-
-
-def work_of(tables: Tables, walkers: NDArray[Any]) -> NDArray[np.float64]:
-    """Of each CSF, in draws."""
-    work = np.abs(walkers["amplitude"]) / ONE
-    for n in np.flatnonzero(work >= HEAVY):
-        if (row := exact_row(tables, walkers[n : n + 1], ENTRIES_PER_WALKER * int(work[n]))) is not None:
-            work[n] = ROW_ENTRY * len(row)
-    return np.asarray(work)
+RANKS, RANKS_OF_NODE = (1000, 10_000, 100_000), 128
+LATENCY, PER_MESSAGE, BANDWIDTH = 2e-6, 0.3e-6, 2e8  # seconds and bytes a second, for one rank of a full node
+ROW_ENTRY, ARRIVAL = 0.3, 0.15  # the work of an entry of a whole row, and of receiving a spawn, in attempts
+TIMED_WALKER_STEPS = 1e7  # for each number of ranks
 
 
-def by_rank(csfs: NDArray[Any], ranks: int, weights: NDArray[Any] | None = None) -> NDArray[Any]:
-    owners(csfs, ranks, homes := np.empty(len(csfs), np.int64))
-    return np.bincount(homes, weights, ranks)
+class Work(NamedTuple):
+    """Of one rank in one step. Times are in seconds."""
+
+    ranks: int
+    nodes: int
+    walkers: float
+    spawns: float
+    alone: float  # the step without an exchange
+    exchange: float  # what packing, sorting and calling MPI add to it
+    spawning: float  # the part of both in which spawns are made
+    rounds: float
+    packed_bytes: float  # with those for its own node
+    scatter: float  # the standard deviation of the ranks' work, over its mean
+
+    def halved(self) -> "Work":
+        """With half the walkers."""
+        return Work(*self[:2], *(value / 2 for value in self[2:-1]), self.scatter * 2**0.5)  # type: ignore[call-arg]
+
+    @property
+    def bytes_between_nodes(self) -> float:
+        return self.packed_bytes * (1 - 1 / self.nodes)
 
 
-def peers(spawns: float, ranks: int) -> float:
-    """How many ranks get a message from one that sends this many spawns."""
-    return -(ranks - 1) * math.expm1(-spawns / ranks)
+class Losses(NamedTuple):
+    """The time that a step takes longer, over that of the step alone."""
+
+    exchange: float
+    imbalance: float
+    network: float
+
+    @property
+    def efficiency(self) -> float:
+        return 1 / (1 + sum(self))
 
 
-def network_seconds(spawns: float, spawn_bytes: int, ranks: int) -> float:
-    """The counts by Bruck's algorithm, the spawns as one message a peer, and the sums by recursive halving."""
-    rounds = math.log2(ranks)
-    counts = rounds * (LATENCY + 8 * ranks / 2 * PER_BYTE)
-    sums = 2 * rounds * LATENCY + 2 * 8 * ratios.BINS * PER_BYTE
-    return counts + LATENCY + peers(spawns, ranks) * PER_MESSAGE + spawns * spawn_bytes * PER_BYTE + sums
+def losses(work: Work, overlap: bool = True, bandwidth: float = BANDWIDTH) -> Losses:
+    """A round is a label and a parcel for each other node, and starts to move one stretch of spawning after it is made.
+
+    So the wire is idle for a round and a stretch at first, and as much is left for it when the spawning ends.
+    Then come two reductions by recursive halving: that of the rounds, and that of the step's sums.
+    """
+    wire = work.bytes_between_nodes / bandwidth + 2 * work.rounds * (work.nodes - 1) * PER_MESSAGE
+    tail = min(1.0, 1 / work.rounds + _STRETCH / work.spawns) if overlap else 1.0
+    waiting = max(tail * wire, wire - (1 - tail) * work.spawning)
+    reductions = (2 + 4 * math.log2(work.ranks)) * LATENCY + 2 * 8 * time_step.BINS / bandwidth
+    busiest = statistics.NormalDist().inv_cdf((work.ranks - 0.375) / (work.ranks + 0.25))  # Blom's mean maximum
+    return Losses(work.exchange / work.alone, busiest * work.scatter, (waiting + reductions) / work.alone)
 
 
-def _figure(ratio: float) -> str:
-    return f"{ratio:,.{2 if ratio < 2 else 1 if ratio < 10 else 0}f}"
+def looped_buffer(walk: LiveWalk, ranks: int, ranks_of_node: int) -> SpawnBuffer:
+    """That of one rank in such a job, but each of its peers is the rank itself."""
+    links = []
+    for peer_of in reversed(np.divmod(np.arange(ranks), ranks_of_node)):
+        itself = np.zeros(peer_of.max() + 1, int)
+        links.append(Links(MPI.COMM_SELF, itself, itself, peer_of))
+    return SpawnBuffer(walk.population.world, walk.state.width, Network(*links))
+
+
+def scatter_of(walk: LiveWalk) -> float:
+    """A rank's CSFs are a random choice, so the variance of its work is Σ work². A wait follows each half of a step."""
+    population = walk.population
+    walkers, tables = population.stores[walk.name][0].entries(), population.hamiltonians[walk.name].tables
+    attempts = np.abs(walkers["amplitude"]) / ONE
+    for n in np.flatnonzero(attempts >= HEAVY):
+        if (row := exact_row(tables, walkers[n : n + 1], ENTRIES_PER_WALKER * int(attempts[n]))) is not None:
+            attempts[n] = ROW_ENTRY * len(row)
+    arrivals = ARRIVAL * np.unique(hashes(population.arrivals[walk.name][0]), return_counts=True)[1]
+    return float((np.linalg.norm(attempts) + np.linalg.norm(arrivals)) / (attempts.sum() + arrivals.sum()))
+
+
+def measure(walk: LiveWalk, jobs: Sequence[int], ranks_of_node: int) -> list[Work]:
+    """For jobs of these numbers of ranks. Their steps take turns with plain ones, and count by the median."""
+    buffers, scatter = [looped_buffer(walk, ranks, ranks_of_node) for ranks in jobs], scatter_of(walk)
+    repeats = 2 + round(TIMED_WALKER_STEPS / walk.walkers)
+    turns = [[walk.timed(1, buffer, time.process_time) for buffer in (None, *buffers)] for _ in range(repeats)]
+    steps, spawning = np.array(turns[1:]).T  # by buffer and turn
+    alone, spawns = np.median(steps[0]), sum(map(len, walk.population.arrivals[walk.name]))
+    found = []
+    for n, (ranks, buffer) in enumerate(zip(jobs, buffers, strict=True), 1):
+        hop = buffer.first_hop
+        assert isinstance(hop, BetweenNodes)
+        times = alone, np.median(steps[n] - steps[0]), np.median(spawning[n])
+        traffic = hop.rounds_sent / repeats, hop.bytes_sent / repeats
+        found.append(Work(ranks, math.ceil(ranks / ranks_of_node), walk.walkers, spawns, *times, *traffic, scatter))
+    return found
+
+
+def row_of(work: Work) -> tuple[str, ...]:
+    lost = losses(work)
+    costs = f"{1e9 * work.alone / work.walkers:.0f}", f"{work.bytes_between_nodes / work.walkers:.1f}"
+    efficiencies = (f"{own.efficiency:.2f}" for own in (lost, losses(work, overlap=False)))
+    shares = (f"{100 * share:.1f}" for share in lost)
+    return validation.scientific(float(f"{work.walkers:.0e}"), 0), f"{work.ranks:,}", *costs, *shares, *efficiencies
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("run", type=Path)
-    parser.add_argument("fcidump")
-    parser.add_argument("--nanoseconds", type=float, default=150, help="the cost of a walker and step")
+    parser.add_argument("runs", nargs="*", type=Path)
+    parser.add_argument("--output", type=Path, help="a folder that keeps the default runs")
     validation.add_write_flag(parser)
     options = parser.parse_args()
-    state = json.loads((options.run / "result.json").read_text())["states"][0]
-    with h5py.File(options.run / "checkpoint.h5") as file:
-        words = file["states"][state["name"]]["stages/annihilation/walkers/0"][...]
-    walkers, integrals = from_words(words, words.shape[1] // 2), read_fcidump(options.fcidump).integrals
-    tables = tables_of(integrals)
-    store, rule = store_of(walkers), SpawnRule(state["tau"], 2.0 * round(0.2 * ONE), 3 * ONE, HEAVY * ONE)
-    buffer, counts = SpawnBuffer(World(MPI.COMM_SELF), store.width), np.zeros(ratios.BINS, np.int64)
-    Spawner(tables, make_heat_bath(tables, state["electrons"]), store).spawn(rule, stream("model"), buffer, counts)
-    spawns, work, sizes = buffer.spawns[: buffer.filled], work_of(tables, walkers), np.abs(walkers["amplitude"]) / ONE
-    print(
-        f"{sizes.sum():.2e} walkers on {len(walkers):.2e} CSFs send {len(spawns):.2e} spawns. The heaviest CSF has "
-        f"{sizes.max():.0f} walkers; none has more work than {work.max():.0f} draws.\n"
+    rows: list[tuple[str, ...]] = []
+    with tempfile.TemporaryDirectory() as scratch:
+        for run in options.runs or [settled(walkers, options.output or Path(scratch)) for walkers in (1e6, 1e5)]:
+            rows += map(row_of, measure(LiveWalk(World(MPI.COMM_SELF), run), RANKS, RANKS_OF_NODE))
+    lost = ("Packing and MPI (%)", "Imbalance (%)", "Waiting for the network (%)")
+    header = (
+        "Walkers a rank",
+        "Ranks",
+        "Cost alone (ns)",
+        "Bytes a walker and step",
+        *lost,
+        "Efficiency",
+        "Without overlap",
     )
-    rows = []
-    for ranks in RANKS:
-        arriving, share = by_rank(spawns, ranks), sizes.sum() / ranks
-        load, plain = (by_rank(walkers, ranks, cost) + ARRIVAL * arriving for cost in (work, sizes))
-        efficiencies = []
-        for growth in (1, GROWN / share):  # the CSFs' own work is bounded, so the imbalance falls as 1 / √growth
-            seconds, imbalance = growth * share * options.nanoseconds * 1e-9, (load.max() / load.mean() - 1)
-            network = network_seconds(growth * arriving.mean(), spawns.itemsize, ranks)
-            efficiencies.append(f"{seconds / (seconds * (1 + imbalance / growth**0.5) + network):.2f}")
-        figures = (_figure(x.max() / x.mean()) for x in (load, plain))
-        traffic = f"{arriving.mean():,.0f} ({arriving.max():,})", f"{peers(arriving.mean(), ranks):,.0f}"
-        rows.append((f"{ranks:,}", *figures, *traffic, *efficiencies))
-    header = ("Ranks", "Busiest / mean", "The same without exact spawning", "Spawns received, mean (most)", "Peers")
-    table = validation.markdown((*header, "Efficiency", f"With {validation.scientific(GROWN, 0)} walkers a rank"), rows)
-    validation.publish("parallel-model", table, options.write)
+    validation.publish("parallel-model", validation.markdown(header, rows), options.write)
 
 
 if __name__ == "__main__":

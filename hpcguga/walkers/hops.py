@@ -62,6 +62,7 @@ class Hop(ABC):
 
     def finish(self) -> None:
         """Join in the rounds that other ranks have begun beyond this one's, and wait for all. Collective."""
+        self.advance()
         most = np.array(self._rounds)
         self._links.group.Allreduce(MPI.IN_PLACE, most, MPI.MAX)
         for _ in range(most - self._rounds):

@@ -1,0 +1,75 @@
+"""A stored run of one state, taken up again step by step, for the tools that time its exchange. It writes nothing."""
+
+import itertools
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+from hpcguga.api import default_stages
+from hpcguga.checkpoint.reading import read_latest
+from hpcguga.pipeline.config import make_config
+from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.products import build
+from hpcguga.pipeline.runner import walk
+from hpcguga.pipeline.schedule import Schedule
+from hpcguga.pipeline.toml_files import read_toml
+from hpcguga.population.population import Population
+from hpcguga.walkers.buffer import SpawnBuffer
+from hpcguga.world import World
+from tools import runs
+
+N2 = runs.CONFIGS / "n2_vdz_r2.118.fcidump"
+SETTLING = 100  # steps, after which the walkers have spread
+
+
+def settled(walkers: float, folder: Path, **tables: Any) -> Path:
+    """The output directory of one replica of N2 in cc-pVDZ. The run is made unless `folder` has it."""
+    own = folder / f"walkers_{walkers:.0e}"
+    if not (own / "run.run/result.json").exists():
+        runs.run(runs.fixed_length(N2, walkers, SETTLING, **tables), own)
+    return own / "run.run"
+
+
+class Seconds(NamedTuple):
+    """Of one step."""
+
+    step: float
+    spawning: float  # with the exchange
+
+
+class LiveWalk:
+    """Making it and taking steps are collective."""
+
+    def __init__(self, world: World, directory: Path) -> None:
+        tables = read_toml(path := directory / "config.resolved.toml")
+        tables["run"]["max_steps"] = 10**9
+        saved, _ = read_latest(world, directory)
+        if not saved:
+            raise SystemExit(f"{directory} has no checkpoint")
+        self._pipeline = build(world, make_config(tables, path, default_stages()), saved, {}, Log(None, False))
+        self.population: Population = self._pipeline.products["population"]
+        ((self.name, self.state),) = self.population.states.items()
+        self.buffer = self.population._buffer
+        self.timed(2)
+
+    @property
+    def walkers(self) -> float:
+        return sum(self.population.controls[self.name].populations)
+
+    def timed(
+        self, steps: int, buffer: SpawnBuffer | None = None, clock: Callable[[], float] = time.perf_counter
+    ) -> Seconds:
+        """Take some steps, with another spawn buffer if one is given."""
+        population, spawning = self.population, 0.0
+
+        def spawn(rules: Any) -> None:
+            nonlocal spawning
+            spawning -= clock()
+            type(population).spawn(population, rules)
+            spawning += clock()
+
+        vars(population).update(spawn=spawn, _buffer=buffer or self.buffer)
+        schedule, start = itertools.islice(self._pipeline.schedule, steps), clock()
+        walk(cast(Schedule, schedule), self._pipeline.stages, self._pipeline.sums)
+        return Seconds((clock() - start) / steps, spawning / steps)
