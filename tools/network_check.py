@@ -63,8 +63,7 @@ def work_as_rank(run: Path) -> None:
     with opened_world() as world, world.alone() as own:
         shared, alone = LiveWalk(world, run), LiveWalk(own, run)
         at_the_end = SpawnBuffer(world, shared.state.width)
-        assert at_the_end.first_hop
-        at_the_end.first_hop.least_round = sys.maxsize
+        vars(at_the_end.first_hop)["is_due"] = lambda *_: False
         shared.timed(1, at_the_end)
 
         def efficiencies(*buffers: SpawnBuffer) -> list[str]:

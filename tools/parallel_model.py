@@ -28,7 +28,7 @@ from hpcguga.fciqmc import ONE, time_step
 from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, HEAVY
 from hpcguga.guga.csf import hashes
 from hpcguga.hamiltonian.matrix import exact_row
-from hpcguga.walkers.buffer import _STRETCH, SpawnBuffer
+from hpcguga.walkers.buffer import STRETCH, SpawnBuffer
 from hpcguga.walkers.hops import BetweenNodes
 from hpcguga.walkers.links import Links, Network
 from hpcguga.world import World
@@ -79,12 +79,13 @@ class Losses(NamedTuple):
 def losses(work: Work, overlap: bool = True, bandwidth: float = BANDWIDTH) -> Losses:
     """A round is a label and a parcel for each other node, and starts to move one stretch of spawning after it is made.
 
-    So the wire is idle for a round and a stretch at first, and as much is left for it when the spawning ends.
+    So the wire is idle for a round and a stretch at first. When the spawning ends, at least the last round is left for
+    it, and the one before. These are about a stretch each.
     Then come two reductions by recursive halving: that of the rounds, and that of the step's sums.
     """
     wire = work.bytes_between_nodes / bandwidth + 2 * work.rounds * (work.nodes - 1) * PER_MESSAGE
-    tail = min(1.0, 1 / work.rounds + _STRETCH / work.spawns) if overlap else 1.0
-    waiting = max(tail * wire, wire - (1 - tail) * work.spawning)
+    idle, left = min(1.0, 1 / work.rounds + STRETCH / work.spawns), min(1.0, 2 * STRETCH / work.spawns)
+    waiting = max(left * wire, wire - (1 - idle) * work.spawning) if overlap else wire
     reductions = (2 + 4 * math.log2(work.ranks)) * LATENCY + 2 * 8 * time_step.BINS / bandwidth
     busiest = statistics.NormalDist().inv_cdf((work.ranks - 0.375) / (work.ranks + 0.25))  # Blom's mean maximum
     return Losses(work.exchange / work.alone, busiest * work.scatter, (waiting + reductions) / work.alone)

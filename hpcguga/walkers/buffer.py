@@ -14,9 +14,9 @@ if TYPE_CHECKING:  # `check` imports this module, and must not start MPI
     from hpcguga.walkers.links import Network
     from hpcguga.world import World
 
-__all__ = ["SpawnBuffer", "owner", "owners", "send_home"]
+__all__ = ["STRETCH", "SpawnBuffer", "owner", "owners", "send_home"]
 
-_STRETCH = 32_768  # spawns that are made before they leave, and before the rounds under way get a push
+STRETCH = 32_768  # spawns, after which a round may begin, and those under way get a push
 _LONGEST_ROUND = 1 << 18  # older MPIs count in 32 bits
 
 
@@ -32,6 +32,7 @@ class SpawnBuffer:
         self._pile = Pile(dtype)
         self.spawns, self.filled = self._pile.array, 0
         self._ends = [0]
+        self._sent = self._expected = 0  # spawns, for this delivery and for the last
         self.first_hop: Hop | None = None
         if network or world.size > 1:
             from hpcguga.walkers.hops import BetweenNodes, WithinNode
@@ -44,18 +45,18 @@ class SpawnBuffer:
     def make_room(self, more: int) -> None:
         """Let `spawns` hold this many spawns after the `filled` ones."""
         if hop := self.first_hop:
-            if self.filled > max(hop.least_round, _STRETCH // 2):
+            if self.filled > STRETCH // 2 and hop.is_due(self.filled, self._expected - self._sent - self.filled):
                 self._send(hop)
             hop.advance()
-            more = max(2 * more, _STRETCH)
+            more = max(2 * more, STRETCH)
         self._pile.filled = self.filled
         self._pile.make_room(more)
         self.spawns = self._pile.array[: self.filled + more] if hop else self._pile.array
 
     def post(self, spawns: NDArray[Any]) -> None:
         """Add spawns onto the present vector."""
-        for start in range(0, len(spawns), _STRETCH):
-            part = spawns[start : start + _STRETCH]
+        for start in range(0, len(spawns), STRETCH):
+            part = spawns[start : start + STRETCH]
             self.make_room(len(part))
             as_words(self.spawns)[self.filled : self.filled + len(part)] = as_words(part)
             self.filled += len(part)
@@ -72,6 +73,7 @@ class SpawnBuffer:
         if not self.first_hop:
             return [self.spawns[start:end] for start, end in pairwise(ends)]
         self.first_hop.finish()
+        self._expected, self._sent = self._sent, 0
         delivered = []
         for vector in range(len(ends) - 1):
             pile = self._last_hop.arrivals[vector]
@@ -82,6 +84,7 @@ class SpawnBuffer:
     def _send(self, hop: "Hop") -> None:
         for start in range(0, self.filled, _LONGEST_ROUND):
             hop.send(len(self._ends) - 1, self.spawns[start : min(start + _LONGEST_ROUND, self.filled)])
+        self._sent += self.filled
         self.filled = 0
 
 

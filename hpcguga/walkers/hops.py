@@ -22,9 +22,9 @@ from hpcguga.walkers.owners import sort_by_peer
 from hpcguga.walkers.packing import LABEL, ORBITALS, OVERHANG, SIZE, USUAL, VECTOR
 from hpcguga.walkers.pile import Pile
 
-_SPARE_SPAWNS = 64  # in each parcel, beyond twice its expected share
+_SPARE_SPAWNS = 64  # in each parcel, beyond its expected share and a quarter
 _KEPT_BLOCKS = 4
-_ROUND_BY_ROOT_OF_PEERS = 3000  # spawns
+_ROUND_WITHIN, _ROUND_BETWEEN = 50_000, 80_000  # spawns. Shorter rounds cost more calls; longer ones leave the cache
 
 
 @dataclass
@@ -40,14 +40,16 @@ class _Round:
 class Hop(ABC):
     """The rounds, whatever is in their parcels."""
 
-    least_round = 0  # spawns that are worth a round of their own, if more are to come
-
     def __init__(self, links: Links, dtype: np.dtype[Any]) -> None:
         self._links, self._dtype = links, dtype
         self._announced: deque[_Round] = deque()
         self._moving: deque[_Round] = deque()
         self._rounds = 0
         self._blocks: deque[NDArray[np.uint8]] = deque(maxlen=_KEPT_BLOCKS)  # new memory would cost page faults
+
+    @abstractmethod
+    def is_due(self, waiting: int, to_come: int) -> bool:
+        """Whether the spawns that wait should begin a round now, if about so many are still to come."""
 
     @abstractmethod
     def send(self, vector: int, spawns: NDArray[Any]) -> None:
@@ -94,7 +96,7 @@ class Hop(ABC):
     def _bounds(self, spawns: int) -> NDArray[np.int64]:
         """Ample room for each parcel, so that the spawns need not be counted first. Should it fail, they have been."""
         spares = _SPARE_SPAWNS * np.arange(self._links.destinations + 1)
-        return (2 * spawns * self._links.shares_before).astype(np.int64) + spares
+        return (1.25 * spawns * self._links.shares_before).astype(np.int64) + spares
 
     @abstractmethod
     def _move(self, announced: _Round) -> bool:
@@ -111,6 +113,9 @@ class WithinNode(Hop):
         super().__init__(links, dtype)
         self.arrivals: defaultdict[int, Pile] = defaultdict(lambda: Pile(dtype))  # by vector
         self._words = dtype.itemsize // 8
+
+    def is_due(self, waiting: int, to_come: int) -> bool:
+        return waiting > _ROUND_WITHIN
 
     def send(self, vector: int, spawns: NDArray[Any]) -> None:
         self.send_sorted(vector, len(spawns), partial(sort_by_peer, spawns))
@@ -156,9 +161,11 @@ class BetweenNodes(Hop):
         self._occupied = np.zeros(1, dtype)  # the orbitals of all spawns so far
         self._orbitals = 1
         self._peers, self._unpacked = np.empty(packing.BLOCK, np.int32), np.zeros(packing.BLOCK, dtype)
-        # Long rounds need fewer messages, but the last of them cannot hide behind any spawning.
-        self.least_round = int(_ROUND_BY_ROOT_OF_PEERS * links.destinations**0.5)
         self.rounds_sent = self.bytes_sent = 0  # so far; with the labels, and with the parcels for this node
+
+    def is_due(self, waiting: int, to_come: int) -> bool:
+        """The last rounds are short, since there is little spawning left to hide them behind."""
+        return waiting > min(_ROUND_BETWEEN, to_come)
 
     def send(self, vector: int, spawns: NDArray[Any]) -> None:
         labels = self._labels(vector)

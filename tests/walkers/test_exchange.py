@@ -85,8 +85,9 @@ def test_a_rank_has_one_peer_on_each_node_and_a_node_shares_its_traffic(node_of)
 @pytest.mark.parametrize("node_of", [None, lambda rank: 0, lambda rank: rank % 2, lambda rank: rank])
 def test_each_vector_reaches_the_owners(monkeypatch, orbitals, node_of):
     """In many rounds, of which the ranks have different numbers. One CSF gets so many spawns that parcels overflow."""
-    monkeypatch.setattr(buffer, "_STRETCH", 500)
-    monkeypatch.setattr(hops, "_ROUND_BY_ROOT_OF_PEERS", 1000)
+    monkeypatch.setattr(buffer, "STRETCH", 500)
+    monkeypatch.setattr(hops, "_ROUND_WITHIN", 1000)
+    monkeypatch.setattr(hops, "_ROUND_BETWEEN", 1500)
     with opened_world() as world:
         network = node_of and connect(world.comm, world.comm.Split(node_of(world.rank)))
         random, exchange = np.random.default_rng(world.rank), SpawnBuffer(world, words_for(orbitals), network)
