@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 
 from hpcguga.api import default_stages
 from hpcguga.checkpoint.reading import read_latest
+from hpcguga.fciqmc.spawning import SpawnRule
 from hpcguga.pipeline.config import make_config
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import build
@@ -51,6 +52,7 @@ class LiveWalk:
         self.population: Population = self._pipeline.products["population"]
         ((self.name, self.state),) = self.population.states.items()
         self.buffer = self.population._buffer
+        self.rule: SpawnRule  # of the last step
         self.timed(2)
 
     @property
@@ -65,6 +67,7 @@ class LiveWalk:
 
         def spawn(rules: Any) -> None:
             nonlocal spawning
+            self.rule = rules[self.name]
             spawning -= clock()
             type(population).spawn(population, rules)
             spawning += clock()

@@ -78,7 +78,7 @@ def work_as_rank(run: Path) -> None:
         cores: list[float] = []
         rows = [["Shared memory", "", "", *efficiencies(shared.buffer)]] if world.node.size == 2 else []
         if not rows:
-            work = measure(alone, [2], ranks_of_node=1)[0].halved()
+            work = measure(alone, [2], 1, time.perf_counter)[0].halved()
             for megabytes in MEGABYTES:
                 command(f"tc qdisc replace dev {DEVICE} root tbf rate {megabytes}mbps burst 32kb limit 8mb")
                 before = bytes_sent()

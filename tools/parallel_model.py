@@ -17,7 +17,7 @@ import math
 import statistics
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,12 +25,12 @@ import numpy as np
 from mpi4py import MPI
 
 from hpcguga.fciqmc import ONE, time_step
-from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, HEAVY
+from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER
 from hpcguga.guga.csf import hashes
 from hpcguga.hamiltonian.matrix import exact_row
 from hpcguga.walkers.buffer import STRETCH, SpawnBuffer
 from hpcguga.walkers.hops import BetweenNodes
-from hpcguga.walkers.links import Links, Network
+from hpcguga.walkers.links import looped_network
 from hpcguga.world import World
 from tools import validation
 from tools.live_walk import LiveWalk, settled
@@ -91,32 +91,25 @@ def losses(work: Work, overlap: bool = True, bandwidth: float = BANDWIDTH) -> Lo
     return Losses(work.exchange / work.alone, busiest * work.scatter, (waiting + reductions) / work.alone)
 
 
-def looped_buffer(walk: LiveWalk, ranks: int, ranks_of_node: int) -> SpawnBuffer:
-    """That of one rank in such a job, but each of its peers is the rank itself."""
-    links = []
-    for peer_of in reversed(np.divmod(np.arange(ranks), ranks_of_node)):
-        itself = np.zeros(peer_of.max() + 1, int)
-        links.append(Links(MPI.COMM_SELF, itself, itself, peer_of))
-    return SpawnBuffer(walk.population.world, walk.state.width, Network(*links))
-
-
 def scatter_of(walk: LiveWalk) -> float:
     """A rank's CSFs are a random choice, so the variance of its work is Σ work². A wait follows each half of a step."""
     population = walk.population
     walkers, tables = population.stores[walk.name][0].entries(), population.hamiltonians[walk.name].tables
-    attempts = np.abs(walkers["amplitude"]) / ONE
-    for n in np.flatnonzero(attempts >= HEAVY):
-        if (row := exact_row(tables, walkers[n : n + 1], ENTRIES_PER_WALKER * int(attempts[n]))) is not None:
+    sizes = np.abs(walkers["amplitude"])
+    attempts = sizes * (walk.rule.rate / ONE)
+    for n in np.flatnonzero(sizes >= walk.rule.heavy):
+        if (row := exact_row(tables, walkers[n : n + 1], int(ENTRIES_PER_WALKER * attempts[n]))) is not None:
             attempts[n] = ROW_ENTRY * len(row)
     arrivals = ARRIVAL * np.unique(hashes(population.arrivals[walk.name][0]), return_counts=True)[1]
     return float((np.linalg.norm(attempts) + np.linalg.norm(arrivals)) / (attempts.sum() + arrivals.sum()))
 
 
-def measure(walk: LiveWalk, jobs: Sequence[int], ranks_of_node: int) -> list[Work]:
+def measure(walk: LiveWalk, jobs: Sequence[int], ranks_of_node: int, clock: Callable[[], float]) -> list[Work]:
     """For jobs of these numbers of ranks. Their steps take turns with plain ones, and count by the median."""
-    buffers, scatter = [looped_buffer(walk, ranks, ranks_of_node) for ranks in jobs], scatter_of(walk)
+    world, scatter = walk.population.world, scatter_of(walk)
+    buffers = [SpawnBuffer(world, walk.state.width, looped_network(ranks, ranks_of_node)) for ranks in jobs]
     repeats = 2 + round(TIMED_WALKER_STEPS / walk.walkers)
-    turns = [[walk.timed(1, buffer, time.process_time) for buffer in (None, *buffers)] for _ in range(repeats)]
+    turns = [[walk.timed(1, buffer, clock) for buffer in (None, *buffers)] for _ in range(repeats)]
     steps, spawning = np.array(turns[1:]).T  # by buffer and turn
     alone, spawns = np.median(steps[0]), sum(map(len, walk.population.arrivals[walk.name]))
     found = []
@@ -146,7 +139,7 @@ def main() -> None:
     rows: list[tuple[str, ...]] = []
     with tempfile.TemporaryDirectory() as scratch:
         for run in options.runs or [settled(walkers, options.output or Path(scratch)) for walkers in (1e6, 1e5)]:
-            rows += map(row_of, measure(LiveWalk(World(MPI.COMM_SELF), run), RANKS, RANKS_OF_NODE))
+            rows += map(row_of, measure(LiveWalk(World(MPI.COMM_SELF), run), RANKS, RANKS_OF_NODE, time.process_time))
     lost = ("Packing and MPI (%)", "Imbalance (%)", "Waiting for the network (%)")
     header = (
         "Walkers a rank",

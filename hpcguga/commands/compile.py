@@ -11,7 +11,7 @@ from hpcguga.guga.csf import words_for
 from hpcguga.pipeline.compilers import start_rehearsals
 
 # The rehearsals of one line need the same routines, which a process compiles only once.
-_SHARES = (("excitations", "walk", "restricted"), ("set_up", "density"))
+_SHARES = (("excitations", "walk", "restricted", "exchange"), ("set_up", "density"))
 
 
 def execute(orbitals: int) -> None:

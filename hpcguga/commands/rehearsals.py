@@ -22,6 +22,8 @@ from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.integrals.lattice import LatticeOptions, lattice_system
 from hpcguga.pipeline import compilers
 from hpcguga.states import loading
+from hpcguga.walkers.buffer import SpawnBuffer
+from hpcguga.walkers.store import spawn_dtype
 
 _ATOM = Path(hpcguga.__file__).with_name("configs") / "n_atom_vdz.fcidump"
 _SITES = 8
@@ -67,7 +69,20 @@ def restricted() -> None:
     _run(20, system={"lattice": _CHAIN, "gas": groups})
 
 
-REHEARSALS = {rehearsal.__name__: rehearsal for rehearsal in (excitations, walk, set_up, density, restricted)}
+def exchange() -> None:
+    """Of spawns, on one node and on two."""
+    from hpcguga.walkers.links import looped_network  # these start MPI
+    from hpcguga.world import opened_world
+
+    with opened_world() as world:
+        for ranks_of_node in (2, 1):
+            buffer = SpawnBuffer(world, width := loading.words_for(_SITES), looped_network(2, ranks_of_node))
+            buffer.post(np.ones(1, spawn_dtype(width)))
+            buffer.seal()
+            buffer.deliver()
+
+
+REHEARSALS = {own.__name__: own for own in (excitations, walk, set_up, density, restricted, exchange)}
 
 
 def main(width: str, folder: str, *names: str) -> None:

@@ -80,3 +80,12 @@ def peers_of(rank: int, node_of: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     sources = lined_up[local_of[rank] :: sizes[node_of[rank]]]
     destinations = lined_up[starts + place_of[rank] % sizes]
     return local_of, sources, np.roll(destinations, -node_of[rank])
+
+
+def looped_network(ranks: int, ranks_of_node: int) -> Network:
+    """That of one rank in such a job, but each of its peers is the rank itself. It gives one rank the work of many."""
+    links = []
+    for peer_of in reversed(np.divmod(np.arange(ranks), ranks_of_node)):
+        itself = np.zeros(peer_of.max() + 1, int)
+        links.append(Links(MPI.COMM_SELF, itself, itself, peer_of))
+    return Network(links[0], links[1] if ranks > ranks_of_node else None)

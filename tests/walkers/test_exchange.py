@@ -8,7 +8,7 @@ from hpcguga.fciqmc import ONE
 from hpcguga.guga.csf import from_steps, recast, words_for
 from hpcguga.walkers import buffer, hops
 from hpcguga.walkers.buffer import SpawnBuffer
-from hpcguga.walkers.links import Links, Network, connect, peers_of
+from hpcguga.walkers.links import connect, looped_network, peers_of
 from hpcguga.walkers.owners import owners
 from hpcguga.walkers.pile import Pile
 from hpcguga.walkers.store import as_words, spawn_dtype
@@ -32,8 +32,7 @@ def in_order(spawns):
 
 def looped(width):
     """A buffer whose spawns make both hops, and come back to this rank."""
-    links = [Links(MPI.COMM_SELF, *np.zeros((3, 1), int)) for _ in range(2)]
-    return SpawnBuffer(World(MPI.COMM_SELF), width, Network(*links))
+    return SpawnBuffer(World(MPI.COMM_SELF), width, looped_network(15, 4))
 
 
 @pytest.mark.parametrize("sizes", [(1, 2, 3, 6, 7, 8, 9, 26, 30, 31, 63, 64), (5, 64, 65, 128, 129, 150, 192)])
@@ -44,7 +43,7 @@ def test_packing_loses_nothing(sizes):
         for amounts in ({}, {"amounts": [-CUTOFF, CUTOFF, 2 * CUTOFF + 1, 1 - 2 * CUTOFF, 3 * CUTOFF]}):
             loop.post(spawns := spawns_of(random, 1000, orbitals, width=width, **amounts))
             loop.seal()
-            assert as_words(loop.deliver()[0]).tolist() == as_words(spawns).tolist()
+            assert np.array_equal(in_order(loop.deliver()[0]), in_order(spawns))
 
 
 @pytest.mark.parametrize(
@@ -52,10 +51,10 @@ def test_packing_loses_nothing(sizes):
 )
 def test_a_spawn_in_26_orbitals_takes_7_or_10_bytes(amounts, size):
     loop = looped(1)
-    loop.post(spawns_of(np.random.default_rng(0), 10_000, 26, amounts))
+    loop.post(spawns_of(np.random.default_rng(0), 50_000, 26, amounts))
     loop.seal()
     loop.deliver()
-    assert loop.first_hop.bytes_sent / 10_000 == pytest.approx(size, abs=0.01)
+    assert loop.first_hop.bytes_sent / 50_000 == pytest.approx(size, abs=0.01)
 
 
 def test_a_pile_keeps_its_entries_as_it_grows():
