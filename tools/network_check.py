@@ -46,6 +46,8 @@ def namespaces() -> Iterator[str]:
             command(f"ip -n {prefix}{rank} address add 10.0.0.{rank + 1}/24 dev {DEVICE}")
             command(f"ip -n {prefix}{rank} link set {DEVICE} mtu 9000 up")
             command(f"ip -n {prefix}{rank} link set lo up")
+        while any("state UP" not in command(f"ip -n {prefix}{rank} link show {DEVICE}") for rank in range(2)):
+            time.sleep(0.1)
         yield prefix
 
 

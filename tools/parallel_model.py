@@ -9,6 +9,7 @@ the job has, go through MPI, and are unpacked and sorted again, but every peer i
 Assumed, and not measured, are:
 - the constants below, no contention, and a network that moves data without the processor;
 - that a copy between two ranks of a node costs what one within a rank does;
+- that a rank's peers are less than a stretch behind it, so that it seldom polls in vain;
 - that each rank has as many heavy CSFs as this run, and that nothing but its CSFs makes a rank late.
 """
 

@@ -5,10 +5,11 @@ it has its peers' labels, it moves the parcels. Neither collective blocks, so a 
 The ranks need not keep in step: in one round, they may send spawns onto different vectors.
 """
 
+import time
 from abc import ABC, abstractmethod
 from collections import defaultdict, deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from hpcguga.walkers.pile import Pile
 
 _SPARE_SPAWNS = 64  # in each parcel, beyond its expected share and a quarter
 _KEPT_BLOCKS = 4
+_PIECE, _LONGEST_POLLING = 16_384, 5e-4  # bytes of a round's block for each poll; seconds
 _ROUND_WITHIN, _ROUND_BETWEEN = 50_000, 80_000  # spawns. Shorter rounds cost more calls; longer ones leave the cache
 
 
@@ -33,7 +35,8 @@ class _Round:
     starts: NDArray[np.int64]  # of the parcels, in the unit of their SIZE
     sent: NDArray[np.int32]  # the labels
     received: NDArray[np.int32]
-    requests: list[MPI.Request] = field(default_factory=list)
+    requests: list[MPI.Request]
+    begun: int  # the advance in which the last request was made
     arrived: NDArray[np.uint8] | None = None
 
 
@@ -44,7 +47,7 @@ class Hop(ABC):
         self._links, self._dtype = links, dtype
         self._announced: deque[_Round] = deque()
         self._moving: deque[_Round] = deque()
-        self._rounds = 0
+        self._rounds = self._advances = 0
         self._blocks: deque[NDArray[np.uint8]] = deque(maxlen=_KEPT_BLOCKS)  # new memory would cost page faults
 
     @abstractmethod
@@ -56,11 +59,25 @@ class Hop(ABC):
         """Begin a round. The spawns may be overwritten afterwards."""
 
     def advance(self) -> None:
-        """Do what can be done without waiting. MPI itself gets on only when it is called."""
-        while self._announced and MPI.Request.Testall(self._announced[0].requests) and self._move(self._announced[0]):
-            self._moving.append(self._announced.popleft())
-        while self._moving and MPI.Request.Testall(self._moving[0].requests):
+        """Do what can be done without waiting."""
+        while self._moving and self._is_done(self._moving[0]):
             self._land(self._moving.popleft())
+        while self._announced and self._is_done(self._announced[0]) and self._move(self._announced[0]):
+            self._announced[0].begun = self._advances
+            self._moving.append(self._announced.popleft())
+        self._advances += 1
+
+    def _is_done(self, own: _Round) -> bool:
+        """MPI gets on only when it is asked, and then by one message or one piece of it. So ask often.
+
+        But what has just begun is not worth that: it must wait for the peers to come this far.
+        """
+        polls = 8 + 4 * self._links.sources + len(own.parcels) // _PIECE if own.begun < self._advances else 1
+        deadline = time.perf_counter() + _LONGEST_POLLING
+        for _ in range(polls):
+            if (done := MPI.Request.Testall(own.requests)) or time.perf_counter() > deadline:
+                break
+        return done
 
     def finish(self) -> None:
         """Join in the rounds that other ranks have begun beyond this one's, and wait for all. Collective."""
@@ -84,7 +101,7 @@ class Hop(ABC):
     def _announce(self, parcels: NDArray[np.uint8], starts: NDArray[np.int64], labels: NDArray[np.int32]) -> None:
         received = np.empty((self._links.sources, LABEL), np.int32)
         request = self._links.labels.Ineighbor_alltoall(labels, received)
-        self._announced.append(_Round(parcels, starts, labels, received, [request]))
+        self._announced.append(_Round(parcels, starts, labels, received, [request], self._advances))
         self._rounds += 1
 
     def _block(self, size: int) -> NDArray[np.uint8]:

@@ -4,15 +4,22 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from hpcguga.fciqmc import ONE
+from hpcguga.compiler.random import stream
+from hpcguga.excitation.heat_bath import make_heat_bath
+from hpcguga.fciqmc import ONE, time_step
+from hpcguga.fciqmc.spawning import HEAVY, SpawnRule
 from hpcguga.guga.csf import from_steps, recast, words_for
+from hpcguga.hamiltonian.arrangement import tables_of
+from hpcguga.population.spawner import Spawner
 from hpcguga.walkers import buffer, hops
-from hpcguga.walkers.buffer import SpawnBuffer
+from hpcguga.walkers.buffer import SpawnBuffer, send_home
 from hpcguga.walkers.links import connect, looped_network, peers_of
 from hpcguga.walkers.owners import owners
 from hpcguga.walkers.pile import Pile
-from hpcguga.walkers.store import as_words, spawn_dtype
+from hpcguga.walkers.store import as_words, spawn_dtype, store_of
 from hpcguga.world import World, opened_world
+from tests import oracle
+from tests.models import random_integrals
 
 CUTOFF = 2 * round(0.2 * ONE)
 EDGES = [sign * 2**power + shift for sign in (1, -1) for power in (1, 25, 32, 33, 62) for shift in range(-2, 3)]
@@ -79,14 +86,37 @@ def test_a_rank_has_one_peer_on_each_node_and_a_node_shares_its_traffic(node_of)
         assert local_of[0][rank] == sum(node_of[:rank] == node)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("orbitals", [26, 150])
-@pytest.mark.parametrize("node_of", [None, lambda rank: 0, lambda rank: rank % 2, lambda rank: rank])
-def test_each_vector_reaches_the_owners(monkeypatch, orbitals, node_of):
-    """In many rounds, of which the ranks have different numbers. One CSF gets so many spawns that parcels overflow."""
+@pytest.fixture
+def short_rounds(monkeypatch):
     monkeypatch.setattr(buffer, "STRETCH", 500)
     monkeypatch.setattr(hops, "_ROUND_WITHIN", 1000)
     monkeypatch.setattr(hops, "_ROUND_BETWEEN", 1500)
+
+
+@pytest.mark.mpi
+def test_spawns_that_leave_during_the_spawning_are_those_of_one_rank(short_rounds):
+    tables, csfs = tables_of(random_integrals(6, seed=5)), from_steps(oracle.sectors(6)[6, 0], 1)
+    walkers, heat_bath = recast(csfs, spawn_dtype(1)), make_heat_bath(tables, 6)
+    walkers["amplitude"] = np.random.default_rng(0).integers(1, 3 * HEAVY * ONE, len(csfs))
+
+    def arrivals(world):
+        exchange, store = SpawnBuffer(world, 1), store_of(send_home(world, walkers[world.rank :: world.size].copy(), 1))
+        for replica in range(2):
+            rule, counts = SpawnRule(0.02, float(CUTOFF), 100 * ONE), np.zeros(time_step.BINS, np.int64)
+            Spawner(tables, heat_bath, store).spawn(rule, stream(replica), exchange, counts)
+            exchange.seal()
+        return [in_order(np.concatenate(world.comm.allgather(own))) for own in exchange.deliver()]
+
+    with opened_world() as world, world.alone() as alone:
+        for found, expected in zip(arrivals(world), arrivals(alone), strict=True):
+            assert np.array_equal(found, expected) and len(found) > 10_000
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("orbitals", [26, 150])
+@pytest.mark.parametrize("node_of", [None, lambda rank: 0, lambda rank: rank % 2, lambda rank: rank])
+def test_each_vector_reaches_the_owners(short_rounds, orbitals, node_of):
+    """In many rounds, of which the ranks have different numbers. One CSF gets so many spawns that parcels overflow."""
     with opened_world() as world:
         network = node_of and connect(world.comm, world.comm.Split(node_of(world.rank)))
         random, exchange = np.random.default_rng(world.rank), SpawnBuffer(world, words_for(orbitals), network)
