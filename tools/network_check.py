@@ -24,7 +24,6 @@ from tools import validation
 
 MEGABYTES = (200, 25, 10)  # a second, each way
 TURNS, STEPS = 5, 2  # the shared walk takes twice as many steps
-SHORT_SET_UP = {"energy": {"trial_size": 200, "start_size": 5000}}
 DEVICE = "link0"
 TCP_ONLY = {"MPIR_CVAR_NUM_CLIQUES": "2", "UCX_TLS": "tcp,self", "UCX_NET_DEVICES": DEVICE}
 
@@ -112,10 +111,11 @@ def main() -> None:
     if options.rank:
         work_as_rank(options.run)
         return
-    from tools.live_walk import settled
+    from tools.live_walk import N2, settled
 
+    short = {"system": {"fcidump": str(N2), "orbital_order": "file"}, "energy": {"trial_size": 200, "start_size": 5000}}
     with tempfile.TemporaryDirectory() as scratch, namespaces() as prefix:
-        run = options.run or settled(1e6, (options.output or Path(scratch)) / "short_set_up", **SHORT_SET_UP)
+        run = options.run or settled(1e6, (options.output or Path(scratch)) / "short_set_up", **short)
         enter = "sh", "-c", f'exec ip netns exec {prefix}"$PMI_RANK" "$@"', "sh"
         rows = rows_of(run) + rows_of(run, *enter, **TCP_ONLY)
     header = ("Link", "Bytes a walker and step: predicted, counted", "Efficiency predicted", "Measured")
