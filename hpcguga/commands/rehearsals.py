@@ -13,14 +13,18 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+from numpy.typing import NDArray
 
 import hpcguga
 from hpcguga.excitation.heat_bath import make_heat_bath
 from hpcguga.excitation.sampling import sample
 from hpcguga.guga.csf import from_steps
+from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.integrals.lattice import LatticeOptions, lattice_system
+from hpcguga.orbitals.ordering import propose_orders
 from hpcguga.pipeline import compilers
+from hpcguga.selected_ci.pairs import from_residues, from_rows
 from hpcguga.states import loading
 from hpcguga.walkers.buffer import SpawnBuffer
 from hpcguga.walkers.store import spawn_dtype
@@ -31,20 +35,29 @@ _CHAIN: dict[str, Any] = {"model": "hubbard", "shape": (_SITES,), "u": 4.0}
 _numbers = itertools.count()
 
 
-def _run(steps: int, **tables: Any) -> None:
+def _run(steps: int, **tables: Any) -> str:
+    """Returns its output directory."""
+    directory = str(next(_numbers))
     config = {
         "system": {"lattice": _CHAIN},
         "run": {"walkers": 500, "max_steps": steps, "target_error": 0},
         "energy": {"trial_size": 20},
-        "output": {"directory": str(next(_numbers))},
+        "output": {"directory": directory},
     }
     hpcguga.run(config | tables, quiet=True)
+    return directory
+
+
+def _chain() -> tuple[Tables, NDArray[Any]]:
+    """With two CSFs."""
+    csfs = from_steps([[3, 0], [1, 2]], loading.words_for(_SITES))
+    return tables_of(lattice_system(LatticeOptions(**_CHAIN)).integrals), csfs
 
 
 def excitations() -> None:
     """The longest compilation. It needs no kernel of the selected CI, and so does not wait for a run's set-up."""
-    tables = tables_of(lattice_system(LatticeOptions(**_CHAIN)).integrals)
-    sample(tables, make_heat_bath(tables, 2), from_steps([[3]], loading.words_for(_SITES)), np.uint64(1))
+    tables, csfs = _chain()
+    sample(tables, make_heat_bath(tables, 2), csfs, np.uint64(1))
 
 
 def walk() -> None:
@@ -52,15 +65,20 @@ def walk() -> None:
 
 
 def set_up() -> None:
-    """Optimised orbitals, and each way to find the elements of a matrix."""
+    """Optimised orbitals, each way to find the elements of a matrix, and walkers from another run."""
     _run(0, system={"fcidump": str(_ATOM)}, energy={"trial_size": 300, "start_size": 3000})
-    _run(0, system={"lattice": _CHAIN | {"shape": (12,)}}, energy={"trial_size": 600})
+    tables, csfs = _chain()
+    propose_orders(tables, np.ones(_SITES, np.int64))
+    for way in (from_residues, from_rows):
+        list(way(tables, csfs, 0, 1))
+    _run(0, run={"walkers": 500, "max_steps": 0, "start_from": _run(1)})
 
 
 def density() -> None:
-    """With an excited state, and the transitions to it."""
+    """With an excited state, and the transitions to it; and of a state that is solved outright."""
     states = [{"name": "ground"}, {"name": "excited", "excitation": 1}]
     _run(400, state=states, rdm={"enabled": True, "transitions": True})
+    _run(0, system={"lattice": _CHAIN | {"shape": (4,)}}, energy={}, rdm={"enabled": True})
 
 
 def restricted() -> None:
