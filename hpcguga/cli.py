@@ -1,5 +1,7 @@
 """The command line, and the exit statuses."""
 
+import functools
+import gc
 import importlib
 import io
 import os
@@ -10,7 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hpcguga import memory
-from hpcguga.api import load_mpi, run_since
+from hpcguga.api import default_stages, load_mpi, run_since
 from hpcguga.commands.arguments import parse_arguments
 from hpcguga.control.interrupts import remember_signals
 from hpcguga.control.launcher import LauncherError
@@ -33,11 +35,21 @@ def _is_first() -> bool:
     return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"
 
 
+@functools.cache
+def _import_stages() -> None:
+    """Modules live as long as the process, so the garbage collector need not go through their objects."""
+    gc.disable()
+    default_stages()
+    gc.freeze()
+    gc.enable()
+
+
 def _run(started: float, config: str, fresh: bool) -> int:
     remember_signals()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a pool of threads for every rank would only slow the start
     os.environ.setdefault("MPI4PY_RC_THREAD_LEVEL", "funneled")  # only one thread calls MPI, so it needs no locks
     load_mpi(start=True)
+    _import_stages()
     result = run_since(started, config, None, fresh, quiet=False)
     return STOPPED if result.status == "stopped" else FINISHED
 

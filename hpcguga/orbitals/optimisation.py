@@ -19,7 +19,7 @@ from scipy.optimize import linear_sum_assignment
 
 from hpcguga.guga.gas import same_group
 from hpcguga.guga.space import csf_space
-from hpcguga.guga.tables import BYTES_PER_INTEGRAL
+from hpcguga.guga.tables import BYTES_PER_INTEGRAL, Tables
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.hamiltonian.rotation import count_integrals, merged
@@ -59,6 +59,13 @@ class Optimum(NamedTuple):
     energy: float
     missed: float  # the energy that its selected CI lacks
 
+    def save(self) -> dict[str, Any]:
+        return self._asdict() | {"basis": self.basis.save()}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Optimum":
+        return cls(**saved)._replace(basis=OrbitalBasis.restored(saved["basis"]))
+
 
 class _Field(NamedTuple):
     """Orbitals that are full, open or empty."""
@@ -77,6 +84,7 @@ class Optimisation:
         self._world, self._alone, self._state, self._plain, self._log = world, alone, state, plain, log
         self._effort = max(_LEAST_EFFORT, _STEPS_PER_WALKER * walkers)
         self._sketchers: dict[bytes, Sketcher] = {}
+        self._latest: dict[str, Tables] = {}
 
     def run(self, lower_spin: Optimum | None) -> Optimum:
         """`lower_spin` is what was found for the same electrons with less spin, if anything."""
@@ -126,7 +134,7 @@ class Optimisation:
 
     def _sketcher(self, rotation: NDArray[Any] | None) -> Sketcher:
         labels = self._labels(rotation)
-        return self._sketchers.setdefault(labels.tobytes(), Sketcher(self._alone, self._state, labels))
+        return self._sketchers.setdefault(labels.tobytes(), Sketcher(self._alone, self._state, labels, self._latest))
 
     def _share(self, rotation: NDArray[Any] | None) -> float:
         """Of the whole effort, that one round takes."""

@@ -73,10 +73,16 @@ def _orders(tables: Tables, occupations: NDArray[Any]) -> list[Order]:
 
 
 class Sketcher:
-    """For one state, on a world of one rank. Only orbitals with equal `labels` mix."""
+    """For one state, on a world of one rank. Only orbitals with equal `labels` mix.
 
-    def __init__(self, alone: "World", state: State, labels: NDArray[Any]) -> None:
+    `latest` holds the tables that were made last, by the key of their basis. A state's sketchers share it.
+    """
+
+    def __init__(
+        self, alone: "World", state: State, labels: NDArray[Any], latest: dict[str, Tables] | None = None
+    ) -> None:
         self._world, self._state, self.labels = alone, state, labels
+        self._latest = {} if latest is None else latest
 
     @cached_property
     def factors(self) -> Factors:
@@ -86,12 +92,16 @@ class Sketcher:
         return tables._replace(space=with_spectator(tables.space, split, self._state.two_s))
 
     def _tables(self, sketch: Sketch) -> Tables:
-        return self._coupled(tables_of(sketch.basis.apply(self._state.system.integrals)), sketch.split)
+        if (key := sketch.basis.key) not in self._latest:
+            self._latest.clear()
+            self._latest[key] = tables_of(sketch.basis.apply(self._state.system.integrals))
+        return self._coupled(self._latest[key], sketch.split)
 
     def begin(
         self, origin: str, rotation: NDArray[Any] | None, starts: NDArray[Any], size: int, orders: Sequence[Order] = ()
     ) -> Sketch:
         """The lowest state near the occupations `starts`, by default in the best order for the most open of these."""
+        self._latest.clear()
         plain = OrbitalBasis.plain(self._state.orbitals)
         integrals = replace(plain, rotation=rotation).apply(self._state.system.integrals)
         most_open = starts[np.count_nonzero(starts == 1, axis=1).argmax()]
@@ -106,6 +116,7 @@ class Sketcher:
                     if best is None or found.beats(best[0]):
                         best = found, tables
         assert best is not None
+        self._latest[best[0].basis.key] = best[1]
         return self._reselect(*best, size)
 
     def reorder(self, sketch: Sketch, size: int) -> Sketch | None:

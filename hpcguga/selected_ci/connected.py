@@ -139,8 +139,10 @@ def _post_rows(
     out_as_row: NDArray,
 ) -> tuple[int, int]:
     """Post the whole rows that fit, from entry `start` on; returns the entry to go on at, and the number posted."""
-    filled = 0
+    filled = longest = 0
     for n in range(start, len(vector)):
+        if filled + longest >= len(out):  # a row that does not fit would be made twice
+            return n, filled
         lo, hi = lo_of(vector[n]), hi_of(vector[n])
         end = filled + fill_row(tables, work, lo, hi, out_as_row[filled:])
         if end == len(out):
@@ -152,6 +154,7 @@ def _post_rows(
             half = factor * out_as_row[k].value
             may_occupy = abs(half) >= least * (HARTREE / 2)
             out[k].amplitude = 2 * int(np.rint(half)) + FROM_INITIATOR * may_occupy
+        longest = max(longest, end - filled)
         filled = end + 1
     return len(vector), filled
 

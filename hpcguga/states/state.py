@@ -1,6 +1,6 @@
 """A state to be found, with all that its request left open filled in."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,7 @@ class State:
     may_split: bool = False  # whether the spectator may stand in the middle
     below: tuple[str, ...] = ()  # the states of its spin and irrep with a lower excitation, lowest first
     peers: tuple[str, ...] = ()  # with transitions: all states of its spin and itself, which walk in one basis
+    _tables: dict[tuple[str, int | None], DistinctRowTable] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def orbitals(self) -> int:
@@ -47,6 +48,14 @@ class State:
         if self.guess is not None:
             return "the guess " + "".join(LETTERS[step] for step in self.guess)
         return None if self.reference is None else to_text(self.reference)[0]
+
+    @property
+    def fingerprint(self) -> tuple[Any, ...]:
+        """All that decides its orbitals and its trial function, beside the options of the run."""
+        system, basis = self.system, self.given_basis and self.given_basis.key
+        space = system.digest, system.is_lattice, system.typical_electrons, self.electrons, self.two_s, self.irrep
+        choices = self.named_by, basis, self.may_relax, self.may_optimise, self.may_split
+        return self.name, self.width, self.excitation, self.below, self.peers, system.label_base, *space, *choices
 
     def numbers(self, basis: OrbitalBasis) -> list[int]:
         """The order of a basis as the user counts orbitals."""
@@ -67,7 +76,10 @@ class State:
         integrals = self.system.integrals
         basis = basis or OrbitalBasis.plain(self.orbitals)
         irreps, gas = basis.irreps(integrals.irreps), in_order(integrals.gas, np.array(basis.order))
-        return DistinctRowTable(irreps, self.electrons, self.two_s, integrals.largest_occupation, split, gas)
+        if (key := (basis.key, split)) not in self._tables:
+            limits = integrals.largest_occupation, split, gas
+            self._tables[key] = DistinctRowTable(irreps, self.electrons, self.two_s, *limits)
+        return self._tables[key]
 
     def space(self, basis: OrbitalBasis | None = None, split: int | None = None) -> DistinctRowTable:
         """Its `table`. Raises InputError if the CSFs are too few."""

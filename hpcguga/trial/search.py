@@ -8,29 +8,21 @@ from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
 from hpcguga.fciqmc import ONE
-from hpcguga.guga.csf import irreps_of, occupations_of
+from hpcguga.guga.csf import irreps_of
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.matrix import diagonals, exact_row
-from hpcguga.hamiltonian.shells import shells_of
 from hpcguga.selected_ci.connected import quantised
 from hpcguga.selected_ci.diagonalise import lowest_states
 from hpcguga.selected_ci.outright import TERMS_PER_CSF, all_csfs, cost_of, solve
 from hpcguga.selected_ci.seeds import (
-    POOL,
-    aligned_csfs,
-    couplings_of,
     guessed_csfs,
-    high_spin_csfs,
-    high_spin_occupations,
-    holds_occupation,
-    lowest_csfs,
-    some_csfs,
 )
 from hpcguga.selected_ci.selection import Candidate, Selection, union
 from hpcguga.states.state import State
-from hpcguga.trial.doubts import OTHER_BLOCKS, Blocks, advice, blocks_of, crowded, passed_over
+from hpcguga.trial.doubts import OTHER_BLOCKS, advice, blocks_of, crowded, passed_over
 from hpcguga.trial.function import Trial
+from hpcguga.trial.pools import Pools
 from hpcguga.walkers.largest import largest
 from hpcguga.walkers.store import Store
 
@@ -43,15 +35,9 @@ _WALKERS_PER_START, _LARGEST_START = 5, 100_000
 _WORTH_ENLARGING = 1.5
 _SHORT_ROW, _SAMPLED_ROWS, _CHEAP_TERMS = 200, 50, 5e5
 _LEAST_REBUILT = 200
-_POOL_PER_EXCITATION = 8
-_SECOND_POOL, _THIRD_POOL, _GUESSED_POOL, _FURTHER_POOL = 1 << 64, 2 << 64, 4 << 64, 8 << 64  # above a sector
-_FILLED_POOL = 64 << 64
-_FEWEST_SHELLS, _MOST_ORBITALS = 4, 64  # for which high-spin centres are sought
 SOLVED_TERMS = 3  # times the budget: the most terms of a matrix, which take a tenth of the memory of those of H T
 _MOST_SOLVED = 3  # times as many again, in the matrices of all irreps together
 _QUICKLY_SOLVED = 3e6  # terms
-_MOST_ALIGNED, _ALIGNED_SIZE = 4, 300  # such seeds lie far above their state, so they are grown before they compete
-_MOST_FILLINGS, _FILLING_SIZE = 3, 12  # pools with other numbers of electrons in the shells, and their CSFs
 _ROOTS_FOR_SPACING = 4
 _SAME_LEVEL = 1e-9
 _NOTHING = 1e-12  # of the weight of a vector
@@ -144,7 +130,8 @@ class Search:
     def _selected(self, space: DistinctRowTable, below: list[Trial], irrep: int | None) -> Trial:
         state, blocks = self.state, blocks_of(self.state, self.hamiltonian)
         selection = Selection(self.world, self.hamiltonian.tables, self.budget, [lower.whole for lower in below])
-        running, beaten = selection.contest(self._pools(space, irrep, blocks), thorough=blocks.exist)
+        pools = Pools(self.world, state, self.hamiltonian, self.budget, self.occupations).find(space, irrep, blocks)
+        running, beaten = selection.contest(pools, thorough=blocks.exist)
         warnings: tuple[str, ...] = ()
         if (reference := self._naming_reference) is not None:
             free = running[0]
@@ -227,66 +214,6 @@ class Search:
         selection = Selection(world, tables, self.budget)
         trial = self._trial_of(selection, found.entries, found.entries[:size], found.estimate, old.spacing)
         return replace(trial, is_rebuilt=True, doubts=old.doubts, warnings=old.warnings)
-
-    def _pools(self, space: DistinctRowTable, irrep: int | None, blocks: Blocks) -> dict[int, NDArray[Any]]:
-        """Low CSFs to start from, by sector."""
-        state, tables, labels = self.state, self.hamiltonian.tables, self.hamiltonian.sectors
-        size, fragments = POOL + _POOL_PER_EXCITATION * state.excitation, self.hamiltonian.fragments
-        pools = self.world.on_root(lambda: lowest_csfs(tables, labels, some_csfs(state, space), size, fragments))
-        pools = {sector: pool for sector, pool in pools.items() if irrep in (None, sector & 7)}
-        leaders = np.concatenate([pool[:1] for pool in pools.values()])
-        for sector, pool in self.world.on_root(lambda: high_spin_csfs(tables, labels, leaders, fragments)).items():
-            if sector in pools and not holds_occupation(pools[sector], pool[:1]):
-                pools[sector | _SECOND_POOL] = pool
-        if len(blocks.groups):
-            aligned = self.world.on_root(lambda: aligned_csfs(tables, labels, leaders, fragments, blocks.groups))
-            selection = Selection(self.world, tables, self.budget)
-            for sector in [sector for sector in aligned if sector in pools][:_MOST_ALIGNED]:
-                pools[sector | _THIRD_POOL] = selection.sketch(aligned[sector][:1], _ALIGNED_SIZE)[0].csfs
-        for n, row in enumerate(self.world.on_root(lambda: self._further_occupations(leaders)), 1):
-            pool = couplings_of(row, state.two_s, state.width, self.hamiltonian.split)
-            if irrep in (None, (sector := int(irreps_of(pool, labels)[0])) & 7):
-                pools[sector | n * _FURTHER_POOL] = pool
-        for n, pool in enumerate(self._other_fillings(pools), 1):
-            pools[int(irreps_of(pool[:1], labels)[0]) | n * _FILLED_POOL] = pool
-        if len(guessed := guessed_csfs(state, self.hamiltonian)):  # it joins the search, and keeps it to its sector
-            sector = int(irreps_of(guessed, labels)[0])
-            pools = {key: pool for key, pool in pools.items() if irreps_of(pool[:1], labels)[0] == sector}
-            pools[sector | _GUESSED_POOL] = guessed
-        return pools
-
-    def _other_fillings(self, pools: dict[int, NDArray[Any]]) -> list[NDArray[Any]]:
-        """The most promising pools whose shells hold other numbers of electrons than those of these pools' leaders.
-
-        One filling of degenerate shells has so many CSFs and roots that it can take up a whole pool.
-        """
-        state, hamiltonian = self.state, self.hamiltonian
-        shells = shells_of(state.system.integrals)[list(hamiltonian.basis.order)]
-        if state.system.is_lattice or shells.max() + 1 in (1, state.orbitals):
-            return []
-
-        def filling(pool: NDArray[Any]) -> tuple[int, ...]:
-            electrons = np.bincount(shells, occupations_of(pool[:1], state.orbitals)[0])
-            return int(irreps_of(pool[:1], hamiltonian.sectors)[0]), *electrons.astype(int).tolist()
-
-        known, irreps = set(map(filling, pools.values())), {sector & 7 for sector in pools}
-        leaders = union(*(pool[:1] for pool in pools.values()))
-        found = self.world.on_root(
-            lambda: lowest_csfs(hamiltonian.tables, hamiltonian.sectors, leaders, _FILLING_SIZE, shells)
-        )
-        others = [pool for sector, pool in found.items() if sector & 7 in irreps and filling(pool) not in known]
-        selection = Selection(self.world, hamiltonian.tables, self.budget)
-        others.sort(key=lambda pool: selection.promise(pool[:1]))
-        return [union(pool, selection.surroundings(pool[:1])) for pool in others[:_MOST_FILLINGS]]
-
-    def _further_occupations(self, leaders: NDArray[Any]) -> list[NDArray[Any]]:
-        """Those of states whose CSFs lie high, and which only correlation brings down."""
-        state, lowest = self.state, occupations_of(leaders[:1], self.state.orbitals)[0]
-        rows = [] if self.occupations is None else [self.occupations]
-        if state.orbitals <= _MOST_ORBITALS and not state.system.is_lattice:
-            high_spin = high_spin_occupations(state, self.hamiltonian, lowest)
-            rows += map(tuple, high_spin[np.count_nonzero(high_spin == 1, axis=1) >= _FEWEST_SHELLS].tolist())
-        return [np.array(row) for row in dict.fromkeys(rows) if row != tuple(lowest)]
 
     def _short_rows(self, winner: Candidate) -> float | None:
         """The mean length of the leading CSFs' rows, if all are short."""
