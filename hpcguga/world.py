@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from mpi4py import MPI
 from mpi4py.run import set_abort_status
+from mpi4py.util import pkl5
 from numpy.typing import NDArray
 
 from hpcguga import memory
@@ -68,7 +69,7 @@ class World:
         """
         outcome = self._attempt(action) if self.rank == 0 else None
         _await(self.comm.Ibcast(bytearray(1)))
-        result, error = self.comm.bcast(outcome)
+        result, error = pkl5.Intracomm(self.comm).bcast(outcome)  # of any size
         if error is not None:
             raise error
         self.listen()
@@ -95,8 +96,25 @@ class World:
         self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
+    def joined(self, own: NDArray[Any]) -> NDArray[Any]:
+        """The ranks' one-dimensional arrays, one after another. A pickle from each rank would be slow on many."""
+        counts = np.empty(self.size, np.int64)
+        self.comm.Allgather(np.array([len(own)], np.int64), counts)
+        whole, item = np.empty(counts.sum(), own.dtype), MPI.BYTE.Create_contiguous(own.itemsize).Commit()
+        self.comm.Allgatherv([np.ascontiguousarray(own).view(np.uint8), item], [whole.view(np.uint8), counts, item])
+        item.Free()
+        return whole
+
     def largest(self, value: float) -> float:
         return float(self.comm.allreduce(value, MPI.MAX))
+
+    def crew(self, size: int) -> list[int]:
+        """The ranks to deal tasks of `size` bytes out to: as many of the first node as have room, and at least one.
+
+        Other nodes may have other processors, which round otherwise.
+        """
+        ranks = self.node.gather(self.rank) or []
+        return self.on_root(lambda: ranks[: max(1, memory.available_bytes() // size)])
 
     def once_per_node(self, action: Callable[[], T]) -> T:
         """Run `action` on the first rank of each node. The arrays in its result exist once a node, until `close`."""

@@ -41,9 +41,9 @@ class Matrices:
         self._world, self.orbitals, self._exact = world, orbitals, blocks is None
         self._places = np.append(np.argsort(basis.order), orbitals)
         if basis.rotation is not None:
-            turn_back = Turner(world, basis, irreps).turn
-            total = turn_back(total)
-            blocks = blocks if blocks is None else np.array([*map(turn_back, blocks)]).reshape(blocks.shape)
+            total, *turned = Turner(world, basis, irreps).turn([total, *(() if blocks is None else blocks)])
+            blocks = blocks if blocks is None else np.array(turned).reshape(blocks.shape)
+            del turned
         self._blocks = np.zeros((0, len(total))) if blocks is None else blocks
         last = (count_elements(orbitals) - 1) % world.size
         norm, self._norms = world.comm.bcast((total[-1], self._blocks[:, -1]) if world.rank == last else None, last)
@@ -125,5 +125,5 @@ class Matrices:
 
 
 def seconds_needed(orbitals: int, blocks: int, is_rotated: bool) -> float:
-    """To turn the sums into matrices and write them. A fit to one core at 20 to 44 orbitals; ranks do not help much."""
+    """To turn the sums into matrices and write them. A fit to one core at 20 to 44 orbitals; ranks make it less."""
     return 1e-9 * orbitals**4 * (100 + (blocks + 1) * (10 + orbitals * is_rotated))

@@ -61,8 +61,8 @@ class Matrix:
         """
         world = self._world
         if len(self.csfs) <= max(_DENSE, 10 * (roots + len(below))):
-            shares = world.comm.gather(self._parts)
-            return world.on_root(lambda: self._dense(shares or [], roots, self._barred(below)))
+            coupling = self._whole()
+            return world.on_root(lambda: self._dense(coupling, roots, self._barred(below)))
         diagonal = self.diagonal - self.diagonal.min()
         solver = self._davidson(diagonal, roots, guess, below, tolerance)  # it runs on the first rank alone
         found = world.on_root(partial(next, solver))
@@ -75,13 +75,18 @@ class Matrix:
         _, sizes, directions = np.linalg.svd(lower.reshape(-1, len(self.csfs)), full_matrices=False)
         return np.asarray(directions[sizes > _NO_OVERLAP])
 
-    def _dense(self, shares: list[list[NDArray[Any]]], roots: int, barred: Vectors) -> Roots:
+    def _whole(self) -> NDArray[np.float64]:
+        """The off-diagonal part of a small H. Only one rank has each element, so a sum of the bits collects them."""
+        own = np.zeros((len(self.csfs),) * 2)
+        for part in self._parts:
+            own[part["bra"], part["ket"]] = own[part["ket"], part["bra"]] = part["value"]
+        return self._world.sum(own.view(np.int64)).view(np.float64)
+
+    def _dense(self, coupling: NDArray[np.float64], roots: int, barred: Vectors) -> Roots:
         origin, roots = self.diagonal.min(), min(roots, len(self.csfs) - len(barred))
         if not roots:
             return Roots(np.zeros(0), np.zeros((0, len(self.csfs))), True)
-        matrix = np.diag(self.diagonal - origin)
-        for part in (part for share in shares for part in share):
-            matrix[part["bra"], part["ket"]] = matrix[part["ket"], part["bra"]] = part["value"]
+        matrix = coupling + np.diag(self.diagonal - origin)
         if not len(barred):
             energies, vectors = linalg.eigh(matrix, subset_by_index=(0, roots - 1))
             return Roots(energies + origin, vectors.T, True)

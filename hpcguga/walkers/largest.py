@@ -21,7 +21,6 @@ def largest(world: "World", csfs: NDArray[Any], values: NDArray[Any], most: int)
     kept = np.flatnonzero(level >= max(1, np.count_nonzero(at_least >= most) - 1))
     csfs, values = bare(csfs[kept]), values[kept]
     own = sort_order(csfs, -np.abs(values))[:most]
-    parts = world.comm.allgather((csfs[own], values[own]))
-    csfs, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+    csfs, values = world.joined(csfs[own]), world.joined(values[own])
     order = sort_order(csfs, -np.abs(values))[:most]
     return csfs[order], values[order]

@@ -5,6 +5,7 @@ import pytest
 from mpi4py import MPI
 
 from hpcguga.density.matrices import Matrices
+from hpcguga.density.turning import Turner
 from hpcguga.density.unique import count_elements, locate
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.world import opened_world
@@ -28,3 +29,15 @@ def test_two_electrons_have_the_matrices_of_their_coefficients(orbitals, kept, s
         found = Matrices(world, OrbitalBasis(tuple(order.tolist()), rotation), irreps, total, None)
         for first in (0, orbitals - 1):
             assert np.allclose(found.slab(first)[0], 2 * c[first][:, None] * c[:, None, :], atol=1e-12)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_ranks_that_share_the_blocks_give_the_bits_of_one():
+    random = np.random.default_rng(0)
+    irreps = np.arange(7, dtype=np.uint8) % 2
+    basis = OrbitalBasis(tuple(random.permutation(7).tolist()), random_rotation(irreps))
+    parts, found = random.normal(size=(5, count_elements(7))), []
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+        with opened_world(comm) as world:
+            found.append(np.array([*Turner(world, basis, irreps).turn(parts[:, comm.rank :: comm.size])]))
+    assert np.array_equal(found[0][:, comm.rank :: comm.size], found[1]) and not np.allclose(found[0], parts)
