@@ -34,9 +34,11 @@ try:
     directory = config.parent / os.path.expanduser(output.get("directory", config.name.removesuffix(".toml") + ".run"))
     result = json.loads((directory / "result.json").read_bytes())
     parts = [result.get("timing", {}), *result.get("casscf", [])]
-    print(result["status"], result["stop_reason"], round(sum(part.get("walker_steps") or 0 for part in parts)))
+    steps = round(sum(part.get("walker_steps") or 0 for part in parts))
+    set_up = sum(path.stat().st_mtime_ns for path in directory.glob("unfinished_set_up/checkpoint.h5"))
+    print(result["status"], result["stop_reason"], f"({steps},{set_up})")
 except (OSError, ValueError, LookupError, TypeError, AttributeError):
-    print("None None 0")
+    print("None None (0,0)")
 PYTHON
 }
 

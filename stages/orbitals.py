@@ -13,6 +13,7 @@ from hpcguga.orbitals.choice import choose_basis
 from hpcguga.orbitals.optimisation import Optimisation, Optimum
 from hpcguga.orbitals.split import choose_split
 from hpcguga.pipeline.display import describe_order
+from hpcguga.pipeline.notebook import Notebook
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
@@ -30,6 +31,19 @@ class _Choice(NamedTuple):
     basis: OrbitalBasis
     split: int | None = None
     occupations: tuple[int, ...] | None = None
+    optimum: Optimum | None = None  # if the orbitals were optimised in this set-up
+
+    def save(self) -> dict[str, Any]:
+        return self.basis.save() | {"split": self.split, "occupations": self.occupations and list(self.occupations)}
+
+    def noted(self) -> dict[str, Any]:
+        return self.save() | {"optimum": self.optimum and self.optimum.save()}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "_Choice":
+        occupations = tuple(saved.get("occupations") or ()) or None
+        optimum = Optimum.restored(saved["optimum"]) if saved.get("optimum") else None
+        return cls(OrbitalBasis.restored(saved), saved.get("split"), occupations, optimum)
 
 
 class OrbitalChoice(Stage):
@@ -51,8 +65,9 @@ class OrbitalChoice(Stage):
         saved: dict[str, Any],
         inherited: dict[str, Any],
         log: Log,
+        set_up_notebook: Notebook,
     ) -> None:
-        self._run, self._states, self._world, self._log = run, states, world, log
+        self._run, self._states, self._world, self._log, self._notebook = run, states, world, log, set_up_notebook
         self._trial_options = trial_options
         self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the basis
         self._optima: list[tuple[State, Optimum]] = []
@@ -61,7 +76,8 @@ class OrbitalChoice(Stage):
         splits: dict[str, int | None] = {}
         for family in sorted(families(states), key=lambda family: family[0].two_s):
             lowest, names = family[0], [state.name for state in family]
-            basis, split, occupations = _kept(family, saved, inherited, directory) or self._choose(family)
+            basis, split, occupations, optimum = _kept(family, saved, inherited, directory) or self._noted(family)
+            self._optima += [(lowest, optimum)] if optimum else []
             self.optimised_occupations |= dict.fromkeys(names, occupations)
             bases |= dict.fromkeys(names, basis)
             splits |= dict.fromkeys(names, split)
@@ -71,14 +87,27 @@ class OrbitalChoice(Stage):
                 log.info(
                     f"{lowest.name}: a `reference` keeps the file's orbitals. A `guess` may need far fewer walkers."
                 )
-        used = {(state.system.digest, bases[name].key) for name, state in states.items()}
-        for unused in sorted(self._made.keys() - used):
-            world.free(self._made.pop(unused))
+            self._free_unused(bases)
         self.hamiltonians = {
             name: self._hamiltonian(state, bases[name]).coupled(splits[name], state.two_s)
             for name, state in states.items()
         }
         self.orbital_orders = {name: state.numbers(bases[name]) for name, state in states.items()}
+
+    def _free_unused(self, bases: dict[str, OrbitalBasis]) -> None:
+        """A state that has no basis yet will start from the given one."""
+        used = set()
+        for name, state in self._states.items():
+            basis = bases.get(name) or state.given_basis or OrbitalBasis.plain(state.orbitals)
+            used.add((state.system.digest, basis.key))
+        for unused in sorted(self._made.keys() - used):
+            self._world.free(self._made.pop(unused))
+
+    def _noted(self, family: list[State]) -> _Choice:
+        earlier = [(state.fingerprint, found.basis.key, found.split, found.energy) for state, found in self._optima]
+        inputs = [[state.fingerprint for state in family], earlier]
+        what, work = f"{family[0].name}, orbitals", partial(self._choose, family)
+        return self._notebook.once(what, inputs, work, _Choice.noted, _Choice.restored)
 
     def _choose(self, family: list[State]) -> _Choice:
         """Orbitals that are optimised for the lowest state would not suit those above it."""
@@ -106,8 +135,7 @@ class OrbitalChoice(Stage):
         lower_spin = min(ladder, key=lambda rung: rung[:2])[2] if ladder else None
         with self._world.alone() as alone:
             found = Optimisation(self._world, alone, state, plain, walkers, self._log).run(lower_spin)
-        self._optima.append((state, found))
-        return _Choice(found.basis, found.split, tuple(found.occupations[list(found.basis.order)].tolist()))
+        return _Choice(found.basis, found.split, tuple(found.occupations[list(found.basis.order)].tolist()), found)
 
     def _hamiltonian(self, state: State, basis: OrbitalBasis) -> Hamiltonian:
         if (key := (state.system.digest, basis.key)) not in self._made:
@@ -116,11 +144,7 @@ class OrbitalChoice(Stage):
 
     def save(self, state: str) -> dict[str, Any]:
         own, occupations = self.hamiltonians[state], self.optimised_occupations[state]
-        return own.basis.save() | {
-            "split": own.split,
-            "occupations": occupations and list(occupations),
-            "kind": _kind(self._states[state]),
-        }
+        return _Choice(own.basis, own.split, occupations).save() | {"kind": _kind(self._states[state])}
 
     def report(self, state: str) -> dict[str, Any]:
         own = self.hamiltonians[state]
@@ -148,13 +172,10 @@ def _kept(family: list[State], saved: dict[str, Any], inherited: dict[str, Any],
     parts = [saved[state.name] for state in family if state.name in saved]
     if source := ancestor(lowest.name, _kind(lowest), inherited):
         parts = parts or [inherited[source]]
-    kept = [
-        _Choice(OrbitalBasis.restored(part), part.get("split"), tuple(part.get("occupations") or ()) or None)
-        for part in parts
-    ]
+    kept = [_Choice.restored(part) for part in parts]
     where = f"the checkpoint in {directory}" if saved else "`start_from`"
     remedy = "start over with --fresh" if saved else "leave `start_from` out"
-    for basis, split, _ in kept:
+    for basis, split, *_ in kept:
         if len(family) > 1 and basis.mixes(lowest.system.integrals.irreps):
             raise InputError(
                 f"state '{lowest.name}': in {where}, its orbitals mix irreps, so no state above it can be told to have "

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.spectator import usual
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.orbitals.characters import source_irrep
+from hpcguga.pipeline.notebook import Notebook
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
@@ -48,12 +50,13 @@ class TrialFunctions(Stage):
         schedule: Schedule,
         saved: dict[str, Any],
         log: Log,
+        set_up_notebook: Notebook,
     ) -> None:
         self._size = None if isinstance(options.trial_size, str) else options.trial_size, options.trial_terms
         self._start = None if isinstance(options.start_size, str) else options.start_size
         self._walkers, self._occupations = run.walkers, optimised_occupations
         self._states, self._hamiltonians = states, hamiltonians
-        self._world, self._log = world, log
+        self._world, self._log, self._notebook = world, log, set_up_notebook
         self.losses: dict[str, dict[str, int]] = {
             n: saved[n]["losses"] if n in saved and n not in schedule.changed else {} for n in states
         }
@@ -69,9 +72,19 @@ class TrialFunctions(Stage):
             else:
                 irrep = before["trial"]["irrep"] if before else state.irrep
                 own = hamiltonians[name].basis.irrep(state.system.integrals.irreps, irrep)
-                found = self._search(name).find(spaces[name], [self.trials[n] for n in state.below], own)
-                self.trials[name] = self._named(name, found)
+                self.trials[name] = self._named(name, self._found(name, spaces[name], own))
             self._describe(name)
+
+    def _found(self, name: str, space: DistinctRowTable, irrep: int | None) -> Trial:
+        state, own = self._states[name], self._hamiltonians[name]
+        below = [self.trials[lower] for lower in state.below]
+        lower = [
+            (sha256(trial.whole.tobytes()).digest(), trial.irrep, trial.is_solved, trial.doubts) for trial in below
+        ]
+        inputs = state.fingerprint, own.key, self._occupations[name], irrep, lower
+        work = partial(self._search(name).find, space, below, irrep)
+        restore = partial(Trial.restored, self._world, own.tables, state.width)
+        return self._notebook.once(f"{name}, trial function", inputs, work, Trial.save_as_new, restore)
 
     def _is_unproved(self, name: str, saved: dict[str, Any]) -> bool:
         """Whether release 0.1 made it, and either called it exact or knew nothing of the blocks that H has."""

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcguga.checkpoint.layout import Tree
+from hpcguga.errors import InputError
 from hpcguga.integrals.system import System
 from hpcguga.pipeline.assembly import assemble
 from hpcguga.pipeline.config import Config
+from hpcguga.pipeline.notebook import Notebook
 from hpcguga.pipeline.output import Log, Statistics
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.stage import Stage
@@ -55,12 +57,17 @@ def build(
         "sums": sums,
         "statistics": statistics,
         "log": log,
+        "set_up_notebook": Notebook(world, config, directory, log),
     }
 
     def own(stage: str) -> dict[str, Any]:
         return {"options": config.tables[stage], "saved": _part(saved, stage), "inherited": _part(inherited, stage)}
 
-    stages = assemble(config.stages, products, own)
+    try:
+        stages = assemble(config.stages, products, own)
+    except InputError:
+        products["set_up_notebook"].withdraw()
+        raise
     config = config.with_states([state.completed_request() for state in products["states"].values()])
     return Pipeline(config, stages, schedule, sums, statistics, products)
 

@@ -11,6 +11,7 @@ from hpcguga.checkpoint.layout import Tree
 from hpcguga.checkpoint.writing import write
 from hpcguga.control.durable import replace_text
 from hpcguga.errors import InputError, RunError
+from hpcguga.pipeline import notebook
 from hpcguga.pipeline.fields import field_taken, pass_on_warnings, plain, state_fields
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline
@@ -73,6 +74,8 @@ class Records:
         }
         write(self._world, self._directory, tree)
         self.has_checkpoint = True
+        if self._world.rank == 0:
+            notebook.discard(self._directory)
 
     def publish(self, status: str, stop_reason: str | None = None, failure: str | None = None) -> dict[str, Any]:
         """Replace result.json, and return its content. Only rank 0 does anything."""

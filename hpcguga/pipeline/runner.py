@@ -24,7 +24,7 @@ from hpcguga.control.interrupts import Interrupts
 from hpcguga.control.watch import Stopped, Watch
 from hpcguga.errors import InputError, RunError
 from hpcguga.options import seconds
-from hpcguga.pipeline import display
+from hpcguga.pipeline import display, notebook
 from hpcguga.pipeline.config import Config
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline, build
@@ -130,6 +130,8 @@ def _stop_set_up(config: Config, fresh: bool, reason: str, interrupts: Interrupt
     interrupts.remove_stop_file()
     directory = config.directory
     outlook = f"starts it again{', and needs a longer wall time' * (reason == 'walltime')}"
+    if (directory / notebook.FOLDER / LATEST).exists():
+        outlook = "goes on from the orbitals and trial functions that are finished"
     log.info(
         f"{display.ENDINGS[reason]} The set-up was not done, and the earlier output is as it was. The same command "
         f"{'goes on from the CASSCF so far' if config.earlier else outlook}."

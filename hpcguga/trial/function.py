@@ -57,12 +57,20 @@ class Trial:
         vectors = {name: as_words(getattr(self, name)) for name in _VECTORS}
         return scalars | vectors | {"connected": self.connected is not None}
 
+    def save_as_new(self) -> dict[str, Any]:
+        """With what only the first walkers and the first report need."""
+        admixed = {str(n): as_words(vector) for n, vector in enumerate(self.admixed)}
+        return self.save() | {"admixed": admixed, "by_irrep": [*self.by_irrep.items()], "close": self.close_irreps}
+
     @classmethod
     def restored(cls, world: "World", tables: Tables, width: int, saved: dict[str, Any]) -> Self:
-        """The trial function that `save` described. Collective."""
+        """The trial function that `save` or `save_as_new` described. Collective."""
         found: dict[str, Any] = {name: saved[name] for name in _SCALARS}
         found |= {name: saved.get(name, False) for name in _FLAGS}
         found |= {name: tuple(saved.get(name, ())) for name in _TEXTS}
         found |= {name: from_words(saved[name], width) for name in _VECTORS}
+        if "admixed" in saved:
+            found["admixed"] = [from_words(words, width) for words in saved["admixed"].values()]
+            found |= {"is_new": True, "by_irrep": dict(saved["by_irrep"]), "close_irreps": tuple(saved["close"])}
         connected = connect(world, tables, found["vector"], np.inf) if saved["connected"] else None
         return cls(**found, reference_energy=float(diagonals(tables, found["reference"])[0]), connected=connected)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from hpcguga.pipeline.notebook import FOLDER
+
 SCRIPT = Path(__file__).parents[2] / "configs/slurm.sbatch"
 CONFIG = "my n2.toml"
 
@@ -20,7 +22,7 @@ def result(status, reason, steps):
 def job(folder, before, after, *, config="", output="my n2.run", arguments=(CONFIG,), then="exit 9", **more):
     """Run the script, and return its exit status and the arguments that it gave to sbatch."""
     (folder / CONFIG).write_bytes(config if isinstance(config, bytes) else config.encode())
-    (folder / output).mkdir(parents=True)
+    (folder / output).mkdir(parents=True, exist_ok=True)
     if before:
         (folder / output / "result.json").write_text(before)
     update = f"echo '{after}' > '{output}/result.json'" if after else ""
@@ -49,6 +51,15 @@ def job(folder, before, after, *, config="", output="my n2.run", arguments=(CONF
 def test_resubmits_after_progress_until_the_wall_time(tmp_path, before, config, output):
     outcome = job(tmp_path, before, result("stopped", "walltime", 2e19), config=config, output=output)
     assert outcome == (0, ["--time=1-00:00:00", "--ntasks=64", str(SCRIPT), CONFIG])
+
+
+@pytest.mark.parametrize("is_new", [False, True])
+def test_a_set_up_that_has_finished_something_is_progress(tmp_path, is_new):
+    (notebook := tmp_path / "my n2.run" / FOLDER / "checkpoint.h5").parent.mkdir(parents=True)
+    notebook.touch()
+    stopped = result("stopped", "walltime", 0)
+    work = f"touch -d tomorrow '{notebook}'" if is_new else ":"
+    assert (job(tmp_path, stopped, stopped, then=work)[1] is not None) == is_new
 
 
 def test_the_size_of_the_job_is_left_to_the_command_line_and_passed_on(tmp_path):
