@@ -108,6 +108,10 @@ def run_since(started: float, config: Source, comm: "MPI.Intracomm | None", fres
         path = None if isinstance(config, Mapping) else Path(os.path.expanduser(config))
         tables = config if isinstance(config, Mapping) else world.on_root(lambda: read_toml(path or ""))
         run_one = partial(run_config, show=not quiet, started=started, prelude=optimise_orbitals)
+        if isinstance(tables.get("run"), Mapping) and tables["run"].get("device") == "gpu":
+            from hpcguga.gpu.choice import device_of
+
+            world.together(lambda: device_of(world.node.rank))  # a refusal should not wait for the set-up
         if "scan" in tables:
             scan = world.together(lambda: make_scan(tables, path, default_stages()))
             result = run_scan(world, scan, fresh, not quiet, started, partial(run_one, fresh=False))

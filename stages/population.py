@@ -44,7 +44,7 @@ class FirstWalkers(Stage):
         inherited: dict[str, Any],
         log: Log,
     ) -> None:
-        self.population = Population(world, run, schedule, sums, states, hamiltonians, trials)
+        self.population = _empty(log, world, run, schedule, sums, states, hamiltonians, trials)
         self.walkers = self.population.stores
         self._kinds = {name: kind_of(state, trials[name].irrep) for name, state in states.items()}
         self._left_out_steps = sum(part["control"]["walker_steps"] for n, part in saved.items() if n not in states)
@@ -78,6 +78,17 @@ class FirstWalkers(Stage):
     def summary(self) -> dict[str, Any]:
         steps = [control.walker_steps for control in self.population.controls.values()]
         return {"timing": {"walker_steps": math.fsum([self._left_out_steps, *steps])}}
+
+
+def _empty(log: Log, world: World, run: RunOptions, *rest: Any) -> Population:
+    if run.device == "cpu":
+        return Population(world, run, *rest)
+    from hpcguga.gpu.population import DevicePopulation
+
+    population = DevicePopulation(world, run, *rest)
+    log.info(population.describe())
+    log.warn("the GPU path has not been run on a GPU by its developers. Compare a short run with one on the CPU.")
+    return population
 
 
 def _can_go_on(world: World, source: dict[str, Any], hamiltonian: Hamiltonian, trial: Trial) -> bool:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from hpcguga import memory
 from hpcguga.density.accumulator import BYTES_PER_ELEMENT
 from hpcguga.density.unique import count_elements
+from hpcguga.gpu import choice
 from hpcguga.guga.csf import bare
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
 from hpcguga.hamiltonian.arrangement import Hamiltonian, arranged
@@ -26,6 +27,7 @@ from hpcguga.trial.foresight import Needs, foresee
 from hpcguga.trial.search import default_start
 
 _PROGRAM_BYTES = 2.6e8  # Python, NumPy, Numba and the kernels, once these are compiled
+_TABLE_BYTES_ON_GPU = 80  # for an integral: two entries each of the table of doubles and of the alias table
 _LARGE_SPACE = 1e6  # CSFs: in a smaller one, H T is small in any orbitals
 
 
@@ -48,6 +50,10 @@ def memory_needs(
         "density matrices": matrices,
         "more during the set-up": max(trial.passing for trial in trials) - walkers - matrices,
     }
+    if config.run.device == "gpu":
+        on_gpu = choice.bytes_needed(config.run, states.values()) + parts["trial functions' connected spaces"]
+        share = on_gpu / ranks + _TABLE_BYTES_ON_GPU * tables
+        choice.require(choice.device_of(0), share, f"With {ranks} rank{'s' * (ranks > 1)} and a GPU for each, the walk")
     return {name: size for name, size in parts.items() if size > 0}
 
 

@@ -87,7 +87,8 @@ def loader(lanes: int) -> Callable[..., Vector]:
     def load(builder: Any, array: Any, start: Any) -> Any:
         pointer = address(builder, 0, array, start)
         vector = ir.VectorType(builder.context.get_value_type(builder.types[0].dtype), lanes)
-        return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=1)
+        aligned = builder.context.get_abi_sizeof(vector.element)  # a GPU reads byte by byte unless it is told
+        return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=aligned)
 
     return load
 

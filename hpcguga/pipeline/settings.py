@@ -8,6 +8,7 @@ from hpcguga.errors import InputError
 from hpcguga.options import (
     REQUIRED,
     Kind,
+    choice,
     duration,
     either,
     flag,
@@ -66,6 +67,9 @@ class RunOptions:
         "The error wanted for every gap and difference, or else for the energy, bias included. "
         "The run grows the walkers to reach it, and ignores `target_error`.",
         changes_walk=False,
+    )
+    device: str = option(
+        "cpu", choice("cpu", "gpu"), 'Where the walkers are held; "gpu" has never been run on one.', changes_walk=False
     )
 
     def __post_init__(self) -> None:

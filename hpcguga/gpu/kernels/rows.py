@@ -1,0 +1,130 @@
+"""Exact spawning: the row of a heavy CSF, shared out among threads, with the moves of `guga.rows` but no memo.
+
+A row falls into *parts*: the exchanges, the singles from one orbital, and the doubles from one pair. A part gets LANES
+threads, which take its moves in turn and search each move's chain for all its bras. A row is counted before its first
+use, since only a short one is spawned exactly.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.compiler.bits import count, has, member
+from hpcguga.compiler.jit import inline, routine
+from hpcguga.compiler.native import Bits, index, signed
+from hpcguga.compiler.random import mix, uniform
+from hpcguga.fciqmc.spawning import SpawnRule, spawned
+from hpcguga.gpu.kernels.atomics import add_to_length
+from hpcguga.gpu.kernels.layout import Counts, Facts, Heavy, Slots, Spawns
+from hpcguga.gpu.kernels.spawning import clear_sites, longest_row, mark_of, post
+from hpcguga.guga.chain import NOWHERE, Chain, Sites, next_bra, start_search, without_residue
+from hpcguga.guga.csf import csf_hash, hi_of, lo_of
+from hpcguga.guga.exchange import Shells, exchange_chain, number_of_routes
+from hpcguga.guga.moves import double_chain, single_chain
+from hpcguga.guga.slack import stays_inside, unit_of
+from hpcguga.guga.space import directed, has_room, particles, phase_parity, slack_in, without_room
+from hpcguga.guga.tables import Tables, pair_index
+
+LANES = 32  # a warp
+LONGEST_SEARCH = 1024  # bras of one move. The whole card would wait for a thread with more, so that CSF makes attempts
+_NEVER = 2**32 - 1  # as a row's length
+_NONE = -1  # as an orbital
+
+
+def number_of_parts(orbitals_taken: int, has_doubles: bool) -> int:
+    return 1 + orbitals_taken + has_doubles * orbitals_taken * (orbitals_taken + 1) // 2
+
+
+@inline
+def _part(tables: Tables, lo: Bits, hi: Bits, part: int) -> tuple[int, int, int]:
+    """The orbitals p ≥ q that a part empties, and its number of moves."""
+    taken, full, _ = particles(tables.space, lo, hi)
+    if part == 0:
+        return _NONE, _NONE, number_of_routes(tables.space, lo, hi)
+    if part <= count(taken):
+        return member(taken, part - 1), _NONE, tables.space.orbitals
+    higher, lower = 0, part - 1 - count(taken)
+    while lower > higher:
+        higher, lower = higher + 1, lower - higher - 1
+    if higher >= count(taken):
+        return _NONE, _NONE, 0
+    p, q = member(taken, higher), member(taken, lower)
+    moves = signed(tables.double_start[pair_index(p, q) + index(1)] - tables.double_start[pair_index(p, q)])
+    return p, q, moves if p != q or has(full, p) else 0
+
+
+@inline
+def _chain(tables: Tables, sites: Sites, shells: Shells, lo: Bits, hi: Bits, p: int, q: int, move: int) -> Chain:
+    """In lane 0 if the move is barred."""
+    space = tables.space
+    taken, full, holes = particles(space, lo, hi)
+    if p == _NONE:
+        return exchange_chain(space, tables.spins, shells, sites, 0, lo, hi, move)
+    if q == _NONE:
+        single = tables.singles[index(p), index(move)]
+        if single.row >= 0 and not has(without_room(space, lo, hi, p), move):
+            i, _, a, _ = directed(holes, p, p, move, move)
+            return single_chain(space, sites, 0, single, tables.single_fields, tables.single_spins, lo, hi, i, a)
+    else:
+        double = tables.doubles[tables.double_start[pair_index(p, q)] + index(move)]
+        r, s = signed(double.r), signed(double.s)
+        change = unit_of(space.gas, r) + unit_of(space.gas, s) - unit_of(space.gas, p) - unit_of(space.gas, q)
+        if has_room(taken, full, r, s) and stays_inside(slack_in(space, lo, hi), change):
+            i, j, a, b = directed(holes, p, q, r, s)
+            return double_chain(space, sites, 0, double, lo, hi, i, j, a, b)
+    return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo, NOWHERE, 0)
+
+
+@routine
+def search_rows(
+    n: int,
+    parts: int,
+    counting: bool,
+    tables: Tables,
+    rule: SpawnRule,
+    entries_per_attempt: int,
+    key: np.uint64,
+    slots: Slots,
+    facts: Facts,
+    heavy: Heavy,
+    spawns: Spawns,
+    counts: Counts,
+    sites: Sites,
+    shells: Shells,
+    stack: NDArray[Any],
+) -> None:
+    """Spawn from one lane of one part of a listed CSF; or only count, as far as twice the longest row of use."""
+    listed = heavy[index(n // LANES // parts)]
+    walker = slots[index(listed.slot)]
+    lo, hi = lo_of(walker), hi_of(walker)
+    p, q, moves = _part(tables, lo, hi, n // LANES % parts)
+    if n % LANES >= moves:
+        return
+    clear_sites(tables, sites, lo, hi)
+    own_key, mark = mix(csf_hash(lo, hi) ^ key), mark_of(rule, walker, facts[index(listed.slot)])
+    for move in range(n % LANES, moves, LANES):
+        chain = _chain(tables, sites, shells, lo, hi, p, q, move)
+        if chain.lane == 0:
+            continue
+        start_search(tables.space, tables.links, sites, stack, chain)
+        end, found = stack[index(chain.length)], 0
+        while found <= LONGEST_SEARCH and next_bra(tables.space, tables.links, sites, stack, chain):
+            value = without_residue(end.a * chain.counts_a, end.b)
+            found += value != 0.0
+            if not counting:
+                value *= 1 - 2 * (phase_parity(lo, hi) ^ phase_parity(lo_of(end), hi_of(end)))
+                u = uniform(mix(own_key + csf_hash(lo_of(end), hi_of(end))))
+                post(spawns, counts, lo_of(end), hi_of(end), spawned(rule, walker.amplitude, 1.0, value, u), mark)
+        if counting and found:
+            found = _NEVER if found > LONGEST_SEARCH else found
+            if add_to_length(listed, found) + found > 2 * longest_row(rule, entries_per_attempt, walker):
+                return
+
+
+@routine
+def note_rows(n: int, rule: SpawnRule, entries_per_attempt: int, slots: Slots, facts: Facts, heavy: Heavy) -> None:
+    """How far a count that was broken off had come depends on the threads' order. The choice that follows does not."""
+    slot, length = index(heavy[index(n)].slot), heavy[index(n)].length
+    facts[slot].row_is_counted = length <= 2 * longest_row(rule, entries_per_attempt, slots[slot])
+    facts[slot].row_length = min(length, _NEVER)

@@ -1,0 +1,97 @@
+"""Sums over the walkers: those of `trial.projection`, `walkers.overlap` and `population.rejected`, a term a thread."""
+
+import numpy as np
+
+from hpcguga.compiler.jit import inline, routine
+from hpcguga.compiler.native import index
+from hpcguga.compiler.random import mix, round_randomly
+from hpcguga.fciqmc import ONE
+from hpcguga.fciqmc.initiator import FROM_INITIATOR, is_from_initiator
+from hpcguga.gpu.kernels.atomics import tally_up
+from hpcguga.gpu.kernels.layout import Coefficients, Counts, Slots, Spawns, Table, Tally
+from hpcguga.gpu.kernels.spawning import post
+from hpcguga.gpu.kernels.table import amplitude_of, arrived_at, slot_of
+from hpcguga.guga.csf import csf_hash, hi_of, lo_of
+from hpcguga.guga.elements import diagonal
+from hpcguga.guga.exchange import Shells
+from hpcguga.guga.tables import Tables
+
+SHARED, NORM = range(2)  # the tally of `overlap`
+REJECTED, CROSSED, ON_TRIAL, SECOND, HIGHER, SECOND_SIZES, HIGHER_SIZES = range(7)  # that of `weigh_rejected`
+
+
+@inline
+def _add(tally: Tally, n: int, which: int, term: float) -> None:
+    tally_up(tally, n, which, int(np.rint(term)))
+
+
+@routine
+def project(n: int, slots: Slots, coefficients: Coefficients, tally: Tally) -> None:
+    amplitude = float(slots[index(n)].amplitude)
+    if amplitude:
+        entry = coefficients[index(n)]
+        _add(tally, n, 0, amplitude * entry.trial_numerator)
+        _add(tally, n, 1, amplitude * entry.trial_denominator)
+        _add(tally, n, 2, amplitude * entry.reference_numerator)
+        _add(tally, n, 3, amplitude * entry.reference_denominator)
+
+
+@routine
+def overlap(
+    n: int, lower: Slots, upper: Table, mixed: float, squared: float, factor: float, key: np.uint64, tally: Tally
+) -> None:
+    """⟨lower|upper⟩ times `mixed`, and ⟨lower|lower⟩ times `squared`. It adds −factor × lower to what is incoming."""
+    walker = lower[index(n)]
+    amplitude = float(walker.amplitude)
+    if amplitude:
+        _add(tally, n, NORM, amplitude * amplitude * squared)
+        slot = slot_of(upper, walker)
+        if slot >= 0:
+            target = upper.slots[index(slot)]
+            _add(tally, n, SHARED, amplitude * target.amplitude * mixed)
+            if factor:
+                bits = mix(csf_hash(lo_of(walker), hi_of(walker)) ^ key)
+                target.incoming -= 2 * round_randomly(factor * amplitude / 2, bits)
+
+
+@inline
+def _is_rejected(amplitude: int) -> bool:
+    return amplitude != 0 and not is_from_initiator(amplitude)
+
+
+@routine
+def weigh_rejected(
+    n: int,
+    tables: Tables,
+    spawns: Spawns,
+    other: Table,
+    trial: Table,
+    pool: Table,
+    energy: float,
+    least: float,
+    tally: Tally,
+    shells: Shells,
+) -> None:
+    """The terms of spawn n, if it was rejected: with the `other` replica, the `trial` function and the `pool`."""
+    spawn = spawns[index(n)]
+    if not _is_rejected(spawn.amplitude):
+        return
+    tally_up(tally, n, REJECTED, 1)
+    _add(tally, n, CROSSED, spawn.amplitude / ONE * amplitude_of(other, spawn))
+    _add(tally, n, ON_TRIAL, spawn.amplitude / ONE * amplitude_of(trial, spawn))
+    pooled = arrived_at(pool, spawn)
+    if pooled:
+        height = max(diagonal(tables, shells, lo_of(spawn), hi_of(spawn)) - energy, least)
+        term = pooled / ONE * spawn.amplitude / height
+        _add(tally, n, SECOND, term)
+        _add(tally, n, HIGHER, term * least / height)
+        _add(tally, n, SECOND_SIZES, abs(term))
+        _add(tally, n, HIGHER_SIZES, abs(term) * least / height)
+
+
+@routine
+def pool_rejected(n: int, spawns: Spawns, pool: Spawns, counts: Counts) -> None:
+    """Marked as an initiator's, so that the pool takes it in."""
+    spawn = spawns[index(n)]
+    if _is_rejected(spawn.amplitude):
+        post(pool, counts, lo_of(spawn), hi_of(spawn), spawn.amplitude, FROM_INITIATOR)

@@ -1,0 +1,98 @@
+"""As much of the card's side as needs no card: the PTX, and a run against a stand-in for CUDA's driver."""
+
+import re
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from hpcguga.cli import main
+from hpcguga.errors import InputError, RunError
+from hpcguga.gpu import choice
+from hpcguga.gpu.card import Card
+from hpcguga.gpu.signatures import KERNELS
+from hpcguga.guga.csf import from_steps
+from hpcguga.hamiltonian.arrangement import tables_of
+from tests.gpu.devices import Driver, model_of
+from tests.models import random_integrals
+from tests.pipeline.runs import SINGLET
+from tools import gpu_kernels
+
+GPU = {"device": "gpu"}
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_every_kernel_assembles_for_hopper_with_the_cpus_rounding(width):
+    text = gpu_kernels.ptx_of(width)
+    instructions = set(re.findall(r"^\s+(?:@!?%\w+ )?([a-z][\w.]+)\s", text, re.MULTILINE))
+    on_floats = {name for name in instructions if re.match(r"(add|sub|mul|div|mad|fma|rcp|sqrt)\..*f\d\d$", name)}
+    assert "mul.rn.f64" in on_floats and all(re.fullmatch(r"(add|sub|mul|div)\.rn\.f\d\d", name) for name in on_floats)
+    assert not [name for name in instructions if re.search(r"ftz|approx|^call|^atom.*\.f\d\d", name)]
+    usage = gpu_kernels.assembled(text)
+    assert usage.keys() == KERNELS.keys() and not any(own.spills for own in usage.values())
+
+
+@pytest.fixture
+def driver(monkeypatch):
+    model = model_of(choice.twin(), tables_of(random_integrals(4, seed=1)), from_steps([[3, 3]], 1))
+    driver = Driver(model.program.kernels)
+    monkeypatch.setitem(sys.modules, "cuda.bindings", SimpleNamespace(driver=driver))
+    monkeypatch.setattr(choice, "_card", Card)  # not the one of an earlier test
+    return driver
+
+
+def test_a_run_through_the_driver_gives_the_twins_bits(job, driver, monkeypatch):
+    job.change(state=[SINGLET], run=GPU | {"max_steps": 240, "walkers": 1000})
+    job.run()
+    assert "on the NVIDIA H100" in job.log and driver.launched == KERNELS.keys() - {"sort_by_owner"}
+    monkeypatch.setenv(choice.ON_TWIN, "1")
+    (twin := job.beside("twin")).run()
+    assert job.walk("singlet") == twin.walk("singlet")
+
+
+def test_the_ranks_of_a_node_take_the_cards_in_turn(driver):
+    assert [(Card(rank).identity, driver.current) for rank in (1, 2)] == [("0000:01:00.0", 1), ("0000:00:00.0", 0)]
+
+
+@pytest.mark.parametrize("kernel", ["attempt", "search_rows", "overlap", "project", "look_up"])
+def test_a_card_that_loses_threads_is_caught_before_the_walk(job, driver, kernel):
+    driver.skips = kernel
+    with pytest.raises(RunError, match="does not give the bits of its twin"):
+        job.run(state=[SINGLET], run=GPU)
+    assert not (job.directory / "statistics.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ({"cards": 0}, "No GPU can be used .*NO_DEVICE"),
+        ({"capability": (6, 1)}, "too old"),
+        ({"memory": 50_000_000}, "needs .* on the NVIDIA H100, but only"),
+        (None, r"pip install 'hpcguga\[gpu\]'"),
+    ],
+)
+def test_a_refusal_loses_nothing(job, driver, monkeypatch, capsys, fault, message):
+    job.run(state=[SINGLET])
+    if fault:
+        vars(driver).update(fault)
+    else:
+        monkeypatch.setitem(sys.modules, "cuda.bindings", None)
+    job.change(state=[SINGLET], run=GPU | {"walkers": 10**6, "max_steps": 50})
+    before = job.files()
+    with pytest.raises(InputError, match=message):
+        job.run()
+    assert main(["check", job.write()]) != 0 and re.search(message, capsys.readouterr().err)
+    assert job.files() == before
+
+
+def test_memory_that_runs_out_in_the_walk_leaves_a_checkpoint_to_go_on_from(job, driver, monkeypatch):
+    job.change(state=[SINGLET], run=GPU | {"max_steps": 240}, checkpoint={"every": 50})
+    allocate, full = driver.cuMemAlloc, (driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY, None)
+    with monkeypatch.context() as patch, pytest.raises(RunError, match=r"memory ran out \(on the GPU\)"):
+        patch.setattr(
+            driver, "cuMemAlloc", lambda n: full if (job.directory / "checkpoint.h5").exists() else allocate(n)
+        )
+        job.run()
+    job.run()
+    (whole := job.beside("whole")).run()
+    assert "continuing from the checkpoint" in job.log and job.walk("singlet") == whole.walk("singlet")
