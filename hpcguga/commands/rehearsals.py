@@ -18,16 +18,21 @@ from numpy.typing import NDArray
 import hpcguga
 from hpcguga.excitation.heat_bath import make_heat_bath
 from hpcguga.excitation.sampling import sample
-from hpcguga.guga.csf import from_steps
+from hpcguga.fciqmc.spawning import SpawnRule
+from hpcguga.fciqmc.time_step import BINS
+from hpcguga.guga.csf import from_steps, width_of
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.integrals.lattice import LatticeOptions, lattice_system
 from hpcguga.orbitals.ordering import propose_orders
 from hpcguga.pipeline import compilers
+from hpcguga.population.spawner import Spawner
 from hpcguga.selected_ci.pairs import from_residues, from_rows
 from hpcguga.states import loading
 from hpcguga.walkers.buffer import SpawnBuffer
-from hpcguga.walkers.store import spawn_dtype
+from hpcguga.walkers.links import looped_network
+from hpcguga.walkers.store import Store, spawn_dtype
+from hpcguga.world import opened_world
 
 _ATOM = Path(hpcguga.__file__).with_name("configs") / "n_atom_vdz.fcidump"
 _SITES = 8
@@ -55,9 +60,13 @@ def _chain() -> tuple[Tables, NDArray[Any]]:
 
 
 def excitations() -> None:
-    """The longest compilation. It needs no kernel of the selected CI, and so does not wait for a run's set-up."""
+    """The longest compilations. They need no kernel of the selected CI, and so do not wait for a run's set-up."""
     tables, csfs = _chain()
-    sample(tables, make_heat_bath(tables, 2), csfs, np.uint64(1))
+    heat_bath, key, width = make_heat_bath(tables, 2), np.uint64(1), width_of(csfs)
+    rule = SpawnRule(tau=0.0, cutoff=0.0, initiator_threshold=0, heavy=0)
+    with opened_world() as world:
+        Spawner(tables, heat_bath, Store(width)).spawn(rule, key, SpawnBuffer(world, width), np.zeros(BINS, np.int64))
+    sample(tables, heat_bath, csfs, key)
 
 
 def walk() -> None:
@@ -89,9 +98,6 @@ def restricted() -> None:
 
 def exchange() -> None:
     """Of spawns, on one node and on two."""
-    from hpcguga.walkers.links import looped_network  # these start MPI
-    from hpcguga.world import opened_world
-
     with opened_world() as world:
         for ranks_of_node in (2, 1):
             buffer = SpawnBuffer(world, width := loading.words_for(_SITES), looped_network(2, ranks_of_node))
