@@ -7,7 +7,6 @@ For a change that should alter no result. Each side compiles its own kernels fir
 
 import argparse
 import statistics
-import subprocess
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -73,10 +72,7 @@ def main() -> None:
     parser.add_argument("--only", choices=("bits", "times"))
     parser.add_argument("--pairs", type=int, default=9)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        if not (other := Path(options.revision).resolve()).is_dir():
-            archive = subprocess.run(["git", "archive", options.revision], cwd=ROOT, capture_output=True, check=True)
-            subprocess.run(["tar", "-x", "-C", other := Path(folder)], input=archive.stdout, check=True)
+    with runs.checked_out(options.revision) as other:
         for name, config in WALKS.items() if options.only != "times" else ():
             print(
                 f"{name}: {'the same bits' if bits(ROOT, config) == bits(other, config) else 'DIFFERENT'}", flush=True

@@ -1,12 +1,13 @@
 """Running hpcguga from outside, as a user would, for the benchmarks."""
 
+import contextlib
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,18 @@ def run(
         if process.returncode not in (0, STOPPED):
             raise RuntimeError(f"{' '.join(command)} ended with status {process.returncode}")
         return result_in(folder) | measured
+
+
+@contextlib.contextmanager
+def checked_out(revision: str) -> Iterator[Path]:
+    """A folder with the code of a git revision, or the folder of that name. Put it in PYTHONPATH to run it."""
+    if Path(revision).is_dir():
+        yield Path(revision).resolve()
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", revision], cwd=CONFIGS.parent, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield Path(folder)
 
 
 def result_in(folder: Path) -> dict[str, Any]:
