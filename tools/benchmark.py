@@ -76,7 +76,7 @@ def compare_cost(executable: Path, release: Path, listed: list[System], repeats:
         costs = np.array([[next(code, math.nan) for code in codes] for _ in range(repeats)]).T
         medians = ["" if np.isnan(own[0]) else f"{np.median(own):,.0f}" for own in costs]
         gains = [
-            "" if np.isnan(own[0]) else spread(own / costs[0], digits) for own, digits in ((costs[1], 2), (costs[2], 0))
+            "" if np.isnan(own[0]) else spread(own / costs[0], digits) for own, digits in ((costs[1], 2), (costs[2], 1))
         ]
         rows.append((system.title, system.tau, *medians, *gains))
     header = ("System", "Time step", "hpcguga", "Release 0.1", "NECI", "Gain on 0.1 (range)", "Gain on NECI")

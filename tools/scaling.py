@@ -2,7 +2,7 @@
 
     tools/env python -m tools.scaling [walkers] [ranks] [start] [basis] [rdm] [--output DIR] [--write]
 
-The machine should be idle. With --output, the checkpoint of 1e7 walkers stays there for tools.parallel_model.
+The machine should be idle. With --output, the runs stay there.
 """
 
 import argparse

@@ -38,7 +38,6 @@ def make_batch(width: int) -> Batch:
         ("q", "u2"),
         ("parity", "u2"),  # of the ket's phase
         ("key", "u8"),
-        ("shares", "f8"),  # the spawner's own
         ("value", "f8"),
         ("p_gen", "f8"),
         ("sources", sets),  # the orbitals with a particle, and those with two
@@ -53,7 +52,8 @@ def make_batch(width: int) -> Batch:
         ("triplet", "f8"),
         ("pattern", "i8"),
         ("memo_start", "u4"),  # the first of the pattern's blocks, and later the chosen one
-        ("memo_blocks", "u4"),
+        ("memo_blocks", "u2"),
+        ("memo_downs", "u2"),  # of the bra chosen
         ("memo_total", "f8"),  # their Σ |H|
         ("span", sets),  # a double's ends or what a single omits, and the active orbitals
         ("bra", sets),  # with its steps up

@@ -165,8 +165,7 @@ def _choose_bra(remembered: memo.Memo, attempt: Record) -> None:
     value = attempt.singlet * remembered.amplitudes[block, 0, k] + attempt.triplet * remembered.amplitudes[block, 1, k]
     attempt.value = blend(attempt.memo_total > 0.0, value, 0.0)
     attempt.p_gen *= abs(value) / attempt.memo_total
-    downs = signed(remembered.downs[block, k])
-    put_csf(attempt, *memo.recoupled(lo_of(attempt.bra), hi_of(attempt.bra), hi_of(attempt.span), downs))
+    attempt.memo_downs = remembered.downs[block, k]
 
 
 @routine
@@ -207,4 +206,8 @@ def choose_couplings(tables: Tables, even: bool, scratch: Scratch, batch: Batch,
         prefetch(remembered.downs, memo.BLOCK * signed(attempts[numbers[n]].memo_start))
     for n in range(kept):
         _choose_bra(remembered, attempts[numbers[n]])
+    for n in range(kept):
+        attempt = attempts[numbers[n]]
+        lo, hi, active = lo_of(attempt.bra), hi_of(attempt.bra), hi_of(attempt.span)
+        put_csf(attempt, *memo.recoupled(lo, hi, active, signed(attempt.memo_downs)))
     return long

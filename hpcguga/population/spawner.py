@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from hpcguga.compiler.jit import inline, kernel, routine
 from hpcguga.compiler.native import blend, float_bits, index, signed
-from hpcguga.compiler.random import random_bits, uniform
+from hpcguga.compiler.random import next_bits, random_bits, uniform
 from hpcguga.compiler.vectors import load8, store
 from hpcguga.excitation.batch import BATCH, Batch, make_batch
 from hpcguga.excitation.batched import generate_batch
@@ -75,6 +75,15 @@ def _weigh(
 
 
 @inline
+def _attempts(rule: SpawnRule, walker: Record, key: np.uint64) -> tuple[int, float]:
+    """Their number and its mean. From a mean of 1 on any number will do, so the digits of c_i can spare the hash."""
+    mean = mean_attempts(rule, abs(walker.amplitude))
+    if rule.rate < 1.0:
+        return number_of_attempts(mean, csf_hash(lo_of(walker), hi_of(walker)), key), mean
+    return number_of_attempts(mean, next_bits(index(walker.amplitude)), key), mean
+
+
+@inline
 def _octave(length: int) -> int:
     """Lengths of rows are compared by about 8 log₂, which fits a byte."""
     return min(max(0, (float_bits(length) >> 49) - (1023 << 3)), 255)
@@ -109,9 +118,7 @@ def _spawn_batch(
         put_csf(attempt, lo, hi)
         attempt.doubles, attempt.singles, attempt.exchanges = parent.doubles, parent.singles, parent.exchanges
         attempt.heaviest_pair, attempt.supergroup = parent.heaviest_pair, parent.supergroup
-        hashed, mean = csf_hash(lo, hi), mean_attempts(rule, abs(slots[slot].amplitude))
-        attempt.key = random_bits(hashed ^ key, signed(queue[n] >> _ATTEMPT))
-        attempt.shares = shares_of(mean, number_of_attempts(mean, hashed, key))
+        attempt.key = random_bits(csf_hash(lo, hi) ^ key, signed(queue[n] >> _ATTEMPT))
     generate_batch(tables, heat_bath, scratch, batch, len(queue))
     for n in range(len(queue)):
         slot, attempt = queue[n] & _SLOT, batch.attempts[n]
@@ -119,7 +126,8 @@ def _spawn_batch(
         ratio = blend(attempt.value != 0.0, attempt.value / attempt.p_gen, 0.0)
         ratios[bin_of(abs(ratio))] += 1
         u = uniform(random_bits(attempt.key, ROUNDING))
-        amount = spawned(rule, amplitude, attempt.shares, ratio, u)
+        attempts, mean = _attempts(rule, slots[slot], key)
+        amount = spawned(rule, amplitude, shares_of(mean, attempts), ratio, u)
         mark = initiator_bit(amplitude, rule.initiator_threshold, parents[slot].forced != 0)
         filled += _write_spawn(attempt, amount, mark, out[index(filled)])
     return filled
@@ -162,8 +170,7 @@ def _spawn(
         pending = 0
         while slot < len(slots) and pending < BATCH:
             walker = slots[index(slot)]
-            mean = mean_attempts(rule, abs(walker.amplitude))
-            attempts = number_of_attempts(mean, csf_hash(lo_of(walker), hi_of(walker)), key)
+            attempts, mean = _attempts(rule, walker, key)
             store(queue, pending, load8(_FIRST_ENTRIES, 0) + (queued << 32 | slot))
             if attempts <= min(_AHEAD, BATCH - pending, room) and queued == 0:
                 pending += attempts

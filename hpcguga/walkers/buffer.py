@@ -81,6 +81,11 @@ class SpawnBuffer:
             pile.filled = 0
         return delivered
 
+    def release(self) -> None:
+        """Between steps: give back the memory of what was delivered."""
+        for pile in (self._pile, *(self._last_hop.arrivals.values() if self.first_hop else ())):
+            pile.release()
+
     def _send(self, hop: "Hop") -> None:
         for start in range(0, self.filled, _LONGEST_ROUND):
             hop.send(len(self._ends) - 1, self.spawns[start : min(start + _LONGEST_ROUND, self.filled)])

@@ -32,6 +32,10 @@ class Pile:
             old.madvise(mmap.MADV_DONTNEED, start, _SLICE)
         self.array = np.frombuffer(self._memory, self.array.dtype)
 
+    def release(self) -> None:
+        """Give the memory back until it is written again. The entries are lost."""
+        self._memory.madvise(mmap.MADV_DONTNEED)
+
 
 def _pages(size: int) -> mmap.mmap:
     try:

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
 from hpcguga.analysis.estimate import DRIFTING, TOO_SHORT
@@ -123,12 +122,19 @@ def walks(monkeypatch):
 def test_the_benchmark(walks, monkeypatch):
     peer = SimpleNamespace(cost=lambda after: 1000.0, columns={"UniqueDets": [8]})
     monkeypatch.setattr(benchmark.neci, "run", lambda *_: peer)
-    text = benchmark.compare_cost(Path("neci"), benchmark.SYSTEMS[:1], 2)
-    assert rows("cost", text) == ["| N2, cc-pVDZ, 26 orbitals | 0.01 | 250 | 1,000 | 4.0 (4.0 – 4.0) |"]
-    times = {"sampling": 2.0, "setup": 3.0, "whole": 8.0, "tau_histogram": 6e-3}
-    monkeypatch.setattr(benchmark, "our_scatter", lambda *_: (np.array([-1e-4, -2e-4, -3e-4]), times))
+    text = benchmark.compare_cost(Path("neci"), Path("release"), benchmark.systems(None)[2:], 2)
+    assert rows("cost", text) == [
+        "| H12 chain, local orbitals | 0.05 | 250 | 250 | 1,000 | 1.00 (1.00 – 1.00) | 4.0 (4.0 – 4.0) |",
+        "|  | 0.35 | 250 | 250 |  | 1.00 (1.00 – 1.00) |  |",
+    ]
+
+    def run(config, env):
+        state = {"energy": benchmark.EXACT - 1e-4 * config["run"].get("seed", 0), "sampled_steps": 600}
+        return {"states": [state], "timing": {"propagation_seconds": 4.0, "setup_seconds": 3.0}, "wall_seconds": 8.0}
+
+    monkeypatch.setattr(runs, "run", run)
     monkeypatch.setattr(benchmark, "neci_at_its_best", lambda *_: (2e-4, 3e-4, 40.0, 300.0))
-    assert rows("efficiency", benchmark.compare_efficiency(Path("neci"), 3, 1))[:2] == [
+    assert rows("efficiency", benchmark.compare_efficiency(Path("neci"), Path("release"), 3, 1))[::2] == [
         "| hpcguga | 5.0e7 | -0.20 ± 0.06 | 3.0 | 8.0, for a root-mean-square miss of 0.22 mEh |",
         "| NECI | 2.8e5 | 0.20 ± 0.30 | 300 | 340, if it has no bias |",
     ]
