@@ -68,6 +68,7 @@ class FirstWalkers(Stage):
             self.population.add(name, heat_baths[name], stores, control)
 
     def save(self, state: str) -> dict[str, Any]:
+        self.population.free_spawns()
         identity = {"kind": self._kinds[state], "frame": self.population.hamiltonians[state].key}
         return {"walkers": start.save(self.walkers[state]), "control": vars(self.population.controls[state])} | identity
 

@@ -151,5 +151,10 @@ class Population:
     def _probe(self, name: str, rule: SpawnRule, key: np.uint64, counts: NDArray[np.int64]) -> None:
         self._spawners[name][0].spawn(rule, key, self._buffer, counts)
 
+    def free_spawns(self) -> None:
+        """Between steps: make way for the copy of the walkers that a checkpoint needs."""
+        self.arrivals = {}
+        self._buffer.release()
+
     def _key(self, name: str, replica: int, purpose: str) -> np.uint64:
         return stream(self.run.seed, name, replica, purpose, step=self.schedule.clocks[name].steps)

@@ -13,7 +13,7 @@ from hpcguga.guga.csf import bare, width_of
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.matrix import diagonals, exact_row
 from hpcguga.selected_ci.connected import quantised
-from hpcguga.trial.search import SOLVED_TERMS, default_size
+from hpcguga.trial.search import SOLVED_TERMS, default_size, size_within
 from hpcguga.walkers.store import store_of
 
 _SAMPLE = 200  # rows
@@ -46,7 +46,7 @@ def foresee(
         slots = min(whole, budget / _USUAL_OVERLAP)
         return Needs(slots * slot, slots * _GROWING_SLOT)
     length = 1 + float(np.mean([len(row) for row in _sampled_rows(tables, rough[: size or default_size(None)])]))
-    size = size or default_size(length, whole, budget)
+    size = size or size_within(start, default_size(length, whole, budget))
     if size >= whole and whole * length <= SOLVED_TERMS * budget:
         return Needs(whole * slot, whole * length * _ELEMENT)
     count = max(1, int(min(size, whole, _USED * budget / length)))

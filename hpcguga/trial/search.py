@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 _ADMIXTURE, _MOST_RIVALS = 0.25, 3  # of the states that may yet turn out lower, in the first walkers
-_USUAL_SIZE = 2000
+_USUAL_SIZE, _LARGEST_FROM_START = 2000, 4000
 _WALKERS_PER_START, _LARGEST_START = 5, 100_000
 _WORTH_ENLARGING = 1.5
 _SHORT_ROW, _SAMPLED_ROWS, _CHEAP_TERMS = 200, 50, 5e5
@@ -51,6 +51,11 @@ def default_size(row_length: float | None, whole: float = np.inf, budget: float 
     if row_length is None or row_length > _SHORT_ROW:
         return _USUAL_SIZE
     return max(_USUAL_SIZE, int(_CHEAP_TERMS / row_length))
+
+
+def size_within(start: int, size: int) -> int:
+    """The default `size`, where a longer selected CI is at hand. Forced initiators outside T add much noise."""
+    return max(size, min(start, _LARGEST_FROM_START))
 
 
 def default_start(walkers: int) -> int:
@@ -173,7 +178,7 @@ class Search:
             selection.refine(winner, size)
             return self._trial_of(selection, winner.entries, winner.entries[:size], winner.estimate, winner.spacing)
         selection.enlarge(winner, self.start)
-        vector = selection.shortened(winner.entries, size, winner.root)
+        vector = selection.shortened(winner.entries, self.size or size_within(self.start, size), winner.root)
         trial = self._trial_of(selection, winner.entries, vector, winner.estimate, winner.spacing)
         return replace(trial, is_enlarged=True)
 
