@@ -26,7 +26,7 @@ from hpcguga.states.state import State
 from hpcguga.trial.foresight import Needs, foresee
 from hpcguga.trial.search import default_start
 
-_PROGRAM_BYTES = 2.6e8  # Python, NumPy, Numba and the kernels, once these are compiled
+_PROGRAM_BYTES = 2.4e8  # Python, NumPy, Numba and the kernels, once these are compiled
 _TABLE_BYTES_ON_GPU = 80  # for an integral: two entries each of the table of doubles and of the alias table
 _LARGE_SPACE = 1e6  # CSFs: in a smaller one, H T is small in any orbitals
 

@@ -14,5 +14,5 @@ def bytes_needed(run: RunOptions, state: State, space: DistinctRowTable, walkers
     rejected = (
         walkers * window(walkers, bool(run.accuracy)) / 2
     )  # distinct CSFs, as measured on N2 and a Hubbard lattice
-    pools = run.replicas // 2 * min(rejected, sum(space.counts)) * (40 + 20 * state.width)
-    return float(run.replicas * min(walkers, 1000 * sum(space.counts)) * (90 + 45 * state.width) + pools)
+    pools = run.replicas // 2 * min(rejected, sum(space.counts)) * (35 + 20 * state.width)
+    return float(run.replicas * min(walkers, 1000 * sum(space.counts)) * (75 + 45 * state.width) + pools)

@@ -24,7 +24,7 @@ _USED = 0.8  # of the budget of terms, by a T that is shortened to fit it
 _MOST_OVERLAP = 6  # terms to a CSF: a rough T is too compact where bonds are stretched
 _USUAL_OVERLAP = 4  # terms to a CSF, where the rows cannot be made
 # Bytes, as measured on N, N2, Cr2, Fe2S2 and lattices.
-_SLOT = 50  # of a CSF of H T, beside its orbitals
+_SLOT = 45  # of a CSF of H T, beside its orbitals
 _GROWING_SLOT = 15  # more, while the table of those doubles
 _ELEMENT = 12  # of a term of a matrix that is diagonalised
 _MOST_OF_A_ROW = 4000  # in the matrix of a selected CI

@@ -73,7 +73,8 @@ def test_the_goal_may_change_between_runs(atom):
     plain = {"accuracy": None, "target_error": 1e-3}
     first = atom.run(run=plain, stopping={"min_steps": 200}).states[0]
     grown = atom.run(run={"accuracy": first.corrected_error / 4}).json["states"][0]
-    assert grown["ladder"][0]["energy"] == first.energy and len(grown["ladder"]) > 1
+    assert grown["ladder"][0]["walkers"] == 100 and len(grown["ladder"]) > 1
+    assert atom.log.count("equilibrating again") == len(grown["ladder"]) - 1  # so the first average was kept
     again = atom.run(run=plain | {"walkers": grown["ladder"][-1]["walkers"]}, stopping={"min_steps": 200})
     assert again.stop_reason == "target_error" and "forecast" not in again.json
 

@@ -62,6 +62,7 @@ def test_the_options_of_a_stage_are_checked(job, example):
 
 
 def test_a_stage_replaces_another(job):
+    job.change(spawning={"cutoff": 0})  # with one, the built-in stage spares attempts at so short a time step
     fixed = job.beside("fixed")
     fixed.run(tau={"method": "fixed", "value": 0.125})
     job.run(**replacing("tau", "FixedStep"))

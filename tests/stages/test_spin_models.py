@@ -82,6 +82,7 @@ def test_a_walk_gives_the_exact_states_couplings_within_its_errors(job):
 def test_a_walk_that_is_too_short_for_weak_couplings_is_unreliable(job):
     centres(job, 2, hopping=(0.012, 0.003, 0.01))
     job.change(run={"max_steps": 600, "target_error": 0}, energy={"trial_size": 6})
+    job.change(state=[{"multiplicity": 1}, {"multiplicity": 3}, {"multiplicity": 7}])  # the quintet can leave its T
     assert not job.run(spin_model=None).spin_models
     (model,) = job.run().spin_models  # without a step
     assert not model["reliable"] and "have not settled" in model["warnings"][0] and "min_steps = " in job.log

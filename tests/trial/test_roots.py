@@ -81,7 +81,7 @@ def test_a_reference_names_its_block_and_the_lower_state_is_told(job, request, s
 @pytest.mark.usefixtures("nothing_solved")
 def test_in_a_large_space_conserved_spins_are_searched_and_leave_a_doubt(job):
     lattice = {"model": "heisenberg", "bonds": frustrated_ladder(12)}
-    for steps in (250, 300):  # a restart knows it too
+    for steps in (500, 550):  # a restart knows it too
         (state,) = lattice_run(job, lattice, None, run={"max_steps": steps})
         assert state["trial_energy"] == pytest.approx(-5.870275, abs=1e-6) and state["error"] > 0
         assert OTHER_BLOCKS in state["problems"] and "`reference`" in state["warnings"][0]
