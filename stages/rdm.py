@@ -95,9 +95,9 @@ class DensityMatrices(Stage):
         for name, state in states.items() if options.molcas else ():
             if not set(state.below) <= set(list(states)[: list(states).index(name)]):
                 raise InputError(f"[rdm] molcas numbers the roots as they are listed. List those below '{name}' first.")
-        self._groups = {name: _active_groups(options.lists, state) for name, state in self._states.items()}
+        self._groups = {name: active_groups(options.lists, state) for name, state in self._states.items()}
         by_system = {state.system.digest: state for state in self._states.values() if options.groups == "atoms"}
-        self._atoms = {digest: world.on_root(partial(_atoms, state)) for digest, state in by_system.items()}
+        self._atoms = {digest: world.on_root(partial(atoms_in, state)) for digest, state in by_system.items()}
         self.group_names = {
             name: list(self._atoms[state.system.digest].projectors if self._atoms else options.lists)
             for name, state in self._states.items()
@@ -220,7 +220,7 @@ class DensityMatrices(Stage):
         return energy | {"natural_occupations": found.value("natural_occupations")} | self._spin_fields.get(state, {})
 
 
-def _atoms(state: State) -> Any:
+def atoms_in(state: State) -> Any:
     if not state.system.molecule:
         raise InputError(
             f'[rdm] groups = "atoms" needs a molecule, and {state.system.name} has no atoms. '
@@ -232,7 +232,7 @@ def _atoms(state: State) -> Any:
     return atoms_of(molecule)
 
 
-def _active_groups(groups: dict[str, tuple[int, ...]], state: State) -> dict[str, list[int]]:
+def active_groups(groups: dict[str, tuple[int, ...]], state: State) -> dict[str, list[int]]:
     """The groups by the places of their orbitals among the unfrozen ones. A frozen one has no spin."""
     frozen, unfrozen = state.system.frozen_orbitals, state.system.orbital_numbers
     for name, orbitals in groups.items():

@@ -90,7 +90,7 @@ def _check_results(config: Config, states: dict[str, State]) -> None:
     if options.enabled and config.run.replicas < 2:
         raise InputError("[rdm] needs two independent populations. Give [run] replicas = 2.")
     for state in states.values():
-        rdm._active_groups(options.lists, state)
+        rdm.active_groups(options.lists, state)
     if transitions.Transitions in config.stages:
         transitions.pairs_of(options, states)
     if dynamic_correlation.DynamicCorrelation in config.stages:
@@ -98,7 +98,9 @@ def _check_results(config: Config, states: dict[str, State]) -> None:
             dynamic_correlation.methods_for(system, config.tables["dynamic_correlation"].methods)
     if spin_model.SpinModels in config.stages:
         by_atoms = options.groups == "atoms"
-        groups = {name: list(rdm._atoms(own).projectors if by_atoms else options.lists) for name, own in states.items()}
+        groups = {
+            name: list(rdm.atoms_in(own).projectors if by_atoms else options.lists) for name, own in states.items()
+        }
         spin_model.families_of(config.tables["spin_model"], states, groups)
 
 

@@ -28,6 +28,7 @@ WITHOUT_KERNELS = {
     "correlation",
     "goals",
     "pipeline",
+    "pyscf",
     "stages",
 }
 _CHECKSUM_BYTES = 32

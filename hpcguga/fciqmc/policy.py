@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from enum import Enum
 from typing import NamedTuple
 
-_LEAST_EQUILIBRATION, _MOST_EQUILIBRATION = 200, 2000  # steps
+LEAST_EQUILIBRATION, _MOST_EQUILIBRATION = 200, 2000  # steps
 _NEAR_TARGET = 0.1
 _MOST_LOSSES = 3
 
@@ -36,6 +36,6 @@ def decide(states: Mapping[str, Progress]) -> dict[str, Action]:
             actions[name] = Action.NEW_TRIAL
         elif state.target_met or state.out_of_steps:
             actions[name] = Action.FINISH_RUNG if state.target_met else Action.CUT_RUNG
-        elif not state.sampling and state.age >= _LEAST_EQUILIBRATION and steady:
+        elif not state.sampling and state.age >= LEAST_EQUILIBRATION and steady:
             actions[name] = Action.BEGIN_SAMPLING
     return actions

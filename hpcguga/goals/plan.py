@@ -16,7 +16,7 @@ from hpcguga.analysis.combination import joint_error
 from hpcguga.fciqmc import policy
 
 MOST_GROWTH = 4.0  # from one rung to the next
-EQUILIBRATION = policy._LEAST_EQUILIBRATION  # steps of each rung
+EQUILIBRATION = policy.LEAST_EQUILIBRATION  # steps of each rung
 _AIM = 0.92  # of the accuracy, since a near miss costs another round
 _FIRST_GAIN = 0.65  # by which a second rung cuts the doubt, since it measures the slope
 _GROWTHS = [1.0] + [2 ** (n / 2) for n in range(2, 48)]

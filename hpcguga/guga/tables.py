@@ -1,5 +1,6 @@
 """The integrals arranged for the kernels: by the excitation that uses them, and only where they are not zero."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,11 +75,17 @@ def make_tables(core: float, one_body: NDArray, indices: NDArray[np.uint16], val
     coulomb, exchange = _with_a_third_orbital(indices[:, repeated].astype(np.intp), values[repeated])
     energies, repulsion, swaps = _diagonal_tables(core, one_body, coulomb, exchange)
     single_part = _single_tables(one_body, coulomb, exchange)
-    spins = Spins(segment_table(orbitals), swaps, reach_of(swaps))
+    segments, links = _coupling_tables(orbitals)
+    spins = Spins(segments, swaps, reach_of(swaps))
     double_part = _double_tables(orbitals, indices, values)
-    return Tables(
-        csf_space(orbitals), spins, make_links(spins.segments), energies, repulsion, *single_part, *double_part
-    )
+    return Tables(csf_space(orbitals), spins, links, energies, repulsion, *single_part, *double_part)
+
+
+@functools.lru_cache(maxsize=1)
+def _coupling_tables(orbitals: int) -> tuple[NDArray[np.float64], Links]:
+    """They are the same in every basis that the set-up tries."""
+    segments = segment_table(orbitals)
+    return segments, make_links(segments)
 
 
 Terms = tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]  # a, i, k and the integral
