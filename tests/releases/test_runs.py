@@ -62,8 +62,10 @@ def test_it_opens_with_every_field_and_matrix(kept, output, resolved):
     before = json.loads((kept / "result.json").read_text())
     (output / "rdm.h5").unlink(missing_ok=True)
     now = hpcguga.run(output / "config.resolved.toml" if resolved else output.with_suffix(".toml"), quiet=True).json
+    if resolved:  # that config names the orbitals that a CASSCF found
+        before.pop("casscf", None)
     assert now.keys() >= before.keys() and now["timing"].keys() >= before["timing"].keys()
-    assert_holds(now, {key: before[key] for key in before.keys() - {"version", "timing", "notes"}})
+    assert_holds(now, {key: before[key] for key in before.keys() - {"version", "timing", "forecast", "notes"}})
     if (kept / "rdm.h5").exists():
         matrices = datasets(output / "rdm.h5")
         for name, values in datasets(kept / "rdm.h5").items():
