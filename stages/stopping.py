@@ -4,7 +4,7 @@ When a state has sampled enough, and what it does then, is up to the run's goal 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +39,11 @@ class StoppingOptions:
     )
 
 
+class _AccuracyOnAnyDevice(Accuracy):
+    def _fit_in_memory(self, walkers: Mapping[str, int]) -> bool:
+        return super()._fit_in_memory(walkers) and self._walk.population.device_has_room(walkers)
+
+
 class Stopping(Stage):
     """Provides `answer(state)`, with its energies and its ladder."""
 
@@ -67,7 +72,8 @@ class Stopping(Stage):
         walk = Walk(population, time_steps, verdict, outcome, options.min_steps, options.rung_steps or math.inf, log)
         self._goal: Goal
         if population.run.accuracy:
-            self._goal = Accuracy(walk, _targets(list(population.states), differences), spaces, enlarge_start, saved)
+            targets = _targets(list(population.states), differences)
+            self._goal = _AccuracyOnAnyDevice(walk, targets, spaces, enlarge_start, saved)
         else:
             self._goal = Precision(walk, saved)
         self._control(tuple(population.states))  # the limits may have changed since the checkpoint

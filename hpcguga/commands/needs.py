@@ -51,8 +51,8 @@ def memory_needs(
         "more during the set-up": max(trial.passing for trial in trials) - walkers - matrices,
     }
     if config.run.device == "gpu":
-        on_gpu = choice.bytes_needed(config.run, states.values()) + parts["trial functions' connected spaces"]
-        share = on_gpu / ranks + _TABLE_BYTES_ON_GPU * tables
+        on_gpu = sum(choice.bytes_needed(config.run, state) for state in states.values())
+        share = (on_gpu + parts["trial functions' connected spaces"]) / ranks + _TABLE_BYTES_ON_GPU * tables
         choice.require(choice.device_of(0), share, f"With {ranks} rank{'s' * (ranks > 1)} and a GPU for each, the walk")
     return {name: size for name, size in parts.items() if size > 0}
 

@@ -2,7 +2,6 @@
 
 import functools
 import os
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -27,15 +26,12 @@ def device_of(rank_on_node: int) -> Device:
     return twin() if os.environ.get(ON_TWIN) else _card(rank_on_node)
 
 
-def bytes_needed(run: RunOptions, states: Iterable[State]) -> float:
-    """For the walkers at the top of their ladders, over all devices."""
-    total = 0.0
-    for state in states:
-        walkers = int(np.max(state.request.walkers or run.walkers))
-        pooled = run.replicas // 2 * walkers * window(walkers, bool(run.accuracy)) * _POOLED_PER_WALKER
-        total += run.replicas * walkers * (_BYTES_PER_WALKER + _MORE_PER_WORD * (state.width - 1))
-        total += pooled * (_BYTES_PER_POOLED + 18 * state.width)
-    return total
+def bytes_needed(run: RunOptions, state: State, walkers: int | None = None) -> float:
+    """For the walkers and rejected spawns of one state, over all devices; by default at the top of its ladder."""
+    walkers = walkers or int(np.max(state.request.walkers or run.walkers))
+    pooled = run.replicas // 2 * walkers * window(walkers, bool(run.accuracy)) * _POOLED_PER_WALKER
+    each = _BYTES_PER_WALKER + _MORE_PER_WORD * (state.width - 1)
+    return run.replicas * walkers * each + pooled * (_BYTES_PER_POOLED + 18 * state.width)
 
 
 def require(device: Device, size: float, what: str, sharers: int = 1) -> None:

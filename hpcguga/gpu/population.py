@@ -1,6 +1,7 @@
 """The `Population` whose walkers stay on a GPU."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -40,6 +41,7 @@ class DevicePopulation(Population):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.device: Device = self.world.together(lambda: choice.device_of(self.world.node.rank))
+        self._sharers = self.world.node.allgather(self.device.identity).count(self.device.identity)
         self._work = Workspace(self.device, next(iter(self.states.values())).width)
         self._models: dict[str, Model] = {}
         self._replicas: dict[str, list[Replica]] = {}
@@ -57,14 +59,19 @@ class DevicePopulation(Population):
             twin = world.together(lambda: Model(Workspace(choice.twin(), self._work.width), *given))
             self_check.compare(world, model, twin, trial)
             self._checked.add(hamiltonian)
-        if len(self._models) == 1:  # only now has the driver taken the room for its threads' scratch
-            share, sharers = choice.bytes_needed(self.run, self.states.values()) / world.size, self._sharers()
-            world.together(lambda: choice.require(self.device, share, "Each rank's share of the walkers", sharers))
+        # Only now are the tables there, and has the driver taken the room for its threads' scratch.
+        share = sum(choice.bytes_needed(self.run, state) for state in self.states.values()) / world.size
+        share -= sum(replica.slots.array.nbytes for own in self._replicas.values() for replica in own)
+        world.together(lambda: choice.require(self.device, share, "Each rank's share of the walkers", self._sharers))
         self._replicas[name] = [Replica(model) for _ in range(self.run.replicas)]
         return [cast(Store, HostCopy(replica)) for replica in self._replicas[name]]
 
-    def _sharers(self) -> int:
-        return self.world.node.allgather(self.device.identity).count(self.device.identity)
+    def device_has_room(self, walkers: Mapping[str, int]) -> bool:
+        more = 0.0
+        for name, count in walkers.items():
+            needed = partial(choice.bytes_needed, self.run, self.states[name])
+            more += needed(count) - needed(self.schedule.clocks[name].walkers)
+        return not self.world.sum(more / self.world.size > self.device.available_bytes() / self._sharers)
 
     def _prepare(self, name: str, heat_bath: HeatBath) -> None:
         """`empty_stores` has done all."""

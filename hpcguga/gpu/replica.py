@@ -96,6 +96,8 @@ class Replica(Vector):
         free, born = (int(count) for count in counts.download()[[FREE, BORN]])
 
         end = self.end + max(0, born - free)
+        if end > len(self.slots.array):
+            self._places.resize(0)  # the index has served, and its room lowers the peak
         for room in (self.slots, self._facts, self._coefficients):
             room.grow_to(end, keep=self.end)
         self._launch(annihilation.move_in, born, free, self.end, spawns, self.slots.array, queue)
@@ -109,8 +111,8 @@ class Replica(Vector):
 
     def project(self) -> list[int]:
         """The SUMS of `trial.projection`."""
-        slots, _, coefficients = self._in_use()
-        self._launch(sums.project, self.end, slots, coefficients, self._work.tally.clear())
+        (slots, _, coefficients), reference = self._in_use(), self.model.leading.reference
+        self._launch(sums.project, self.end, slots, coefficients, reference, self._work.tally.clear())
         return self._work.totals()[: len(SUMS)]
 
     def overlap(

@@ -27,13 +27,17 @@ class Room:
         """Returns whether it had to. Only the first `keep` rows then keep their content."""
         if length <= len(self.array):
             return False
-        device, dtype, columns = self.array.device, self.array.dtype, self.array.shape[1:]
+        length = int(GROWTH * length) + 64 if len(self.array) else length  # a table that never grows has none to spare
         kept = self.array[:keep] if keep else None
-        self.array = device.empty((0, *columns), dtype)  # the old one goes first, if it can
-        self.array = device.empty((int(GROWTH * length) + 64, *columns), dtype)
+        self.resize(0)  # the old one goes first, if it can
+        self.resize(length)
         if kept:
             self.array.fill(kept)
         return True
+
+    def resize(self, length: int) -> None:
+        """The content is lost."""
+        self.array = self.array.device.empty((length, *self.array.shape[1:]), self.array.dtype)
 
 
 class Vector:

@@ -90,6 +90,10 @@ class Population:
             self._buffer.seal()
         Annihilator(tables, nothing).annihilate(self._buffer.deliver()[0], 0.0, 0.0, 0.0, np.uint64(0))
 
+    def device_has_room(self, walkers: Mapping[str, int]) -> bool:
+        """Whether these states can grow to so many walkers, as far as memory other than the host's goes. Collective."""
+        return True
+
     def force_initiators(self, name: str, csfs: Store) -> None:
         for spawner in self._spawners[name]:
             spawner.force_initiators(csfs)

@@ -1,6 +1,7 @@
 """As much of the card's side as needs no card: the PTX, and a run against a stand-in for CUDA's driver."""
 
 import re
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -15,7 +16,7 @@ from hpcguga.guga.csf import from_steps
 from hpcguga.hamiltonian.arrangement import tables_of
 from tests.gpu.devices import Driver, model_of
 from tests.models import random_integrals
-from tests.pipeline.runs import SINGLET
+from tests.pipeline.runs import ROOT, SINGLET
 from tools import gpu_kernels
 
 GPU = {"device": "gpu"}
@@ -96,3 +97,15 @@ def test_memory_that_runs_out_in_the_walk_leaves_a_checkpoint_to_go_on_from(job,
     job.run()
     (whole := job.beside("whole")).run()
     assert "continuing from the checkpoint" in job.log and job.walk("singlet") == whole.walk("singlet")
+
+
+def test_an_accuracy_stops_before_a_rung_that_the_card_cannot_hold(job, driver):
+    driver.memory = 2_500_000
+    job.change(state=[SINGLET], run=GPU | {"accuracy": 1e-5, "max_steps": 5000}, stopping={"min_steps": 200})
+    result = job.run()
+    assert (result.status, result.stop_reason) == ("stopped", "memory")
+
+
+def test_the_process_that_lowers_the_kernels_does_not_join_the_ranks():
+    script = "import sys, hpcguga.gpu.lowering; sys.exit('mpi4py.MPI' in sys.modules)"
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)

@@ -106,7 +106,7 @@ def describe(
     is_reference = holds(reference, lo, hi)
     coupling = 0.0 if is_reference else element(tables, sites, shells, lo, hi, lo_of(reference), hi_of(reference))
     entry.trial_numerator = entry.reference_numerator = coupling
-    entry.trial_denominator = entry.reference_denominator = is_reference
+    entry.trial_denominator = is_reference
     if leading.has_connected:
         entry.trial_numerator = entry.trial_denominator = 0.0
         place = slot_of(leading.connected, walker)

@@ -21,7 +21,7 @@ def slot_dtype(width: int) -> np.dtype[Any]:
 FACTS = np.dtype(
     [("diagonal", "f8"), *TOTALS, ("forced", "u1"), ("row_is_counted", "u1"), ("row_length", "u4")], align=True
 )
-COEFFICIENTS = np.dtype([(name, "f4") for name in SUMS], align=True)
+COEFFICIENTS = np.dtype([(name, "f4") for name in SUMS[:3]], align=True)  # the last sum needs none
 HEAVY = np.dtype([("slot", "i8"), ("length", "i8")], align=True)
 
 Slots = Annotated[NDArray[Any], slot_dtype, 1]

@@ -99,7 +99,8 @@ def search_rows(
     walker = slots[index(listed.slot)]
     lo, hi = lo_of(walker), hi_of(walker)
     p, q, moves = _part(tables, lo, hi, n // LANES % parts)
-    if n % LANES >= moves:
+    limit = 2 * longest_row(rule, entries_per_attempt, walker)
+    if n % LANES >= moves or listed.length > limit:
         return
     clear_sites(tables, sites, lo, hi)
     own_key, mark = mix(csf_hash(lo, hi) ^ key), mark_of(rule, walker, facts[index(listed.slot)])
@@ -118,7 +119,7 @@ def search_rows(
                 post(spawns, counts, lo_of(end), hi_of(end), spawned(rule, walker.amplitude, 1.0, value, u), mark)
         if counting and found:
             found = _NEVER if found > LONGEST_SEARCH else found
-            if add_to_length(listed, found) + found > 2 * longest_row(rule, entries_per_attempt, walker):
+            if add_to_length(listed, found) + found > limit:
                 return
 
 

@@ -11,7 +11,7 @@ from hpcguga.gpu.kernels.atomics import tally_up
 from hpcguga.gpu.kernels.layout import Coefficients, Counts, Slots, Spawns, Table, Tally
 from hpcguga.gpu.kernels.spawning import post
 from hpcguga.gpu.kernels.table import amplitude_of, arrived_at, slot_of
-from hpcguga.guga.csf import csf_hash, hi_of, lo_of
+from hpcguga.guga.csf import csf_hash, hi_of, holds, lo_of
 from hpcguga.guga.elements import diagonal
 from hpcguga.guga.exchange import Shells
 from hpcguga.guga.tables import Tables
@@ -26,14 +26,15 @@ def _add(tally: Tally, n: int, which: int, term: float) -> None:
 
 
 @routine
-def project(n: int, slots: Slots, coefficients: Coefficients, tally: Tally) -> None:
-    amplitude = float(slots[index(n)].amplitude)
+def project(n: int, slots: Slots, coefficients: Coefficients, reference: Spawns, tally: Tally) -> None:
+    walker = slots[index(n)]
+    amplitude = float(walker.amplitude)
     if amplitude:
         entry = coefficients[index(n)]
         _add(tally, n, 0, amplitude * entry.trial_numerator)
         _add(tally, n, 1, amplitude * entry.trial_denominator)
         _add(tally, n, 2, amplitude * entry.reference_numerator)
-        _add(tally, n, 3, amplitude * entry.reference_denominator)
+        tally_up(tally, n, 3, walker.amplitude * holds(walker, lo_of(reference[0]), hi_of(reference[0])))
 
 
 @routine
