@@ -44,6 +44,7 @@ BENZENE = "; ".join(
     for k in range(6)
 )
 RUNG_STEPS, TIMED_STEPS = 300, 64
+_AGAIN = "its set-up took up the time. Run this part again, or give more --minutes."
 
 
 class Benchmark:
@@ -72,13 +73,20 @@ class Benchmark:
             config |= TINY | {"state": [state | {"multiplicity": 1 + 2 * (n % 4)} for n, state in enumerate(states)]}
         twin = where == "twin" or (where == "gpu" and self._tiny)
         environment = {"PYTHONPATH": str(runs.CONFIGS.parent)} | ({ON_TWIN: "1"} if twin else {})
-        return runs.run(config, self.output / name, ranks, environment)
+        if not (result := runs.run(config, self.output / name, ranks, environment))["states"]:
+            raise RuntimeError(_AGAIN)
+        return result
 
     def set_up(self, name: str, config: Config, anew: bool = False) -> None:
         if anew:
             shutil.rmtree(self.output / name, ignore_errors=True)
         if not (self.output / name / "run.run/checkpoint.h5").exists():
-            self.run(name, config, "cpu", self._cores, max_steps=0)
+            self.run(name, config, "cpu", self._cores, max_steps=0, **self._wall_time())
+
+    def _wall_time(self) -> Config:
+        if (left := self._seconds - (time.monotonic() - self._began)) < self._seconds / 5:
+            raise RuntimeError(_AGAIN)
+        return {"walltime": f"{left:.0f}s"}
 
     def copy(self, name: str, suffix: str) -> str:
         shutil.rmtree(self.output / f"{name}_{suffix}", ignore_errors=True)
@@ -86,8 +94,7 @@ class Benchmark:
 
     def until_time_is_up(self, name: str, config: Config) -> dict[str, Any]:
         self.set_up(name, config)
-        left = max(self._seconds / 4, self._seconds - (time.monotonic() - self._began))
-        return self.run(name, config, "gpu", walltime=f"{left:.0f}s")
+        return self.run(name, config, "gpu", **self._wall_time())
 
     def cost(self, name: str, title: str, fcidump: str | Path) -> Rows:
         run = {"walkers": self.walkers(1e6), "replicas": 1, "target_error": 0}
@@ -195,7 +202,7 @@ def main() -> None:
     parser.add_argument("--systems", type=Path, default=Path(), metavar="FOLDER")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--cores", type=int, default=16)
-    parser.add_argument("--minutes", type=float, default=9, help="the wall time of each of the last five parts")
+    parser.add_argument("--minutes", type=float, default=9, help="for a set-up, with the walk of the last five parts")
     parser.add_argument("--output", type=Path, default=Path("gpu_benchmark.run"), metavar="DIR")
     parser.add_argument("--tiny", action="store_true")
     add_write_flag(parser)
@@ -203,6 +210,8 @@ def main() -> None:
     if options.tiny and options.write:
         parser.error("--tiny measures nothing, so there is nothing to --write")
     options.systems, options.output = options.systems.resolve(), options.output.resolve() / ("tiny" * options.tiny)
+    if options.tiny:
+        print("This only tries the script. Every row is of a small molecule on the CPU, whatever its title.")
     failed = []
     for name in options.only:
         rows = []
