@@ -4,7 +4,9 @@
     lowering     Numba turns them into LLVM's language, once for both
     targets      LLVM turns that into PTX, or into the twin's machine code
     card         all that speaks to CUDA; `twin` has the same few methods
-    replica      the launches of a step
+    program      launches a kernel by name; `signatures` has the types of its arguments
+    vector       amplitudes and spawns on a device, with their hash table
+    replica      the launches of a step; `exchange` and `rejected` come between its two halves
     population   what the stages see
 
 No result depends on the order of the threads: sums are of integers, and random numbers are counter-based.
