@@ -4,7 +4,7 @@ When a state has sampled enough, and what it does then, is up to the run's goal 
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,11 +39,6 @@ class StoppingOptions:
     )
 
 
-class _AccuracyOnAnyDevice(Accuracy):
-    def _fit_in_memory(self, walkers: Mapping[str, int]) -> bool:
-        return super()._fit_in_memory(walkers) and self._walk.population.device_has_room(walkers)
-
-
 class Stopping(Stage):
     """Provides `answer(state)`, with its energies and its ladder."""
 
@@ -73,7 +68,7 @@ class Stopping(Stage):
         self._goal: Goal
         if population.run.accuracy:
             targets = _targets(list(population.states), differences)
-            self._goal = _AccuracyOnAnyDevice(walk, targets, spaces, enlarge_start, saved)
+            self._goal = Accuracy(walk, targets, spaces, enlarge_start, saved)
         else:
             self._goal = Precision(walk, saved)
         self._control(tuple(population.states))  # the limits may have changed since the checkpoint

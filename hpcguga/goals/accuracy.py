@@ -156,7 +156,8 @@ class Accuracy(Goal):
         more = sum(
             self._bytes(name, count) - self._bytes(name, clocks[name].walkers) for name, count in walkers.items()
         )
-        return not world.sum(more / world.size > memory.available_bytes(world.node.size))
+        is_short = world.sum(more / world.size > memory.available_bytes(world.node.size))
+        return not is_short and self._walk.population.device_has_room(walkers)
 
     def _bytes(self, name: str, walkers: float) -> float:
         return bytes_needed(self._run, self._states[name], self._spaces[name], int(walkers))
