@@ -50,6 +50,15 @@ class World:
         finally:
             self._watch = None
 
+    @contextlib.contextmanager
+    def unwatched(self) -> Iterator[None]:
+        """A context for work that must not be abandoned, since it makes collective calls inside `together`."""
+        watch, self._watch = self._watch, None
+        try:
+            yield
+        finally:
+            self._watch = watch
+
     def listen(self) -> None:
         """Raise Stopped if it is time for that. A long loop in the set-up calls this or one of the three."""
         if self._watch and (reason := self.comm.allreduce(self._watch.overdue, MPI.MAX)):

@@ -74,7 +74,7 @@ class Notebook:
 
     def _write(self, folder: Path) -> None:
         self._unsaved_seconds = 0.0
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError), self._world.unwatched():
             self._world.on_root(lambda: folder.mkdir(exist_ok=True))
             write(self._world, folder, self._entries)
 

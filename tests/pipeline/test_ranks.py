@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.spawning import HEAVY
 from hpcguga.integrals.fcidump import write_fcidump
 from hpcguga.integrals.system import System
+from hpcguga.pipeline import notebook
 from tests.models import high_spin_dimer, hubbard_chain, turned
 from tests.pipeline.runs import N_ATOM, Job, dawdling, meddling
 from tools.error_study import hydrogen_chain
@@ -131,3 +133,19 @@ def test_the_spectator_changes_nothing_of_that(folder):
     tables = {"system": {"fcidump": str(path)}, "state": [{"multiplicity": 3}], "rdm": {"enabled": True}}
     same_walks(folder, **tables, run={"walkers": 500, "max_steps": STEPS, "target_error": 0})
     assert Job(folder / "all").result["states"][0]["coupling_split"] == 4
+
+
+def test_a_stop_waits_until_the_unfinished_set_up_is_written(folder, monkeypatch):
+    """A rank that left the writing early would leave the others inside MPI."""
+    job, write = Job(folder), notebook.write
+
+    def write_when_overdue(*arguments):
+        (job.directory / "STOP").touch()
+        time.sleep(3 * watch._TICK_SECONDS)
+        write(*arguments)
+
+    monkeypatch.setattr(watch, "GRACE_SECONDS", 0.0)
+    monkeypatch.setattr(notebook, "_WORTH_KEEPING", 0.0)
+    monkeypatch.setattr(notebook, "write", write_when_overdue)
+    assert job.run(WORLD).status == "stopped"
+    assert (job.directory / notebook.FOLDER / "checkpoint.h5").exists()
