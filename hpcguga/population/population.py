@@ -147,7 +147,8 @@ class Population:
     def probe(self, name: str) -> NDArray[np.int64]:
         """The histogram of attempts from the walkers as they are, the heavy too, with nothing spawned. Collective."""
         walkers, counts = self.schedule.clocks[name].walkers, np.zeros(time_step.BINS, np.int64)
-        rule = _PROBE._replace(rate=min(1.0, _PLENTY / walkers))
+        present = self.controls[name].populations[0]  # far below the target if they come from a smaller run
+        rule = _PROBE._replace(rate=_PLENTY / max(_PLENTY, present))
         for repeat in range(min(_MOST_PROBES, 1 + _PROBE_ATTEMPTS // walkers)):
             self._probe(name, rule, self._key(name, repeat, "probe"), counts)
         return self.world.sum(counts)

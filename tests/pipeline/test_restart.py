@@ -9,6 +9,7 @@ import pytest
 import hpcguga
 from hpcguga.errors import InputError
 from hpcguga.integrals.fcidump import read_fcidump, write_fcidump
+from hpcguga.population.population import Population
 from hpcguga.stages.spawning import SpawningOptions
 from tests.pipeline.runs import CAS, FULL_CI, N_ATOM, QUINTET, SINGLET, TRIPLET, Job, replacing
 
@@ -170,6 +171,20 @@ def test_an_irrep_that_was_found_may_be_given_but_no_other(job):
     with pytest.raises(InputError, match=r"irrep is 2, but .* has 5"):
         job.run(state=[TRIPLET | {"irrep": 2}])
     assert job.run(state=[TRIPLET], run={"max_steps": 50}).states[0].steps == 50
+
+
+def test_the_time_step_is_probed_by_all_the_walkers_of_a_small_pilot(job, undisturbed, monkeypatch):
+    """However large the target is."""
+    probe, shares = Population.probe, []
+
+    def counted(self, name):
+        counts = probe(self, name)
+        shares.append(counts.sum() / self.controls[name].populations[0])
+        return counts
+
+    monkeypatch.setattr(Population, "probe", counted)
+    job.run(state=[SINGLET], run={"start_from": str(undisturbed.directory), "walkers": 1e9, "max_steps": 1})
+    assert shares == [pytest.approx(1, abs=0.5)]
 
 
 def test_start_from_takes_the_walkers_and_nothing_else(job, undisturbed):
