@@ -16,7 +16,7 @@ from hpcguga.integrals.system import System
 from hpcguga.selected_ci.seeds import high_spin_occupations
 from hpcguga.states.loading import load_states
 from hpcguga.states.requests import StateOptions, SystemOptions
-from hpcguga.trial import search
+from hpcguga.trial import pools
 from tests.density.test_matrices import written
 from tests.models import high_spin_dimer, listed_integrals
 
@@ -132,9 +132,9 @@ def test_high_spin_centres_are_reached_from_an_ionic_csf():
 def test_the_search_starts_from_what_the_orbitals_were_optimised_for(dimer, monkeypatch):
     """Even if its own seeds are all ionic, and the selected CI is too small to leave them."""
     ionic = {0: from_steps([[3, 3, 3, 1, 2, 0, 0, 0]], 1)}
-    monkeypatch.setattr(search, "lowest_csfs", lambda *_: dict(ionic))
-    monkeypatch.setattr(search, "high_spin_csfs", lambda *_: {})
-    monkeypatch.setattr(search, "high_spin_occupations", lambda *_: np.zeros((0, 8), int))
+    monkeypatch.setattr(pools, "lowest_csfs", lambda *_: dict(ionic))
+    monkeypatch.setattr(pools, "high_spin_csfs", lambda *_: {})
+    monkeypatch.setattr(pools, "high_spin_occupations", lambda *_: np.zeros((0, 8), int))
     changes = {"system": {"optimise_orbitals": True}, "energy": {"trial_size": 1, "trial_terms": 1}}
     state = dimer.run(**changes, state=[{"multiplicity": 3}], run={"max_steps": 1}).json["states"][0]
     assert state["walk_reference"] == "uuuu|dddd"
