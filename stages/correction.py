@@ -85,6 +85,7 @@ class BiasCorrection(Stage):
         self._records = ByEpoch(self._schedule, self._new_record)
         self._records.restore(saved, lambda name: self._restored_record(name, saved[name]))
         self._sampled: dict[str, list[Callable[[RejectionSums], Sample]]] = {}  # in this step, by pair
+        population.need_all_attempts.append(self._is_due)
 
     def _new_record(self, name: str) -> _Record:
         meters = [self._population.rejection_meter(name) for _ in range(self._pairs)]
@@ -99,12 +100,15 @@ class BiasCorrection(Stage):
         pooled = saved.get("window") or window(self._schedule.clocks[name].walkers, for_accuracy=False)
         return _Record(Series.restored(saved["series"]), meters, orders, pooled)
 
+    def _is_due(self, name: str) -> bool:
+        """Whether this step gives a sample."""
+        sampled = self._schedule.clocks[name].sampled
+        return bool(self._pairs and sampled) and sampled % self._every == 0 and name not in self._without_initiator_rule
+
     def step(self) -> None:
         self._sampled.clear()
-        for name in self._schedule.active if self._pairs else ():
-            sampled = self._schedule.clocks[name].sampled
-            if sampled and sampled % self._every == 0 and name not in self._without_initiator_rule:
-                self._sample(name)
+        for name in filter(self._is_due, self._schedule.active):
+            self._sample(name)
 
     def _sample(self, name: str) -> None:
         record, control, trial = self._records[name], self._population.controls[name], self._trial_stores[name]

@@ -50,6 +50,7 @@ class LiveWalk:
             raise SystemExit(f"{directory} has no checkpoint")
         self._pipeline = build(world, make_config(tables, path, default_stages()), saved, {}, Log(None, False))
         self.population: Population = self._pipeline.products["population"]
+        self.population.need_all_attempts.append(lambda _: True)  # as in a large job, which has no sieve
         ((self.name, self.state),) = self.population.states.items()
         self.buffer = self.population._buffer
         self.rule: SpawnRule  # of the last step

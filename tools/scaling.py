@@ -15,11 +15,12 @@ from typing import Any
 
 import pandas
 
+from hpcguga.fciqmc.policy import LEAST_EQUILIBRATION
 from tools import runs
 from tools.validation import add_write_flag, markdown, publish, scientific, spread
 
 N2 = runs.CONFIGS / "n2_vdz_r2.118.fcidump"
-SETTLING = 120  # steps, after which the walkers have spread
+SETTLING = LEAST_EQUILIBRATION  # steps, after which sampling begins
 
 
 def timed(config: dict[str, Any], folder: Path, steps: int, ranks: int = 1) -> tuple[float, dict[str, Any]]:
@@ -39,7 +40,7 @@ def steps_to_hold(folder: Path, target: float) -> int:
 def walkers(output: Path) -> str:
     rows = []
     first = 0.0
-    for size, steps in ((1e5, 500), (1e6, 60), (1e7, 12)):
+    for size, steps in ((1e5, 512), (1e6, 64), (1e7, 16)):
         config, folder = runs.fixed_length(N2, size, SETTLING), output / f"walkers_{size:.0e}"
         runs.run(config, folder, ranks=2)
         cost, result = timed(config, folder, steps)
@@ -57,9 +58,9 @@ def ranks(output: Path) -> str:
     shutil.copytree(folder, copy)
     gains = []
     for _ in range(3):
-        one, two = (timed(config, folder, 60, count)[0] for count in (1, 2))
+        one, two = (timed(config, folder, 64, count)[0] for count in (1, 2))
         with ThreadPoolExecutor() as pool:
-            beside = max(pool.map(lambda own: timed(config, own, 60)[0], (folder, copy)))
+            beside = max(pool.map(lambda own: timed(config, own, 64)[0], (folder, copy)))
         gains.append((2 * one / two, 2 * one / beside))
     together, apart = (spread(found, 2) for found in zip(*gains, strict=True))
     return f"At 1e6 walkers, two ranks are {together} times as fast as one, and two separate runs {apart} times."
@@ -94,7 +95,7 @@ def basis(output: Path) -> str:
 def rdm(output: Path) -> str:
     ratios = []
     for name in ("n2_vdz_r2.118", "h12_local_r3.6"):
-        plain = runs.fixed_length(runs.CONFIGS / f"{name}.fcidump", 20_000, 2 * SETTLING, run={"replicas": 2})
+        plain = runs.fixed_length(runs.CONFIGS / f"{name}.fcidump", 20_000, SETTLING + 40, run={"replicas": 2})
         configs = {output / f"{name}_{on}": plain | {"rdm": {"enabled": on}} for on in (False, True)}
         for folder, config in configs.items():
             runs.run(config, folder)

@@ -17,7 +17,8 @@ BATCH = 128
 class Batch(NamedTuple):
     """The caller sets each attempt's ket, TOTALS and random `key`. It gets the bra, `value` (0 if it failed), `p_gen`.
 
-    The arrays after `attempts` list the numbers of the attempts that a pass has to work on.
+    For a sieve, it also says if the attempt `may_occupy` an empty CSF. The arrays after `attempts` list the numbers
+    of the attempts that a pass has to work on.
     """
 
     attempts: NDArray[Any]
@@ -26,6 +27,7 @@ class Batch(NamedTuple):
     exchanges: NDArray[np.uint32]
     long_doubles: NDArray[np.uint32]
     pending: NDArray[np.uint32]
+    coupled: NDArray[np.uint32]  # those that came as far as their spin coupling; the others have failed
     members: NDArray[np.uint16]  # the orbitals with a particle, double by double
     group: Group
     sums: Sums
@@ -37,6 +39,7 @@ def make_batch(width: int) -> Batch:
         ("p", "u2"),  # p and q: the orbitals that a double empties, or those that a single empties and fills
         ("q", "u2"),
         ("parity", "u2"),  # of the ket's phase
+        ("may_occupy", "u2"),
         ("key", "u8"),
         ("value", "f8"),
         ("p_gen", "f8"),
@@ -59,7 +62,9 @@ def make_batch(width: int) -> Batch:
         ("bra", sets),  # with its steps up
     )
     attempts = aligned_zeros(BATCH, record_dtype(width, *TOTALS, *fields))
-    doubles, singles, exchanges, long_doubles, pending = np.zeros((5, BATCH), np.uint32)
+    doubles, singles, exchanges, long_doubles, pending, coupled = np.zeros((6, BATCH), np.uint32)
     sums = make_sums(64 * width)
     members = np.zeros(BATCH * 64 * width + 8, np.uint16)
-    return Batch(attempts, doubles, singles, exchanges, long_doubles, pending, members, make_group(width), sums)
+    return Batch(
+        attempts, doubles, singles, exchanges, long_doubles, pending, coupled, members, make_group(width), sums
+    )

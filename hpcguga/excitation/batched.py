@@ -6,6 +6,7 @@ coupling from the memo, in proportion to |H|, and so differs from `scalar` in th
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcguga.compiler.bits import count, window
 from hpcguga.compiler.jit import inline, routine
@@ -18,6 +19,7 @@ from hpcguga.excitation.doubles import choose_couplings, choose_first_pairs, cho
 from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.excitation.lottery import LANES, Sums, enter, winner
 from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, PART, choose_exchange
+from hpcguga.excitation.sieve import Sieve, sift_doubles, sift_singles
 from hpcguga.excitation.spans import choose_span, omit_terms
 from hpcguga.guga.chain import GROUP, Chain
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf
@@ -29,8 +31,8 @@ from hpcguga.guga.tables import Tables
 
 
 @inline
-def generate_batch(tables: Tables, heat_bath: HeatBath, scratch: Scratch, batch: Batch, size: int) -> None:
-    """Make the first `size` attempts of the batch."""
+def generate_batch(tables: Tables, heat_bath: HeatBath, scratch: Scratch, sieve: Sieve, batch: Batch, size: int) -> int:
+    """Make the first `size` attempts of the batch. Returns the number that are listed as `coupled`."""
     doubles = singles = exchanges = 0
     for n in range(size):
         attempt = batch.attempts[n]
@@ -38,7 +40,6 @@ def generate_batch(tables: Tables, heat_bath: HeatBath, scratch: Scratch, batch:
         total = moves + attempt.exchanges
         u = uniform(attempt.key) * total
         attempt.value, attempt.p_gen = 0.0, 1.0 / total
-        attempt.parity = phase_parity(lo_of(attempt), hi_of(attempt))
         batch.doubles[index(doubles)] = batch.singles[index(singles)] = batch.exchanges[index(exchanges)] = n
         doubles += u < attempt.doubles
         singles += (u >= attempt.doubles) & (u < moves)
@@ -46,13 +47,31 @@ def generate_batch(tables: Tables, heat_bath: HeatBath, scratch: Scratch, batch:
 
     choose_first_pairs(tables.space, heat_bath, batch, doubles)
     doubles = choose_second_pairs(tables, heat_bath, batch, doubles)
-    long_doubles = choose_couplings(tables, heat_bath.even_branches, scratch, batch, doubles)
     singles = _choose_single_orbitals(tables.space, heat_bath, batch.sums, batch, singles)
+    if len(sieve):
+        doubles = sift_doubles(tables, sieve, batch, doubles)
+        singles = sift_singles(tables.space, sieve, batch, singles)
+
+    coupled = _list_coupled(batch, batch.doubles, doubles, 0)
+    coupled = _list_coupled(batch, batch.singles, singles, coupled)
+    coupled = _list_coupled(batch, batch.exchanges, exchanges, coupled)
+    long_doubles = choose_couplings(tables, heat_bath.even_branches, scratch, batch, doubles)
     _sort_singles(tables, heat_bath, batch.sums, batch, singles)
     _branch_chains(tables, heat_bath.even_branches, scratch, batch, singles, exchanges, long_doubles)
-    for n in range(size):
-        attempt = batch.attempts[n]
+    for n in range(coupled):
+        attempt = batch.attempts[batch.coupled[n]]
         attempt.value *= 1 - 2 * (attempt.parity ^ phase_parity(lo_of(attempt), hi_of(attempt)))
+    return coupled
+
+
+@inline
+def _list_coupled(batch: Batch, numbers: NDArray[np.uint32], size: int, listed: int) -> int:
+    """Add these attempts to the list, and note the phase of each ket before the bra takes its place."""
+    for n in range(size):
+        number = batch.coupled[index(listed + n)] = numbers[n]
+        attempt = batch.attempts[number]
+        attempt.parity = phase_parity(lo_of(attempt), hi_of(attempt))
+    return listed + size
 
 
 @routine

@@ -3,7 +3,7 @@
 Stages change the walkers through its methods alone, so they need not know where the walkers are held.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from hpcguga.compiler.random import stream
 from hpcguga.excitation.heat_bath import HeatBath
+from hpcguga.excitation.sieve import Sieve
 from hpcguga.fciqmc import time_step
 from hpcguga.fciqmc.spawning import SpawnRule
 from hpcguga.hamiltonian.arrangement import Hamiltonian
@@ -20,6 +21,7 @@ from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.sums import Slots, Sums
 from hpcguga.population.annihilator import Annihilator
 from hpcguga.population.rejected import RejectionMeter
+from hpcguga.population.sifting import Sifter
 from hpcguga.population.spawner import Spawner
 from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
@@ -59,6 +61,7 @@ class Population:
     def __post_init__(self) -> None:
         self._buffer = SpawnBuffer(self.world, next(iter(self.states.values())).width)
         self._spawners: dict[str, list[Spawner]] = {}
+        self._sifters: dict[str, Sifter] = {}
         self._annihilators: dict[str, list[Annihilator]] = {}
         self._projectors: dict[str, list[Projector]] = {}
         self.stores: dict[str, list[Store]] = {}
@@ -67,6 +70,8 @@ class Population:
         self.ratios: dict[str, Slots] = {}  # this step's histogram of |H|/p_gen
         self.spawn_sizes = {name: [0.0, 0.0] for name in self.states}  # for `attempt_rate`; 0 if not known
         self.diverged: set[str] = set()
+        # Each says whether, in this step of a state, a stage will look at attempts that the initiator rule rejects.
+        self.need_all_attempts: list[Callable[[str], bool]] = []
 
     def empty_stores(self, name: str, heat_bath: HeatBath) -> list[Store]:
         """One for each replica, to `put` the first walkers in. Collective."""
@@ -81,6 +86,7 @@ class Population:
     def _prepare(self, name: str, heat_bath: HeatBath) -> None:
         tables, stores = self.hamiltonians[name].tables, self.stores[name]
         self._spawners[name] = [Spawner(tables, heat_bath, store) for store in stores]
+        self._sifters[name] = Sifter(self.world, tables.space, stores, self.ratios[name])
         self._annihilators[name] = [Annihilator(tables, store) for store in stores]
         self._projectors[name] = [Projector(tables, store, self.trials[name]) for store in stores]
         # A step on nothing loads the kernels, so that the first real step takes no longer than the others.
@@ -100,12 +106,17 @@ class Population:
 
     def spawn(self, rules: Mapping[str, SpawnRule]) -> None:
         """Spawn from these states, and bring all spawns to their ranks in one exchange. Collective."""
+        sieves = {name: self._sieves(name, rule) for name, rule in rules.items()}
         for name, rule in rules.items():
-            for replica, spawner in enumerate(self._spawners[name]):
-                spawner.spawn(rule, self._key(name, replica, "spawn"), self._buffer, self.ratios[name].local)
+            for replica, (spawner, sieve) in enumerate(zip(self._spawners[name], sieves[name], strict=True)):
+                spawner.spawn(rule, self._key(name, replica, "spawn"), self._buffer, self.ratios[name].local, sieve)
                 self._buffer.seal()
         delivered = iter(self._buffer.deliver())
         self.arrivals = {name: [next(delivered) for _ in self.stores[name]] for name in rules}
+
+    def _sieves(self, name: str, rule: SpawnRule) -> Iterable[Sieve]:
+        is_allowed = bool(rule.initiator_threshold) and not any(needs(name) for needs in self.need_all_attempts)
+        return self._sifters[name].sieves(max(self.controls[name].occupied), is_allowed)
 
     def annihilate(self, name: str, tau: float, energy: float) -> list[tuple[int, int]]:
         """Annihilation and death. Returns this rank's sum of |amplitude| and its occupied CSFs, for each replica."""
