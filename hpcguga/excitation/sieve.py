@@ -20,7 +20,7 @@ from hpcguga.guga.tables import Tables
 
 Sieve = NDArray[np.uint64]
 NO_SIEVE = np.zeros(0, np.uint64)
-CSFS_PER_WORD = 6  # then under 5 % of the hopeless attempts pass
+CSFS_PER_WORD = 6  # then a few in a hundred hopeless attempts pass
 _FACTOR, _OTHER_FACTOR = np.uint64(0xA0761D6478BD642F), np.uint64(0x9E3779B97F4A7C15)
 _ONE, _PLACE, _PLACE_BITS = np.uint64(1), np.uint64(63), np.uint64(6)
 

@@ -11,7 +11,7 @@ from hpcguga.walkers.store import Store
 from hpcguga.world import World
 
 _MOST_RANKS = 8  # each holds the whole sieve, so its cost for a walker grows with their number
-_WORTH_IT = 0.3  # of the attempts must fail with a sieve, as they do not where few occupations hold all walkers
+_WORTH_IT = 0.3  # the share of attempts that must fail; fewer do where few occupations hold all walkers
 _PAUSE = 100  # steps, until it is tried again
 
 
