@@ -14,5 +14,7 @@ def bytes_needed(run: RunOptions, state: State, space: DistinctRowTable, walkers
     rejected = (
         walkers * window(walkers, bool(run.accuracy)) / 2
     )  # distinct CSFs, as measured on N2 and a Hubbard lattice
+    if run.device == "gpu":  # the host holds only the copy that a checkpoint takes
+        return float((run.replicas * walkers + run.replicas // 2 * rejected) * (8 + 16 * state.width))
     pools = run.replicas // 2 * min(rejected, sum(space.counts)) * (35 + 20 * state.width)
     return float(run.replicas * min(walkers, 1000 * sum(space.counts)) * (75 + 45 * state.width) + pools)
