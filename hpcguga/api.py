@@ -102,6 +102,7 @@ def run_since(started: float, config: Source, comm: "MPI.Intracomm | None", fres
     from hpcguga.pipeline.runner import run_config
     from hpcguga.pipeline.scan import run_scan
     from hpcguga.pipeline.toml_files import read_toml
+    from hpcguga.vetting import check_point
     from hpcguga.world import opened_world
 
     with opened_world(comm) as world:
@@ -114,7 +115,7 @@ def run_since(started: float, config: Source, comm: "MPI.Intracomm | None", fres
             world.together(lambda: device_of(world.node.rank))  # a refusal should not wait for the set-up
         if "scan" in tables:
             scan = world.together(lambda: make_scan(tables, path, default_stages()))
-            result = run_scan(world, scan, fresh, not quiet, started, partial(run_one, fresh=False))
+            result = run_scan(world, scan, fresh, not quiet, started, check_point, partial(run_one, fresh=False))
         else:
             result = run_one(world, world.together(lambda: make_config(tables, path, default_stages())), fresh)
     if result["status"] == "failed":

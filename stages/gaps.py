@@ -8,7 +8,13 @@ from hpcguga.pipeline.settings import DifferenceOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
+from hpcguga.trial.irreps import SAME_LEVEL
 
+_CLEARLY = 3  # error bars
+_SWAPPED = (
+    "it lies below '{}', so the search ranked their irreps wrongly, and `excitation` counts them the other way round. "
+    "Ask for each state by its `irrep`."
+)
 _BIAS_NOTE = (
     "Quote the best estimate: its error covers the initiator bias, while the plain error is statistical only.\n"
     'It needs two replicas and about 200 sampled steps. To sharpen it, ask for accuracy = "0.3 mEh" or the like under\n'
@@ -32,11 +38,36 @@ class ReplicaSpinGaps(Stage):
         for difference in differences:
             difference.check(states)
 
+    def report(self, state: str) -> dict[str, Any]:
+        own = self._states[state]
+        warnings = [_SWAPPED.format(lower) for lower in own.below if self._lies_below(state, lower)]
+        return {"irrep_name": own.irrep_name(self._trials[state].irrep), "warnings": warnings}
+
+    def _lies_below(self, upper: str, lower: str) -> bool:
+        """Roots of different irreps were ranked by their trial functions, and no walk can change their order."""
+        if self._trials[upper].irrep == self._trials[lower].irrep:
+            return False
+        gap = combine([(1.0, self._answer(upper)), (-1.0, self._answer(lower))], "gap")
+        prefix = "corrected_" * (gap["corrected_error"] is not None)
+        value, error = gap[f"{prefix}gap"], gap[f"{prefix}error"]
+        return error is not None and value < -_CLEARLY * error - SAME_LEVEL
+
+    def _origin(self) -> str:
+        """The state that gaps start from: the first, or if that is excited, the lowest of its spin and irrep."""
+
+        def kind(state: State) -> tuple[Any, ...]:
+            return state.electrons, state.two_s, state.irrep
+
+        first = next(iter(self._states.values()))
+        return next(name for name, state in self._states.items() if kind(state) == kind(first) and not state.excitation)
+
     def summary(self) -> dict[str, Any]:
         states = {name: self._answer(name) | {"hamiltonian": own.system.digest} for name, own in self._states.items()}
-        first, *others = states
+        first = self._origin()
         gaps = [
-            {"from": first, "to": to, **combine([(1.0, states[to]), (-1.0, states[first])], "gap")} for to in others
+            {"from": first, "to": to, **combine([(1.0, states[to]), (-1.0, states[first])], "gap")}
+            for to in states
+            if to != first
         ]
         differences = [
             {"name": difference.name, **combine([(f, states[name]) for name, f in difference.terms.items()], "value")}

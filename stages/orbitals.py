@@ -17,7 +17,7 @@ from hpcguga.pipeline.notebook import Notebook
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
-from hpcguga.states.inheritance import ancestor, kind_of
+from hpcguga.states.inheritance import ancestor, favours_a_state, kind_of
 from hpcguga.states.loading import families
 from hpcguga.states.state import State
 from hpcguga.trial.search import Search
@@ -64,11 +64,14 @@ class OrbitalChoice(Stage):
         directory: Path,
         saved: dict[str, Any],
         inherited: dict[str, Any],
+        carried: bool,
         log: Log,
         set_up_notebook: Notebook,
     ) -> None:
         self._run, self._states, self._world, self._log, self._notebook = run, states, world, log, set_up_notebook
         self._trial_options = trial_options
+        if carried and run.start_from:  # by a scan, whose state must not depend on the point before
+            inherited = {n: own for n, own in inherited.items() if n in states and not favours_a_state(own, states[n])}
         self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the basis
         self._optima: list[tuple[State, Optimum]] = []
         self.optimised_occupations: dict[str, tuple[int, ...] | None] = {}

@@ -7,6 +7,7 @@ of the step before, so that they can ride in the step's one reduction; the gain 
 CSFs that c occupies are changed, so that the initiator rule holds.
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -35,18 +36,24 @@ class Orthogonality(Stage):
     def _active(self) -> list[str]:
         return [name for name in self._schedule.active if name in self._below]
 
+    def _rivals(self, name: str) -> list[int]:
+        """The places in `below` of the roots of its own irrep. Symmetry keeps it orthogonal to the others."""
+        trials = self._population.trials
+        return [n for n, lower in enumerate(self._below[name]) if trials[lower].irrep == trials[name].irrep]
+
     def step(self) -> None:
         for name in self._active():
-            for (replica, n), factor in np.ndenumerate(self._factors[name]):
-                lower = self._below[name][n]
+            for replica, n in product(range(len(self._factors[name])), self._rivals(name)):
+                lower, factor = self._below[name][n], float(self._factors[name][replica, n])
                 size, lower_size = (self._controls[state].populations[replica] for state in (name, lower))
-                self._sums[name].local[replica, n] = self._population.remove_lower(name, replica, n, float(factor))
+                self._sums[name].local[replica, n] = self._population.remove_lower(name, replica, n, factor)
                 self._sizes[name][replica, n] = size / lower_size
 
     def update(self) -> None:
         for name in self._active():
-            overlaps, norms = np.moveaxis(self._sums[name].total, 2, 0)
-            self._factors[name] = GAIN * self._sizes[name] * overlaps / norms
+            rivals = self._rivals(name)
+            overlaps, norms = np.moveaxis(self._sums[name].total[:, rivals], 2, 0)
+            self._factors[name][:, rivals] = GAIN * self._sizes[name][:, rivals] * overlaps / norms
 
     def save(self, state: str) -> dict[str, Any]:
         return {"below": list(self._below[state]), "factors": self._factors[state]} if state in self._below else {}

@@ -16,7 +16,7 @@ from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
 from hpcguga.population import start
 from hpcguga.population.population import Control, Population
-from hpcguga.states.inheritance import kind_of
+from hpcguga.states.inheritance import heritable, kind_of
 from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
 from hpcguga.walkers.store import Store
@@ -42,12 +42,20 @@ class FirstWalkers(Stage):
         sums: Sums,
         saved: dict[str, Any],
         inherited: dict[str, Any],
+        carried: bool,
         log: Log,
     ) -> None:
         self.population = _empty(log, world, run, schedule, sums, states, hamiltonians, trials)
         self.walkers = self.population.stores
         self._kinds = {name: kind_of(state, trials[name].irrep) for name, state in states.items()}
         self._left_out_steps = sum(part["control"]["walker_steps"] for n, part in saved.items() if n not in states)
+        if carried:
+            inherited = {
+                name: own
+                for name, own in heritable(self._kinds, inherited).items()
+                if _can_go_on(world, own, hamiltonians[name], trials[name])
+                and start.resembles(world, own["walkers"], trials[name])
+            }
         ancestors = start.ancestors(self._kinds, inherited, run.start_from or "the last walk", log)
         for name, state in states.items():
             hamiltonian, trial = hamiltonians[name], trials[name]

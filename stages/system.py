@@ -11,10 +11,16 @@ from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
+from hpcguga.states.identity import check_unchanged, counts_within_irrep, identity
 from hpcguga.states.loading import load_states, load_system, prepare_molecule
 from hpcguga.states.requests import StateOptions, SystemOptions
 from hpcguga.states.state import State
 from hpcguga.world import World
+
+_WITHIN_IRREP = (
+    "an earlier release began this run, and counted `excitation` only within the irrep of the lowest state. "
+    "To count over all irreps, start over with --fresh."
+)
 
 
 class IntegralLoading(Stage):
@@ -40,7 +46,7 @@ class IntegralLoading(Stage):
         in_use = {state["hamiltonian"] for state in saved.values()}
         transitions = getattr(rdm_options, "transitions", False)  # a plug-in may have other options
         self.states = load_states(
-            options, requests, lambda source: _load(world, source, given, directory, in_use, log), transitions
+            options, requests, lambda source: _load(world, source, given, directory, in_use, log), transitions, saved
         )
         sampled = ["density"] if getattr(rdm_options, "enabled", False) else []
         compile_ahead(world, next(iter(self.states.values())).width, ["excitations", "walk", *sampled])
@@ -48,17 +54,19 @@ class IntegralLoading(Stage):
         if not requests and systems[0].irrep_note:
             log.info(systems[0].irrep_note)
         for name, state in self.states.items():
-            _check_unchanged(state, saved.get(name), directory)
+            check_unchanged(state, saved.get(name), directory)
             below = [_companion(self.states[lower], state, run) for lower in state.below]
             schedule.enrol(name, {"state.reference": state.named_by, "state.below": below}, state.below + state.peers)
+        self._within_irrep = {name for name, own in self.states.items() if counts_within_irrep(own, saved.get(name))}
 
     def save(self, state: str) -> dict[str, Any]:
-        return _identity(self.states[state])
+        return identity(self.states[state]) | {"within_irrep": state in self._within_irrep}
 
     def report(self, state: str) -> dict[str, Any]:
-        identity = _identity(self.states[state])
-        fields = {key: identity[key] for key in ("multiplicity", "electrons", "excitation", "hamiltonian")}
-        return fields | {"energy_unit": self.states[state].system.energy_unit}
+        own = self.states[state]
+        fields = {key: value for key, value in identity(own).items() if key != "irrep"}
+        warnings = [_WITHIN_IRREP] * bool(self._within_irrep & {state, *own.below})
+        return fields | {"below": list(own.below), "energy_unit": own.system.energy_unit, "warnings": warnings}
 
 
 def _load(
@@ -83,21 +91,3 @@ def _companion(lower: State, upper: State, run: RunOptions) -> str:
     own_walkers = lower.request.walkers != upper.request.walkers
     walkers = f" with {np.max(lower.request.walkers or run.walkers)} walkers" if own_walkers else ""
     return lower.name + (f" from {lower.named_by}" if lower.named_by else "") + walkers
-
-
-def _identity(state: State) -> dict[str, Any]:
-    """What a restart must not change. The irrep is that of the request."""
-    return {
-        "hamiltonian": state.system.digest,
-        "multiplicity": state.two_s + 1,
-        "electrons": state.electrons + 2 * state.system.frozen,
-        "excitation": state.excitation,
-        "irrep": None if state.irrep is None else state.irrep + state.system.label_base,
-    }
-
-
-def _check_unchanged(state: State, saved: dict[str, Any] | None, directory: Path) -> None:
-    for key, now in _identity(state).items() if saved else ():
-        # An irrep that was found may be given now; whether it is the same, only the trial function knows.
-        if saved and saved[key] not in (now, None):
-            raise state.changed(key, saved[key], "left to the search" if now is None else now, directory)

@@ -82,7 +82,8 @@ class TimeStepControl(Stage):
 
     def _longest(self, name: str) -> float:
         trials, below = self._population.trials, self._population.states[name].below
-        heights = [trials[name].estimate - trials[lower].estimate for lower in below]
+        own = trials[name]
+        heights = [own.estimate - trials[lower].estimate for lower in below if trials[lower].irrep == own.irrep]
         return FASTEST_GROWTH / max([1e-12, *heights])
 
     def update(self) -> None:

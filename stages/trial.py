@@ -96,7 +96,7 @@ class TrialFunctions(Stage):
         """Search again. A wrong trial function is replaced, unless a walk must go on with it."""
         state, old = self._states[name], self.trials[name]
         below = [self.trials[lower] for lower in state.below]
-        new = self._search(name).find(space, below, state.irrep)
+        new = self._search(name).find(space, below, below[0].irrep if below else state.irrep)
         is_stale = review.is_refuted(old, new) or any(lower.is_new for lower in below)
         self.trials[name] = new if is_stale and (new.exact or not has_average) else review.kept(old, new)
         if review.is_refuted(old, new):

@@ -2,16 +2,19 @@
 
 import hashlib
 import json
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from hpcguga.casscf.progress import read_record
 from hpcguga.errors import InputError
 from hpcguga.integrals.molecule.options import ActiveSpaceOptions, MoleculeOptions
 from hpcguga.integrals.system import System
 from hpcguga.options import suggestion
 from hpcguga.pipeline.config import Config
 from hpcguga.states.requests import StateOptions
+from hpcguga.states.roots import named_after
 from hpcguga.states.state import State
 
 
@@ -26,10 +29,27 @@ class Task:
     users: tuple[str, ...]  # the states that then walk in it
     folder: Path
     file: Path  # of the converged orbitals
+    added: frozenset[str]  # the lower roots that `average = true` adds; one that repeats another member is left out
+    is_minimum: bool  # whether no root weighs more than one below it, so that the energy falls whatever their order
+    chooses_irreps: bool  # whether the irrep of one of its states is left to the search
 
     @property
     def title(self) -> str:
         return f"CASSCF of {', '.join(self.weights)}"
+
+    @property
+    def is_lowest_state(self) -> bool:
+        return self.is_minimum and len(self.weights) == 1
+
+    @property
+    def holds_irreps(self) -> bool:
+        """Whether each state keeps the irrep of the first walk. In a plain average, the roots are counted anew."""
+        return self.is_lowest_state or not self.is_minimum
+
+    def in_irrep(self, irrep: int) -> "Task":
+        """That of a lowest state, with this irrep for it."""
+        requests = tuple(replace(own, irrep=irrep) for own in self.requests)
+        return replace(self, requests=requests, folder=self.folder / f"irrep-{irrep}", chooses_irreps=False)
 
     def optimised(self) -> MoleculeOptions:
         """The molecule in the converged orbitals."""
@@ -70,27 +90,47 @@ def check_sources(config: Config) -> None:
             )
 
 
-def tasks(config: Config, states: dict[str, State]) -> list[Task]:
-    """An average is over the states of one molecule."""
+def tasks(config: Config, states: dict[str, State], saved: Collection[str] = ()) -> list[Task]:
+    """An average is over the states of one molecule, with their lower roots. `saved` names those with a checkpoint."""
     average, wanted = config.tables["casscf"].average, listed(config, states)
-    given = average if isinstance(average, dict) else dict.fromkeys(wanted, 1.0)
-    for name in given.keys() - wanted.keys():
-        raise InputError(f"{config.name}: [casscf] average: there is no state '{name}'. {suggestion(name, wanted)}")
+    given = average if isinstance(average, dict) else dict.fromkeys(states if average else wanted, 1.0)
+    for name in given.keys() - states.keys():
+        raise InputError(f"{config.name}: [casscf] average: there is no state '{name}'. {suggestion(name, states)}")
     if average is False and len(wanted) > 1:
         _check_nothing_is_shared(config)
     groups: dict[str, list[str]] = {}
-    for name, state in wanted.items():
+    for name, state in (wanted if average is False else states).items():
         groups.setdefault(name if average is False else state.system.digest, []).append(name)
     found = []
     for names in groups.values():
-        weights = {name: given[name] for name in names if given.get(name)}
+        weights, users = {name: given[name] for name in names if given.get(name)}, [n for n in names if n in wanted]
         if not weights:
             raise InputError(
                 f"{config.name}: [casscf] average gives no weight to the molecule of '{names[0]}'. Add one."
             )
-        total = sum(weights.values())
-        found.append(_task(config, states, {name: weight / total for name, weight in weights.items()}, tuple(names)))
+        task = _task(config, states, weights, users)
+        if not task.file.exists() and (walked := [name for name in users if name in saved]):
+            task = _stored_task(config, states, weights, users, walked[0])
+        found.append(task)
     return found
+
+
+def _stored_task(
+    config: Config, states: dict[str, State], weights: dict[str, float], users: Sequence[str], walked: str
+) -> Task:
+    """For a run with walkers in other orbitals than it asks for. Those of release 0.2 stay, and others are refused."""
+    if of_listed := {name: weight for name, weight in weights.items() if name in users}:
+        task = _task(config, states, of_listed, users, is_of_0_2=True)
+        if task.file.exists() and "held" not in read_record(task.file):
+            warning = (
+                f"release 0.2 made the orbitals of the {task.title}. It averaged only over the listed states, and "
+                "counted `excitation` within one irrep. To optimise them anew, start over with --fresh."
+            )
+            return replace(task, system=replace(task.system, notices=(warning,), warnings=(warning,)))
+    raise InputError(
+        f"state '{walked}': [casscf] now asks for other orbitals than the checkpoint in {config.directory} has. "
+        "Undo the change, or start over with --fresh, which moves the old output aside."
+    )
 
 
 def _check_nothing_is_shared(config: Config) -> None:
@@ -102,18 +142,41 @@ def _check_nothing_is_shared(config: Config) -> None:
             )
 
 
-def _task(config: Config, states: dict[str, State], weights: dict[str, float], users: tuple[str, ...]) -> Task:
+def _task(
+    config: Config, states: dict[str, State], weights: dict[str, float], users: Sequence[str], is_of_0_2: bool = False
+) -> Task:
     """Its folder is named by what is optimised, and its file by how well, so a tighter tolerance goes on from there."""
-    first, options = states[users[0]], config.tables["casscf"]
+    first, options, wanted = states[users[0]], config.tables["casscf"], listed(config, states)
     molecule = first.request.system(config.tables["system"]).molecule
     assert molecule
+    weights = {name: weight / sum(weights.values()) for name, weight in weights.items()}
+
+    def lasting_name(state: State) -> str:
+        """That of an added root must not depend on the states of other tasks."""
+        if state.name in wanted:
+            return state.name
+        upper = min((own for own in wanted.values() if state.name in own.below), key=lambda s: (s.excitation, s.name))
+        return named_after(upper, state.excitation)
+
     walking = [states[name] for name in dict.fromkeys(n for name in weights for n in (*states[name].below, name))]
-    walking.sort(key=lambda state: state.name)
-    kinds = [(s.name, weights.get(s.name), s.electrons, s.two_s, s.irrep, s.excitation, s.named_by) for s in walking]
-    folder = config.directory / "integrals" / f"casscf-{_short_hash([first.system.digest, kinds])}"
-    file = folder / f"orbitals-{_short_hash([options.tolerance, options.walkers])}.h5"
-    requests = tuple(state.completed_request() for state in walking)
-    return Task(first.system, molecule, weights, requests, users, folder, file)
+    walking.sort(key=lasting_name)
+    kinds = [
+        (lasting_name(s), weights.get(s.name), s.electrons, s.two_s, s.irrep, s.excitation, s.named_by) for s in walking
+    ]
+    counting = ["over all irreps"] * (any(state.counts_over_irreps for state in walking) and not is_of_0_2)
+    folder = config.directory / "integrals" / f"casscf-{_short_hash([first.system.digest, kinds, *counting])}"
+    return Task(
+        first.system,
+        molecule,
+        weights,
+        tuple(state.completed_request() for state in walking),
+        tuple(users),
+        folder,
+        folder / f"orbitals-{_short_hash([options.tolerance, options.walkers])}.h5",
+        added=frozenset(weights.keys() - wanted.keys() if options.average is True else ()),
+        is_minimum=all(weights.get(lower, 0) >= weights.get(s.name, 0) for s in walking for lower in s.below),
+        chooses_irreps=any(state.irrep is None and state.has_several_irreps for state in walking),
+    )
 
 
 def _short_hash(content: Any) -> str:

@@ -1,9 +1,12 @@
 """How far a CASSCF has come, and the file that keeps that between jobs. Nothing here needs PySCF."""
 
 import dataclasses
+import io
 import json
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,8 +19,9 @@ from hpcguga.control.durable import sync
 from hpcguga.errors import InputError
 from hpcguga.integrals.integrals import Integrals
 
-PROGRESS, FORMAT = "progress.h5", 1
+PROGRESS, FORMAT = "progress.h5", 2
 _IN_A_ROW = 2  # iterations that must meet the tolerance: the second has seen the state's response to the first
+_CLEARLY = 3.0  # error bars
 INTEGRALS = ("core", "one_body", "keys", "values", "irreps")
 
 
@@ -40,6 +44,9 @@ class Walked(NamedTuple):
     error: float
     walker_steps: float
     irreps: dict[str, int]  # by state, as the user counts them
+    excitations: dict[str, int]  # by state, within its irrep
+    weights: dict[str, float]
+    estimates: list[tuple[int, float]]  # the irreps that the first state was chosen from, with their energies
     warnings: list[str]
 
 
@@ -53,6 +60,9 @@ class Iteration(NamedTuple):
     steps: int
     walker_steps: float
 
+    def lies_below(self, other: "Iteration", margin: float) -> bool:
+        return self.energy + _CLEARLY * math.hypot(self.error, other.error) + margin < other.energy
+
 
 @dataclass(frozen=True, eq=False)
 class Progress:
@@ -60,7 +70,7 @@ class Progress:
 
     history: tuple[Iteration, ...]
     steps: int  # to be sampled in the next walk
-    state_irreps: dict[str, int]  # that the first walk found
+    state_irreps: dict[str, int]  # that the last walk found
     orbitals: NDArray[np.float64]
     irreps: NDArray[np.int64]
     occupations: NDArray[np.float64]
@@ -70,6 +80,9 @@ class Progress:
     variance: float  # of the last gradient
     turns: NDArray[np.float64]  # earlier ones as rows ...
     responses: NDArray[np.float64]  # ... and by how much the gradients then differed from those expected
+    excitations: dict[str, int] = dataclasses.field(default_factory=dict)  # these two are the last walk's ...
+    weights: dict[str, float] = dataclasses.field(default_factory=dict)
+    estimates: list[tuple[int, float]] = dataclasses.field(default_factory=list)  # ... and this is the first one's
 
     def has_converged(self, tolerance: float) -> bool:
         recent = self.history[-_IN_A_ROW:]
@@ -94,19 +107,35 @@ def load_progress(folder: Path) -> Progress | None:
 
 
 def write_file(path: Path, datasets: Mapping[str, Any]) -> None:
-    """It appears whole or not at all."""
+    """It appears whole or not at all. It is made in memory, since HDF5 cannot close a file on a full disk."""
+    with h5py.File(image := io.BytesIO(), "w") as file:
+        file.attrs["format"] = FORMAT
+        for name, value in datasets.items():
+            file.create_dataset(name, data=value, fletcher32=bool(np.ndim(value) and np.size(value)))
     draft = path.with_suffix(".partial")
-    try:
+    with room_for(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with h5py.File(draft, "w", locking=False) as file:
-            file.attrs["format"] = FORMAT
-            for name, value in datasets.items():
-                file.create_dataset(name, data=value, fletcher32=bool(np.ndim(value) and np.size(value)))
-        sync(draft)
-        os.replace(draft, path)
+        try:
+            draft.write_bytes(image.getbuffer())
+            sync(draft)
+            os.replace(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)
         sync(path.parent)
+
+
+@contextmanager
+def room_for(path: Path) -> Iterator[None]:
+    """A context that writes there."""
+    try:
+        yield
     except OSError as error:
         raise InputError(f"cannot write {path}: {error}. Free some space, and run the same command.") from None
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """The entry of result.json that a file of converged orbitals holds."""
+    return dict(json.loads(read_file(path)["record"]))
 
 
 def read_file(path: Path) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """The short walk of one iteration. It has a folder and checkpoints of its own, and stops as any run does."""
 
 import dataclasses
+import json
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga import memory
-from hpcguga.casscf.progress import Densities, Walked
+from hpcguga.casscf.plan import Task
+from hpcguga.casscf.progress import Densities, Walked, room_for
 from hpcguga.checkpoint.reading import read_latest
+from hpcguga.control.durable import replace_text
 from hpcguga.control.interrupts import Interrupts
 from hpcguga.control.watch import Stopped, Watch
 from hpcguga.density.matrices import Matrices
@@ -19,7 +23,7 @@ from hpcguga.integrals.system import System
 from hpcguga.options import as_table
 from hpcguga.pipeline.config import Config, make_config
 from hpcguga.pipeline.output import Log
-from hpcguga.pipeline.products import build
+from hpcguga.pipeline.products import Pipeline, build
 from hpcguga.pipeline.records import Records
 from hpcguga.pipeline.runner import walk
 from hpcguga.pipeline.supervisor import Supervisor
@@ -51,20 +55,20 @@ def walk_config(config: Config, requests: Sequence[StateOptions], folder: Path, 
         dataclasses.replace(own, molecule=None, walkers=walkers or int(np.min(own.walkers or run.walkers)))
         for own in requests
     ]
-    return make_config(tables, None, stages).with_states(states)
+    return dataclasses.replace(make_config(tables, None, stages), carried=True).with_states(states)
 
 
 def sample(
     whole: World,
     config: Config,
     system: System,
-    weights: Mapping[str, float],
+    task: Task,
     before: Path | None,
     interrupts: Interrupts,
     outer: Log,
 ) -> Walked:
     """Walk to the end, from this folder's checkpoint or else from the walkers in the folder `before`. Collective."""
-    with opened_world(whole.comm) as world:  # which frees the shared tables of this walk
+    with opened_world(whole.comm) as world, room_for(config.directory):  # the first frees its shared tables
         world.on_root(lambda: config.directory.mkdir(parents=True, exist_ok=True))
         log = Log(config.directory if world.rank == 0 else None, show=False)
         watch = Watch(lambda: interrupts.pending(0), outer.progress)
@@ -73,6 +77,7 @@ def sample(
             inherited = read_latest(world, before)[0] or {} if before and not saved else {}
             pipeline = build(world, config, saved, inherited, log, system)
             records = Records(world, pipeline, saved, log)
+        estimates = world.on_root(partial(_estimates, pipeline, is_new=not saved))
         del saved, inherited
         supervisor = Supervisor(world, pipeline, records, interrupts, log)
         supervisor.begin()
@@ -80,21 +85,51 @@ def sample(
         result = supervisor.conclude()
         found = pipeline.products["densities"]
         if result["status"] != "stopped":
-            if lost := [name for name in weights if name not in found]:
+            states = {state["name"]: state for state in result["states"]}
+            weights = _weights(task, states)
+            if lost := [name for name, weight in weights.items() if weight and name not in found]:
                 raise RunError(
                     f"CASSCF: the walk of '{lost[0]}' gave no density matrices; the log in {config.directory} says "
                     "why. Give more [casscf] walkers."
                 )
-            parts = [[weight * x for x in _in_parts(found[name].matrices)] for name, weight in weights.items()]
+            parts = [[w * x for x in _in_parts(found[name].matrices)] for name, w in weights.items() if w]
             densities = Densities(*(np.sum(np.broadcast_arrays(*own), axis=0) for own in zip(*parts, strict=True)))
     if result["status"] == "stopped":
         raise Stopped(result["stop_reason"])
-    states = {state["name"]: state for state in result["states"]}
-    energy = sum(weight * states[name]["energy"] for name, weight in weights.items())
+    energy = sum(weight * states[name]["energy"] for name, weight in weights.items() if weight)
     error = float(np.linalg.norm([weight * (states[name]["error"] or 0) for name, weight in weights.items()]))
     irreps = {name: state["irrep"] for name, state in states.items()}
     warnings = [f"{name}: {text}" for name, state in states.items() for text in state["warnings"]]
-    return Walked(densities, energy, error, result["timing"]["walker_steps"], irreps, warnings)
+    excitations = {name: _excitation(name, states) for name in states}
+    steps = result["timing"]["walker_steps"]
+    return Walked(densities, energy, error, steps, irreps, excitations, weights, estimates, warnings)
+
+
+def _excitation(name: str, states: Mapping[str, Any]) -> int:
+    """Within its own irrep."""
+    return sum(states[lower]["irrep"] == states[name]["irrep"] for lower in states[name]["below"])
+
+
+def _weights(task: Task, states: Mapping[str, Any]) -> dict[str, float]:
+    """A root that is counted once within its irrep and once over all irreps is still one member of the average."""
+    weights, seen = {}, set()
+    for name, weight in task.weights.items():
+        root = *(states[name][key] for key in ("electrons", "multiplicity", "irrep")), _excitation(name, states)
+        weights[name] = 0.0 if name in task.added and root in seen else weight
+        seen.add(root)
+    if weights == task.weights:
+        return weights
+    return {name: weight / sum(weights.values()) for name, weight in weights.items()}
+
+
+def _estimates(pipeline: Pipeline, is_new: bool) -> list[tuple[int, float]]:
+    """Those of the first state by irrep. Only a new walk has searched, so a file keeps them for one that goes on."""
+    path = pipeline.config.directory / "estimates.json"
+    if is_new:
+        name, state = next(iter(pipeline.products["states"].items()))
+        by_irrep = pipeline.products["trials"][name].by_irrep
+        replace_text(path, json.dumps([(irrep + state.system.label_base, own) for irrep, own in by_irrep.items()]))
+    return list(map(tuple, json.loads(path.read_bytes()))) if path.exists() else []
 
 
 def _in_parts(matrices: Matrices) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.util
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,9 @@ from hpcguga.hamiltonian.matrix import diagonals
 from hpcguga.integrals import molecule
 from hpcguga.integrals.integrals import Integrals, key_indices
 from hpcguga.integrals.system import System
-from hpcguga.pipeline.config import Config
 from hpcguga.pipeline.display import large_count, table
+from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.points import Scan
 from hpcguga.selected_ci.seeds import lowest_csfs, some_csfs
 from hpcguga.states.state import State
 
@@ -33,16 +35,19 @@ from hpcguga.states.state import State
 def execute(config: Path, ranks: int, nodes: int) -> None:
     if nodes > ranks:
         raise InputError(f"{nodes} nodes need at least as many ranks. Give --ranks too.")
-    points = load_points_alone(config).points
+    points = (scan := load_points_alone(config)).points
+    from hpcguga.vetting import check_results  # now that MPI is loaded
+
     checked = points[0].config
     if points[0].values:
+        _check_scan(scan)
         print(f"A scan of {len(points)} points. This is the first, {points[0].title}.")
     if checked.tables["casscf"].enabled:
         plan.check_sources(checked)
     with opened_states(checked) as states:
         systems = {state.system.digest: state.system for state in states.values()}.values()
         orbitals = {system.digest: _orbital_table(system) for system in systems if system.molecule}
-        _check_results(checked, states)
+        check_results(checked, states)
     for difference in checked.lists["difference"]:
         difference.check(states)
     for task in plan.tasks(checked, states) if checked.tables["casscf"].enabled else ():
@@ -80,28 +85,15 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
     print(f"\n{checked.name} is valid. Its output is in {checked.directory}{', which has a checkpoint' * continues}.")
 
 
-def _check_results(config: Config, states: dict[str, State]) -> None:
-    """Refuse what the built-in stages that work on the density matrices would."""
-    from hpcguga.stages import dynamic_correlation, rdm, spin_model, transitions  # now that MPI is loaded
+def _check_scan(scan: Scan) -> None:
+    """As a run does before its first point."""
+    from hpcguga.pipeline.scan_check import check_points
+    from hpcguga.pipeline.scan_table import earlier_result, points_of_0_2
+    from hpcguga.vetting import check_point
 
-    if rdm.DensityMatrices not in config.stages:
-        return
-    options = config.tables["rdm"]
-    if options.enabled and config.run.replicas < 2:
-        raise InputError("[rdm] needs two independent populations. Give [run] replicas = 2.")
-    for state in states.values():
-        rdm.active_groups(options.lists, state)
-    if transitions.Transitions in config.stages:
-        transitions.pairs_of(options, states)
-    if dynamic_correlation.DynamicCorrelation in config.stages:
-        for system in dynamic_correlation.systems_of(config.tables["dynamic_correlation"], options, states):
-            dynamic_correlation.methods_for(system, config.tables["dynamic_correlation"].methods)
-    if spin_model.SpinModels in config.stages:
-        by_atoms = options.groups == "atoms"
-        groups = {
-            name: list(rdm.atoms_in(own).projectors if by_atoms else options.lists) for name, own in states.items()
-        }
-        spin_model.families_of(config.tables["spin_model"], states, groups)
+    stored = points_of_0_2(scan, earlier_result(scan.directory))
+    with tempfile.TemporaryDirectory(prefix="hpcguga-") as scratch:
+        check_points(scan, Path(scratch), True, stored, check_point, Log(None, show=False))
 
 
 def _orbital_table(system: System) -> str:

@@ -70,7 +70,8 @@ class OutputDirectory:
         if any((self.path / name).is_file() for name in ("statistics.csv", "rdm.h5")):
             return True
         try:  # a run that was stopped in its set-up has no states
-            return bool(json.loads((self.path / "result.json").read_bytes())["states"])
+            result = json.loads((self.path / "result.json").read_bytes())
+            return bool(result["states"] or result.get("scan"))
         except (OSError, ValueError, LookupError, TypeError):
             return (self.path / "result.json").is_file()
 

@@ -50,6 +50,7 @@ class Config:
     lists: dict[str, tuple[Any, ...]]
     given: frozenset[str]  # "table.key" for all that the user wrote
     earlier: dict[str, Any] = dataclasses.field(default_factory=dict)  # fields of result.json from before the set-up
+    carried: bool = False  # whether a scan or a CASSCF offers the earlier walkers, which only a state that fits takes
 
     @property
     def run(self) -> RunOptions:

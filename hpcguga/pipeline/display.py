@@ -8,6 +8,7 @@ from typing import Any
 
 from hpcguga import memory
 from hpcguga.pipeline.schedule import Schedule
+from hpcguga.states.state import irrep_label
 from hpcguga.units import UNITS
 
 _PARAGRAPH = textwrap.TextWrapper(120, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
@@ -78,7 +79,7 @@ class Progress:
         self._before: tuple[float, dict[str, int]] | None = None
 
     def lines(self, result: dict[str, Any], schedule: Schedule, elapsed: float, until_deadline: float) -> str:
-        states = [state for state in result["states"] if state["name"] in schedule.active]
+        states = [state for state in in_rising_order(result) if state["name"] in schedule.active]
         left = self._time_left(states, schedule, elapsed)
         outlook = "time left unknown" if left is None else f"about {_duration(left)} left"
         if left is not None and any("ladder" in state for state in states):
@@ -122,13 +123,40 @@ def unit_of(result: dict[str, Any]) -> str:
     return units.pop() if len(units) == 1 else "mixed units"
 
 
+def in_rising_order(result: dict[str, Any]) -> list[dict[str, Any]]:
+    """The states of a result.json as they are listed, but each after the roots below it."""
+    states = {state["name"]: state for state in result["states"]}
+    names = (name for state in states.values() for name in (*state.get("below", ()), state["name"]))
+    return [states[name] for name in dict.fromkeys(names)]
+
+
+def named_gaps(result: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    """In the order of the table of states."""
+    names = [state["name"] for state in in_rising_order(result)]
+    gaps = sorted(result["gaps"], key=lambda gap: names.index(gap["to"]))
+    return [(f"{gap['from']} -> {gap['to']}", gap) for gap in gaps]
+
+
+def quantities(result: dict[str, Any]) -> list[tuple[str, str, dict[str, Any]]]:
+    """The name, the key of its value, and the entry of each energy, gap and difference."""
+    found = [(state["name"], "energy", state) for state in in_rising_order(result)]
+    found += [(name, "gap", gap) for name, gap in named_gaps(result)]
+    return found + [(entry["name"], "value", entry) for entry in result["differences"]]
+
+
+def irrep_of(entry: dict[str, Any]) -> str:
+    """That of a state; a gap or a difference has none."""
+    return irrep_label(entry["irrep"], entry.get("irrep_name")) if "irrep" in entry else ""
+
+
 class ResultTables:
     """The tables of one result.json. They share the unit of energy, and the numbers of the warnings."""
 
     def __init__(self, result: dict[str, Any]) -> None:
         self._result = result
+        self._states = in_rising_order(result)
         self.unit = unit_of(result)
-        named = [(state["name"], state) for state in result["states"]]
+        named = [(state["name"], state) for state in self._states]
         named += [(f"J, {_span(fit)}", fit) for fit in result.get("spin_ladders", [])]
         named += [
             (name, one | {key: entry[key] for key in entry.keys() & {"states"}})
@@ -174,19 +202,21 @@ class ResultTables:
     def states(self) -> str:
         rows = [
             (
-                *map(state.get, ("name", "multiplicity", "irrep", "steps")),
+                *map(state.get, ("name", "multiplicity")),
+                irrep_of(state),
+                state.get("steps"),
                 corrected(state, "energy"),
                 with_error(state.get("energy"), state.get("error")),
                 self.doubts(state),
             )
-            for state in self._result["states"]
+            for state in self._states
         ]
         return table([("State", "2S+1", "irrep", "steps", f"best estimate ({self.unit})", "plain", ""), *rows])
 
     def dynamic_correlation(self) -> list[str]:
         rows = [
             (state["name"], method, with_error(one["energy"], one["error"]), self.doubts(one))
-            for state in self._result["states"]
+            for state in self._states
             for method, one in _correlated(state).items()
         ]
         return [table([("Dynamic correlation", "method", "energy (Eh)", ""), *rows])] if rows else []
@@ -228,9 +258,6 @@ class ResultTables:
         return parts
 
     def ladders(self) -> list[str]:
-        named = [(state["name"], "energy", state) for state in self._result["states"]]
-        named += [(f"{gap['from']} -> {gap['to']}", "gap", gap) for gap in self._result["gaps"]]
-        named += [(entry["name"], "value", entry) for entry in self._result["differences"]]
         verdicts = {True: "converged", False: "NOT converged", None: ""}
         rows = [
             (
@@ -240,7 +267,7 @@ class ResultTables:
                 with_error(rung[key], rung["error"]),
                 verdicts[entry["converged"]] if rung is entry["ladder"][-1] else "",
             )
-            for name, key, entry in named
+            for name, key, entry in quantities(self._result)
             for rung in entry.get("ladder", [])
         ]
         return [table([("Ladder", "walkers", f"best estimate ({self.unit})", "plain", ""), *rows])] if rows else []
@@ -268,7 +295,7 @@ def summary(result: dict[str, Any]) -> str:
         *([f"The accuracy is not reached; {forecast(result)}."] if is_short else []),
         tables.states(),
         *tables.dynamic_correlation(),
-        *tables.sums("Gap", "gap", [(f"{gap['from']} -> {gap['to']}", gap) for gap in result["gaps"]]),
+        *tables.sums("Gap", "gap", named_gaps(result)),
         *tables.sums("Difference", "value", [(entry["name"], entry) for entry in result["differences"]]),
         *tables.couplings(),
         *tables.spin_models(),

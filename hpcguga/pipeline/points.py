@@ -1,7 +1,7 @@
-"""A config with `[scan]` as one config for each point."""
+"""A config with `[scan]` as one config for each point, and what a point takes from the one before."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,9 @@ from hpcguga.states.loading import prepare_molecule
 from hpcguga.states.requests import StateOptions
 
 POINTS = "points"
+MOST_POINTS = 1000  # each has a folder, and the table of all is written anew after each
 _SCANNED = ("system", "state")  # the tables in which {name} stands for a value
+_DEEPEST = 8  # no option lies deeper in its tables and lists
 
 
 class Point(NamedTuple):
@@ -33,28 +35,31 @@ class Scan(NamedTuple):
 
 
 def make_scan(tables: Mapping[str, Any], path: Path | None, stages: Sequence[type[Stage]]) -> Scan:
-    """Every point's config is checked before the first is run."""
+    """With the options of every point checked."""
     where = f"{path or 'the config'}: [scan]"
     options = parse(ScanOptions, tables["scan"], where)
+    rows = list(zip(*options.values.values(), strict=True))
+    if len(rows) > MOST_POINTS:
+        raise InputError(f"{where} has {len(rows):,} points, and the most is {MOST_POINTS:,}. Split it into several.")
     plain = {key: table for key, table in tables.items() if key != "scan"}
     scanned = {key: table for key, table in plain.items() if key in _SCANNED}
     for name in options.values:
         if _filled(scanned, {name: ""}) == _filled(scanned, {}):
             raise InputError(f"{where}: '{name}' is not used. Write {{{name}}} in a text of [system] or [[state]].")
     points = []
-    for number, row in enumerate(zip(*options.values.values(), strict=True), 1):
+    for number, row in enumerate(rows, 1):
         values = dict(zip(options.values, row, strict=True))
         config = make_config(plain | _filled(scanned, values), path, stages)
-        points.append(Point(values, dataclasses.replace(config, directory=config.directory / POINTS / str(number))))
+        points.append(Point(values, replace(config, directory=config.directory / POINTS / str(number))))
     return Scan(config.directory, points, options.carry)
 
 
-def _filled(value: Any, values: Mapping[str, Any]) -> Any:
+def _filled(value: Any, values: Mapping[str, Any], depth: int = 0) -> Any:
     """A text that is only {name} becomes the value itself, which may be a number. A state's name stays as it is."""
-    if isinstance(value, Mapping):
-        return {key: item if key == "name" else _filled(item, values) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_filled(item, values) for item in value]
+    if isinstance(value, Mapping) and depth < _DEEPEST:
+        return {key: item if key == "name" else _filled(item, values, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple) and depth < _DEEPEST:
+        return [_filled(item, values, depth + 1) for item in value]
     for name, item in values.items():
         if isinstance(value, str):
             value = item if value == f"{{{name}}}" else value.replace(f"{{{name}}}", str(item))
@@ -62,7 +67,26 @@ def _filled(value: Any, values: Mapping[str, Any]) -> Any:
 
 
 def following(config: Config, before: Config) -> Config:
-    """With its molecules following those of the point `before`, which are prepared now unless they have been."""
+    """Going on from the point `before`, if only the coordinates have changed. Any other scanned value wins."""
+    return carrying(config, before) if _without_coordinates(config) == _without_coordinates(before) else config
+
+
+def _without_coordinates(config: Config) -> list[Any]:
+    """Its system and states, less the places of the atoms, the couplings of a lattice and the name of a FCIDUMP."""
+
+    def stripped(table: Any) -> Any:
+        if own := table.molecule:
+            symbols = [symbol for symbol, _ in own.geometry()]
+            return replace(table, molecule=None), vars(own) | {"atoms": symbols, "xyz": None, "follow": None}
+        if own := getattr(table, "lattice", None):
+            return replace(table, lattice=None), vars(own) | {"u": None, "j": None}
+        return replace(table, fcidump=None)
+
+    return [stripped(table) for table in (config.tables["system"], *config.lists["state"])]
+
+
+def carrying(config: Config, before: Config) -> Config:
+    """With the walkers of the point `before`, and following its molecules, which are prepared unless they have been."""
     folder, system = before.directory / "integrals", config.tables["system"]
     states = list(config.lists["state"])
     for number, earlier in enumerate(before.lists["state"] or (StateOptions(),)):
@@ -70,18 +94,8 @@ def following(config: Config, before: Config) -> Config:
             continue
         path = str(prepare_molecule(source, folder, ()))
         if states and (own := states[number].molecule):
-            states[number] = dataclasses.replace(states[number], molecule=dataclasses.replace(own, follow=path))
+            states[number] = replace(states[number], molecule=replace(own, follow=path))
         else:
-            system = dataclasses.replace(system, molecule=dataclasses.replace(system.molecule, follow=path))
-    return dataclasses.replace(config, tables=config.tables | {"system": system}).with_states(states)
-
-
-def continuing(config: Config, before: Config, result: Mapping[str, Any]) -> Config:
-    """With the walkers of the point `before`. Each state keeps its irrep, or the curve could jump to another."""
-    states = [
-        dataclasses.replace(own, irrep=found["irrep"]) if own.irrep is None else own
-        for own, found in zip(config.lists["state"], result["states"], strict=False)
-    ]
-    run = dataclasses.replace(config.run, start_from=str(before.directory))
-    given = config.given | {"run.start_from"}
-    return dataclasses.replace(config, tables=config.tables | {"run": run}, given=given).with_states(states)
+            system = replace(system, molecule=replace(system.molecule, follow=path))
+    tables = config.tables | {"system": system, "run": replace(config.run, start_from=str(before.directory))}
+    return replace(config, tables=tables, given=config.given | {"run.start_from"}, carried=True).with_states(states)

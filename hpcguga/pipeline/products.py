@@ -53,6 +53,7 @@ def build(
         "differences": config.lists["difference"],
         "directory": directory,
         "given": given,
+        "carried": config.carried,
         "schedule": schedule,
         "sums": sums,
         "statistics": statistics,

@@ -142,7 +142,7 @@ def _stop_set_up(config: Config, fresh: bool, reason: str, interrupts: Interrupt
     with contextlib.suppress(OSError, ValueError, LookupError):
         if (directory / RESULT).exists():
             before = json.loads((directory / RESULT).read_bytes())
-            if before["states"] and (fresh or not (directory / LATEST).exists()):
+            if "scan" in before or (before["states"] and (fresh or not (directory / LATEST).exists())):
                 return result
             result = before | status
         replace_text(directory / RESULT, json.dumps(result, indent=2) + "\n")

@@ -1,5 +1,6 @@
 """Where a state's walkers come from and go to: a start vector, a checkpoint, or that of `start_from`."""
 
+from math import fsum
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from hpcguga.pipeline.output import Log
 from hpcguga.states.inheritance import ancestor
 from hpcguga.trial.function import Trial
 from hpcguga.walkers.buffer import send_home
-from hpcguga.walkers.store import Store, as_words, from_words
+from hpcguga.walkers.store import Store, as_words, from_words, store_of
 from hpcguga.world import World
 
 _FIRST_FRACTION = 0.5  # of the target: the population grows as it spreads
+_LEAST_WEIGHT = 0.5
 
 
 def start(world: World, trial: Trial, walkers: int, stores: list[Store], names: tuple[int, str]) -> None:
@@ -64,6 +66,16 @@ def can_reach(world: World, saved: dict[str, Rows], labels: NDArray[np.uint64], 
     sums = [_weigh(from_words(rows.array, width_of(trial.whole)), labels, sector) for rows in saved.values()]
     inside, outside, other_irrep = world.sum(sums).T
     return bool((inside > outside).all() and not other_irrep.any())
+
+
+def resembles(world: World, saved: dict[str, Rows], trial: Trial) -> bool:
+    """Whether saved walkers, on the CSFs of the trial function, have most of their weight in its state. Collective.
+
+    After a crossing they have not, and a symmetry that no label shows would keep them in the other state.
+    """
+    own = store_of(from_words(saved["0"].array, width_of(trial.whole))).amplitudes(trial.whole)
+    walkers, wanted = world.sum(own) / ONE, trial.whole["amplitude"] / ONE
+    return fsum(walkers * wanted) ** 2 > _LEAST_WEIGHT * fsum(walkers**2) * fsum(wanted**2)
 
 
 @kernel

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hpcguga.guga.gas import groups_of, limits_of
+from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.states.state import State
 
 
@@ -13,6 +14,21 @@ def kind_of(state: State, irrep: int | None) -> dict[str, Any]:
     if limits := limits_of(gas := state.system.integrals.gas):
         kind["gas"] = [groups_of(gas, state.orbitals).tolist(), [*map(list, limits)]]
     return kind
+
+
+def heritable(kinds: Mapping[str, Any], inherited: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """Those of the saved states whose namesakes here are still of their kind."""
+    return {name: own for name, own in inherited.items() if name in kinds and ancestor(name, kinds[name], {name: own})}
+
+
+def favours_a_state(saved: dict[str, Any], state: State) -> bool:
+    """Whether orbitals that were chosen for other integrals could lead the search to another state than the wanted.
+
+    They suit the irrep that was lowest then, and those that mix irreps keep apart only the states that were close then.
+    """
+    if (basis := OrbitalBasis.restored(saved)).rotation is None or len(basis.order) != state.orbitals:
+        return False
+    return state.has_several_irreps if state.irrep is None else basis.mixes(state.system.integrals.irreps)
 
 
 def ancestor(name: str, kind: Mapping[str, Any], inherited: Mapping[str, Mapping[str, Any]]) -> str | None:

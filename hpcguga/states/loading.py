@@ -1,6 +1,6 @@
 """From the config's `[system]` and `[[state]]` tables to the states of a run."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,10 @@ from hpcguga.integrals.frozen_core import freeze
 from hpcguga.integrals.groups import restrict
 from hpcguga.integrals.lattice import lattice_system
 from hpcguga.integrals.system import System
+from hpcguga.states.identity import Saved
 from hpcguga.states.requests import StateOptions, SystemOptions
 from hpcguga.states.resolution import resolve
+from hpcguga.states.roots import with_lower_roots
 from hpcguga.states.state import State
 
 
@@ -49,8 +51,10 @@ def load_states(
     requests: Sequence[StateOptions],
     load: Callable[[SystemOptions], System],
     transitions: bool = False,
+    saved: Mapping[str, Saved] | None = None,
 ) -> dict[str, State]:
-    """By name. Each source is loaded once."""
+    """By name: those listed, and then the lower roots that they need. States that are `saved` keep their names."""
+    saved = saved or {}
     listed, requests = bool(requests), requests or (StateOptions(),)
     sources = [request.system(shared) for request in requests]
     loaded = {key: load(source) for key, source in {source.key: source for source in sources}.items()}
@@ -58,9 +62,11 @@ def load_states(
     states: dict[str, State] = {}
     for request, source in zip(requests, sources, strict=True):
         state = resolve(request, source, loaded[source.key], width, listed)
+        if request.name is None and (stored := state.name.replace(", excitation", "")) in saved:
+            state = replace(state, name=stored)  # earlier releases wrote "multiplicity 11 2"
         if states.setdefault(state.name, state) is not state:
             raise InputError(f"Two states are called '{state.name}'. Give each [[state]] a `name` of its own.")
-    states = _with_lower_states(states)
+    states = with_lower_roots(states, saved)
     return _with_shared_bases(_with_peers(states) if transitions else states)
 
 
@@ -72,33 +78,6 @@ def _with_peers(states: dict[str, State]) -> dict[str, State]:
         name: replace(state, peers=tuple(other.name for other in states.values() if kind(other) == kind(state)))
         for name, state in states.items()
     }
-
-
-def _with_lower_states(states: dict[str, State]) -> dict[str, State]:
-    """The states with their `below`, followed by the lower ones that they need and the user did not list."""
-
-    def family(state: State) -> tuple[Any, ...]:
-        return state.system.digest, state.electrons, state.two_s, state.irrep
-
-    states = dict(states)
-    known: dict[tuple[Any, int], str] = {}
-    for state in sorted(states.values(), key=lambda state: (state.excitation, state.name)):
-        known.setdefault((family(state), state.excitation), state.name)
-        below: tuple[str, ...] = ()
-        for excitation in range(state.excitation):
-            if (family(state), excitation) not in known:
-                name = known[family(state), excitation] = f"{state.name[:85]}, excitation {excitation}"
-                if name in states:
-                    raise InputError(
-                        f"state '{name}': that name is needed for a state below '{state.name}'. Change it."
-                    )
-                request = replace(state.request, name=name, excitation=excitation, reference=None, guess=None)
-                states[name] = replace(
-                    state, name=name, excitation=excitation, reference=None, guess=None, request=request, below=below
-                )
-            below += (known[family(state), excitation],)
-        states[state.name] = replace(state, below=below)
-    return states
 
 
 def families(states: dict[str, State]) -> list[list[State]]:

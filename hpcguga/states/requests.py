@@ -101,7 +101,9 @@ class StateOptions:
     reference: str | None = option(
         None, _CSF, "As `guess`, but it keeps the walk in the file's orbitals, which may need far more walkers."
     )
-    excitation: int = option(0, integer(0, 50), "1 is the first excited state of this spin and irrep.")
+    excitation: int = option(
+        0, integer(0, 50), "1 is the first excited state of this spin: within the `irrep` if one is given, else of all."
+    )
     walkers: int | tuple[int, ...] | None = option(None, WALKERS, "In place of `[run] walkers`.")
     fcidump: str | None = option(None, path, "In place of the system's integrals.")
     molecule: MoleculeOptions | None = subtable(MoleculeOptions, "In place of the system's integrals.")

@@ -86,8 +86,7 @@ def resolve(request: StateOptions, source: SystemOptions, system: System, width:
                 f"Change one of them, or leave the {key} out."
             )
         irrep = own
-    name = request.name or (_SPIN_NAMES[two_s] if two_s < len(_SPIN_NAMES) else f"multiplicity {two_s + 1}")
-    name += f" {request.excitation}" if request.excitation and not request.name else ""
+    name = request.name or default_name(two_s, request.excitation)
     may_relax = source.relax_orbitals and not system.is_lattice  # a rotation would fill in the zeros of a lattice
     reference = csf if key == "reference" else None
     guess = (
@@ -96,6 +95,13 @@ def resolve(request: StateOptions, source: SystemOptions, system: System, width:
     may_split = source.coupling == "auto" and reference is None
     choices = reference, guess, given, may_relax, may_relax and source.optimise_orbitals, may_split
     return State(name, request, system, electrons, two_s, irrep, request.excitation, width, *choices)
+
+
+def default_name(two_s: int, excitation: int) -> str:
+    """Such as "triplet" for the lowest triplet, and "triplet 1" for the next."""
+    if two_s < len(_SPIN_NAMES):
+        return _SPIN_NAMES[two_s] + f" {excitation}" * bool(excitation)
+    return f"multiplicity {two_s + 1}" + f", excitation {excitation}" * bool(excitation)
 
 
 def _given_basis(where: str, order: str | tuple[int, ...], has_reference: bool, system: System) -> OrbitalBasis | None:

@@ -16,6 +16,11 @@ from hpcguga.integrals.system import System
 from hpcguga.states.requests import StateOptions
 
 
+def irrep_label(number: int | None, name: str | None) -> str:
+    """Such as "3 (B1)"."""
+    return f"{number}" + f" ({name})" * bool(name)
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """Electrons and orbitals are those that are not frozen. Irreps count from 0."""
@@ -25,7 +30,7 @@ class State:
     system: System
     electrons: int
     two_s: int
-    irrep: int | None  # None: the one with the lowest energy
+    irrep: int | None  # None: `excitation` counts the roots of all irreps
     excitation: int
     width: int  # of a CSF, in words of a bit plane; the same for all states of a run
     reference: NDArray[Any] | None  # in the given basis
@@ -34,13 +39,22 @@ class State:
     may_relax: bool
     may_optimise: bool = False
     may_split: bool = False  # whether the spectator may stand in the middle
-    below: tuple[str, ...] = ()  # the states of its spin and irrep with a lower excitation, lowest first
+    below: tuple[str, ...] = ()  # the roots that its `excitation` counts below it, lowest first
     peers: tuple[str, ...] = ()  # with transitions: all states of its spin and itself, which walk in one basis
     _tables: dict[tuple[str, int | None], DistinctRowTable] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def orbitals(self) -> int:
         return self.system.integrals.orbitals
+
+    @property
+    def has_several_irreps(self) -> bool:
+        return bool(np.ptp(self.system.integrals.irreps))
+
+    @property
+    def counts_over_irreps(self) -> bool:
+        """Whether the roots below it may have other irreps than its own."""
+        return self.irrep is None and self.excitation > 0 and self.has_several_irreps
 
     @property
     def named_by(self) -> str | None:
@@ -61,10 +75,13 @@ class State:
         """The order of a basis as the user counts orbitals."""
         return [self.system.orbital_numbers[orbital] for orbital in basis.order]
 
+    def irrep_name(self, irrep: int) -> str | None:
+        """Such as "B1", if the point group is known."""
+        return next((name for name, number in self.system.irrep_names.items() if number == irrep), None)
+
     def label(self, irrep: int) -> str:
         """An irrep as the user knows it."""
-        names = [name for name, number in self.system.irrep_names.items() if number == irrep]
-        return f"{irrep + self.system.label_base}" + (f" ({names[0]})" if names else "")
+        return irrep_label(irrep + self.system.label_base, self.irrep_name(irrep))
 
     def describe(self) -> str:
         irrep = "all irreps" if self.irrep is None else f"irrep {self.label(self.irrep)}"

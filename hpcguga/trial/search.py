@@ -87,16 +87,16 @@ class Search:
     occupations: tuple[int, ...] | None = None  # of the leading CSF that the orbitals were optimised for
 
     def find(self, space: DistinctRowTable, below: list[Trial], irrep: int | None) -> Trial:
-        """The lowest state of this irrep, or of any. If there are some `below`, the next one in theirs."""
-        irrep = below[0].irrep if below else irrep
-        if irrep is not None and space.counts[irrep] <= len(below):
+        """The lowest state of this irrep, or of any, that is not among those `below`."""
+        irreps = [g for g in _irreps(space, irrep) if space.counts[g] > sum(lower.irrep == g for lower in below)]
+        if irrep is not None and not irreps:
             raise InputError(
                 f"state '{self.state.name}': irrep {self.state.label(irrep)} has only {len(below)} states of this "
                 "spin. Give a lower `excitation`."
             )
         fits, cheap = self.solvable(space, irrep)
         if (fits or cheap) and all(lower.is_solved for lower in below):
-            return self._solved(space, below, _irreps(space, irrep), fits)
+            return self._solved(space, below, irreps, fits)
         return self._selected(space, below, irrep)
 
     def solvable(self, space: DistinctRowTable, irrep: int | None) -> tuple[bool, bool]:
@@ -113,6 +113,8 @@ class Search:
         world, hamiltonian, lower = self.world, self.hamiltonian, [trial.whole for trial in below]
         count, guessed = 1 if fits else _ROOTS_FOR_SPACING, guessed_csfs(self.state, hamiltonian)
         named = self._naming_reference, int(irreps_of(guessed, hamiltonian.sectors)[0]) if len(guessed) else None
+        known = {g: e for g, e in below[-1].by_irrep.items() if g != below[-1].irrep and g in irreps} if below else {}
+        irreps = [g for g in irreps if g not in known or g == min(known, key=known.__getitem__)]  # others lie higher
         roots = {
             g: solve(world, hamiltonian, all_csfs(space, g, self.state.width), lower, count, *named) for g in irreps
         }
@@ -129,7 +131,7 @@ class Search:
             is_solved=root.converged,
             warnings=(passed_over(self.state, root.passed_over.energy, exact=True),) if root.passed_over else (),
             is_new=True,
-            by_irrep={g: root.energy for g, root in roots.items()},
+            by_irrep=known | {g: root.energy for g, root in roots.items()},
         )
 
     def _selected(self, space: DistinctRowTable, below: list[Trial], irrep: int | None) -> Trial:

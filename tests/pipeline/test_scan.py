@@ -1,10 +1,12 @@
 """A scan as one config: its points against PySCF, what it carries, and how it stops and goes on."""
 
 import json
+import shutil
 
+import numpy as np
 import pandas
 import pytest
-from pyscf import gto, mcscf, scf
+from pyscf import fci, gto, mcscf, scf
 
 from hpcguga import InputError
 from hpcguga.cli import main
@@ -106,3 +108,95 @@ def test_refusals_come_before_any_work(scan, values, message):
     with pytest.raises(InputError, match=message):
         scan.run(scan={"values": values})
     assert not scan.directory.exists()
+
+
+@pytest.fixture
+def chain(tmp_path):
+    system = {"fcidump": None, "lattice": {"model": "hubbard", "shape": [4], "u": "{u}", "electrons": "{n}"}}
+    scan = {"values": {"u": [2, 4, 8], "n": [4, 4, 4]}}
+    return Job(tmp_path, system=system, scan=scan, state=None, energy=None, run=None)
+
+
+def energies(result):
+    return [point["states"][0]["energy"] for point in result.json["scan"]]
+
+
+def test_without_an_irrep_each_point_has_its_lowest_state(scan):
+    molecule = MOLECULE | {"basis": "sto-3g", "active_space": {"electrons": 6, "orbitals": 6}}
+    scan.change(system={"molecule": molecule}, state=[{"multiplicity": 3}], energy=None)
+    result = scan.run(scan={"values": {"r": [1.0, 1.2, 1.4]}})
+    assert energies(result) == pytest.approx([-107.131747, -107.415927, -107.476294], abs=1e-6)  # by PySCF
+    first, *others = pandas.read_csv(scan.directory / "scan.csv")["irrep"]
+    assert first in ("B2g", "B3g") and others == ["B1u", "B1u"]
+
+
+def test_a_scanned_active_space_wins_over_the_one_before(scan):
+    molecule = {"atoms": "O 0 0 0; H 0 0.757 0.586; H 0 -0.757 0.586"}
+    molecule["active_space"] = {"electrons": 2, "indices": [5, "{k}"]}
+    result = scan.run(system={"molecule": MOLECULE | molecule}, energy=None, scan={"values": {"k": [6, 9]}})
+    assert energies(result) == pytest.approx([-75.984146, -75.994513], abs=1e-6)  # by PySCF
+
+
+def test_a_scan_of_the_filling(chain):
+    hopping = -np.eye(4, k=1) - np.eye(4, k=-1)
+    repulsion = 4.0 * np.einsum("pq,pr,ps->pqrs", *[np.eye(4)] * 3)
+    right = [fci.direct_spin1.kernel(hopping, repulsion, 4, n)[0] for n in (4, 3, 2)]
+    assert energies(chain.run(scan={"values": {"u": [4] * 3, "n": [4, 3, 2]}})) == pytest.approx(right, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("changes", "fresh", "message"),
+    [
+        ({"scan": {"values": {"u": [2, 3, 4, 8], "n": [4] * 4}}}, False, "point 2 .* hamiltonian"),
+        (
+            {"scan": {"values": {"u": [2, 4, 8, 8], "n": [4, 4, 4, 1]}}, "state": [{"multiplicity": 1}]},
+            False,
+            "point 4",
+        ),
+        ({"rdm": {"enabled": True, "groups": {"far": [9]}}}, True, "point 1 .* orbital 9"),
+        ({"scan": {"values": {"u": [2] * 20_000, "n": [4] * 20_000}}}, True, "20,000 points"),
+    ],
+)
+def test_a_refused_scan_changes_no_file(chain, changes, fresh, message):
+    chain.run()
+    before = chain.files()
+    with pytest.raises(InputError, match=message):
+        chain.run(fresh=fresh, **changes)
+    assert chain.files() == before
+
+
+def test_a_molecule_that_cannot_follow_is_refused_before_the_first_point(scan):
+    bent = {"atoms": "O 0 0 0; H 0 0.8 {z}; H 0 -0.8 {z}", "active_space": {"electrons": 2, "orbitals": 2}}
+    scan.change(system={"molecule": MOLECULE | bent}, scan={"values": {"z": [0.5, 0]}})
+    with pytest.raises(InputError, match=r"point 2 .*point_group.*carry = false"):
+        scan.run()
+    assert not scan.directory.exists() and main(["check", scan.write()]) == 2
+
+
+def test_a_stop_keeps_the_rows_of_later_points(chain):
+    chain.run()
+    table = (chain.directory / "scan.csv").read_text()
+    (chain.directory / "STOP").touch()
+    assert chain.run().status == "stopped" and (chain.directory / "scan.csv").read_text() == table
+
+
+def test_adding_or_removing_the_scan_moves_the_other_results_aside(chain):
+    single = {"scan": None, "system": {"lattice": {"model": "hubbard", "shape": [4], "u": 1}}}
+    results = [chain.run(**changes).json for changes in ({}, single, {})]
+    for number, result in enumerate(results[:2], 1):
+        assert json.loads((chain.directory / f"old.{number}/result.json").read_text()) == result
+    assert (chain.directory / "old.1/points/3/checkpoint.h5").exists()
+
+
+def test_a_stored_scan_keeps_its_states_and_new_points_find_the_lowest(scan):
+    molecule = MOLECULE | {"basis": "sto-3g", "active_space": {"electrons": 6, "orbitals": 6}}
+    scan.change(system={"molecule": molecule}, energy=None)
+    stored = scan.run(state=[{"multiplicity": 3, "irrep": "B2g"}], scan={"values": {"r": [1.0, 1.2]}}).json
+    del stored["points_of_0.2"]  # that release gave the later points the irrep of the first
+    shutil.rmtree(scan.directory / "points/1")
+    scan.run(state=[{"multiplicity": 3}], scan={"values": {"r": [1.0]}})
+    (scan.directory / "result.json").write_text(json.dumps(stored))
+    for _ in range(2):
+        result = scan.run(state=[{"multiplicity": 3}], scan={"values": {"r": [1.0, 1.2, 1.4]}})
+        assert energies(result) == pytest.approx([-107.131747, -107.353415, -107.476294], abs=1e-6)
+        assert "--fresh" in result.json["notes"][0]

@@ -71,7 +71,7 @@ def test_excited_states_with_a_degenerate_pair(job, trial_size):
     job.change(**job.fcidump(integrals, 4) | {"state": [{"name": "top", "excitation": 3}, {"excitation": 1}]})
     result = job.run(run={"walkers": 10_000, "max_steps": 1200}, energy={"trial_size": trial_size}).json
     found = {state["excitation"]: state for state in result["states"]}
-    assert [found[n]["name"] for n in range(4)] == ["singlet 1, excitation 0", "singlet 1", "top, excitation 2", "top"]
+    assert [found[n]["name"] for n in range(4)] == ["singlet", "singlet 1", "singlet 2", "top"]
     for n, energy in enumerate(exact):
         assert abs(found[n]["energy"] - energy) < 4 * found[n]["error"] + 1e-6 < 0.01
 

@@ -1,0 +1,57 @@
+"""What a run would refuse during its set-up, found without that. A scan asks it of every point before the first."""
+
+from pathlib import Path
+from typing import Any
+
+from hpcguga.casscf import plan
+from hpcguga.errors import InputError
+from hpcguga.integrals.system import System
+from hpcguga.pipeline.config import Config
+from hpcguga.stages import dynamic_correlation, rdm, spin_model, transitions
+from hpcguga.states.identity import check_unchanged
+from hpcguga.states.loading import load_states, load_system, prepare_molecule
+from hpcguga.states.requests import SystemOptions
+from hpcguga.states.state import State
+
+
+def check_point(config: Config, folder: Path, saved: dict[str, Any]) -> None:
+    """Its molecules are prepared in `folder`, and `saved` has the states of its checkpoint."""
+
+    def load(source: SystemOptions) -> System:
+        return load_system(source, prepare_molecule(source, folder, ()) if source.molecule else None)
+
+    if has_casscf := config.tables["casscf"].enabled:
+        plan.check_sources(config)
+    identities = {} if has_casscf else {name: own["stages"]["system"] for name, own in saved.items()}
+    shares = getattr(config.tables.get("rdm"), "transitions", False)
+    states = load_states(config.tables["system"], config.lists["state"], load, shares, identities)
+    for name, state in states.items():
+        state.space(state.given_basis)
+        check_unchanged(state, identities.get(name), config.directory)
+    for difference in config.lists["difference"]:
+        difference.check(states)
+    if has_casscf:
+        plan.tasks(config, states, saved)
+    check_results(config, states)
+
+
+def check_results(config: Config, states: dict[str, State]) -> None:
+    """Refuse what the built-in stages that work on the density matrices would."""
+    if rdm.DensityMatrices not in config.stages:
+        return
+    options = config.tables["rdm"]
+    if options.enabled and config.run.replicas < 2:
+        raise InputError("[rdm] needs two independent populations. Give [run] replicas = 2.")
+    for state in states.values():
+        rdm.active_groups(options.lists, state)
+    if transitions.Transitions in config.stages:
+        transitions.pairs_of(options, states)
+    if dynamic_correlation.DynamicCorrelation in config.stages:
+        for system in dynamic_correlation.systems_of(config.tables["dynamic_correlation"], options, states):
+            dynamic_correlation.methods_for(system, config.tables["dynamic_correlation"].methods)
+    if spin_model.SpinModels in config.stages:
+        by_atoms = options.groups == "atoms"
+        groups = {
+            name: list(rdm.atoms_in(own).projectors if by_atoms else options.lists) for name, own in states.items()
+        }
+        spin_model.families_of(config.tables["spin_model"], states, groups)
