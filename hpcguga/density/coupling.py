@@ -36,6 +36,12 @@ def make_units(orbitals: int) -> Units:
     return Units(doubles, singles, padded(np.zeros((1, orbitals)), 8), np.zeros((1, orbitals)), np.zeros(orbitals))
 
 
+@inline
+def most_terms(orbitals: int) -> int:
+    """Of one pair of CSFs. A diagonal element has up to three for each pair of orbitals, and two for each orbital."""
+    return 3 * (orbitals + 1) ** 2 // 2
+
+
 @kernel
 def add_pairs(
     space: CsfSpace,
@@ -52,7 +58,7 @@ def add_pairs(
     """Add the coefficients of the pairs from `start` on, times their weights. Returns where the room ran out."""
     orbitals = len(units.couplings)
     for n in range(start, len(weights)):
-        if not has_room(tally, (orbitals + 2) ** 2):
+        if not has_room(tally, most_terms(orbitals)):
             return n
         bra_lo, bra_hi, lo, hi = lo_of(bras[n]), hi_of(bras[n]), lo_of(kets[n]), hi_of(kets[n])
         weight = weights[n] * (1 - 2 * (phase_parity(lo, hi) ^ phase_parity(bra_lo, bra_hi)))

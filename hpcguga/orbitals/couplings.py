@@ -18,7 +18,7 @@ from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.matrix import workspace
 
 _UNIT = 2.0**50  # a tally counts in integers
-_ROOM = 1 << 19
+_ROOM = 1 << 20  # terms; one pair of CSFs has under half as many
 
 
 class Couplings(NamedTuple):
@@ -38,7 +38,7 @@ def couplings_within(tables: Tables, csfs: NDArray[Any]) -> Couplings:
     orbitals, csfs = len(tables.singles), bare(csfs)
     bras, kets = _near_pairs(csfs)
     # With a cache of one class, the tally lists the terms as they come.
-    tally = Tally(np.zeros((1, 2), np.int64), np.empty((_ROOM + (orbitals + 2) ** 2, 2), np.int64), np.zeros(1, "i8"))
+    tally = Tally(np.zeros((1, 2), np.int64), np.empty((_ROOM, 2), np.int64), np.zeros(1, "i8"))
     fixed = tables.space, tables.spins.segments, tables.links, workspace(width_of(csfs)).sites, make_units(orbitals)
     pairs, lengths = (csfs[bras], csfs[kets]), np.zeros(len(bras), np.int64)
     parts, done = [], 0
