@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from hpcguga.guga.drt import DistinctRowTable
@@ -12,6 +13,7 @@ from hpcguga.states.requests import StateOptions
 from hpcguga.states.state import State
 from hpcguga.trial.function import Trial
 from hpcguga.trial.irreps import SAME_LEVEL, has_rival_irrep
+from hpcguga.trial.naming import other_than_named
 from hpcguga.trial.search import Search
 from hpcguga.world import World
 
@@ -43,14 +45,16 @@ class Doubts(Stage):
         sizes = {(state.orbitals, state.system.frozen) for state in states.values()}
         self._of_all = [_UNLIKE] * (len(sizes) > 1)
         self._of_irrep: dict[str, list[str]] = {}
+        self._hamiltonians, self._named = hamiltonians, dict[str, tuple[Trial, list[str]]]()
         for name, state in states.items():
             found = _close_call(state, trials[name])
             before = saved.get(name, {}).get("irrep_warnings")
             if not requests and state.system.irrep_is_assumed and before is None:
+                log.activity = f"checking that no other irrep lies below '{name}'"
                 budget = _SHARE * options.trial_terms
                 search = Search(world, replace(state, irrep=None), hamiltonians[name], 1, budget)
                 found += _lower_irrep(search, spaces[name], trials[name])
-            for text in found:
+            for text in found + world.on_root(partial(self._other_than_named, name)):
                 log.warn(f"{name}: {text}")
             is_left_open = state.irrep is None or not requests
             self._of_irrep[name] = found or list(before or []) * is_left_open
@@ -62,7 +66,15 @@ class Doubts(Stage):
 
     def report(self, state: str) -> dict[str, Any]:
         of_system = self._states[state].system.warnings
-        return {"warnings": [*of_system, *self._of_all, *self._of_irrep[state], *self._above_mean_field(state)]}
+        own = [*self._other_than_named(state), *self._of_irrep[state], *self._above_mean_field(state)]
+        return {"warnings": [*of_system, *self._of_all, *own]}
+
+    def _other_than_named(self, name: str) -> list[str]:
+        """It is judged again whenever the walkers have led to a new trial function."""
+        trial = self._trials[name]
+        if name not in self._named or self._named[name][0] is not trial:
+            self._named[name] = trial, other_than_named(self._states[name], self._hamiltonians[name], trial)
+        return self._named[name][1]
 
     def _above_mean_field(self, name: str) -> list[str]:
         """A space that holds the Hartree-Fock state has a lowest energy below it."""

@@ -17,8 +17,8 @@ _SWAPPED = (
 )
 _BIAS_NOTE = (
     "Quote the best estimate: its error covers the initiator bias, while the plain error is statistical only.\n"
-    'It needs two replicas and about 200 sampled steps. To sharpen it, ask for accuracy = "0.3 mEh" or the like under\n'
-    "[run], or for a smaller one. The run then goes on from here."
+    "It needs two replicas and about 200 sampled steps. To sharpen it, set `accuracy` under [run] to a smaller error\n"
+    "than the one above, and repeat the command. The run then goes on from here."
 )
 
 

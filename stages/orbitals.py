@@ -11,6 +11,7 @@ from hpcguga.hamiltonian.arrangement import Hamiltonian, arranged
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.orbitals.choice import choose_basis
 from hpcguga.orbitals.optimisation import Optimisation, Optimum
+from hpcguga.orbitals.places import PlaceFinder, Places
 from hpcguga.orbitals.split import choose_split
 from hpcguga.pipeline.display import describe_order
 from hpcguga.pipeline.notebook import Notebook
@@ -50,10 +51,11 @@ class OrbitalChoice(Stage):
     """Provides `hamiltonians` and `orbital_orders`, by state. Walkers keep their basis, also through `start_from`.
 
     `optimised_occupations` are those of the leading CSF that a state's orbitals were optimised for, if they were.
+    `find_places` says on which of several weakly coupled parts a state's charge or spin sits.
     """
 
     name = "orbitals"
-    provides = ("hamiltonians", "orbital_orders", "optimised_occupations")
+    provides = ("hamiltonians", "orbital_orders", "optimised_occupations", "find_places")
 
     def __init__(
         self,
@@ -73,6 +75,7 @@ class OrbitalChoice(Stage):
         if carried and run.start_from:  # by a scan, whose state must not depend on the point before
             inherited = {n: own for n, own in inherited.items() if n in states and not favours_a_state(own, states[n])}
         self._made: dict[tuple[str, str], Hamiltonian] = {}  # by the integrals and the basis
+        self.find_places = PlaceFinder(world)
         self._optima: list[tuple[State, Optimum]] = []
         self.optimised_occupations: dict[str, tuple[int, ...] | None] = {}
         bases: dict[str, OrbitalBasis] = {}
@@ -121,8 +124,19 @@ class OrbitalChoice(Stage):
         if not state.given_basis:
             if state.may_optimise and len(family) == 1:
                 return self._optimise(state, self._hamiltonian(state, basis))
-            basis = choose_basis(self._world, state, self._hamiltonian(state, basis))
+            places = self._places(state)
+            self._log.activity = f"choosing the orbitals of '{state.name}' and their order"
+            basis = choose_basis(self._world, state, self._hamiltonian(state, basis), places)
         return _Choice(basis, choose_split(self._world, state, self._hamiltonian(state, basis)))
+
+    def _places(self, state: State) -> Places | None:
+        self._log.activity = f"looking for weakly coupled parts, and ranking the places of '{state.name}' on them"
+        if (places := self.find_places(state, state.irrep)) and places.gaps:
+            self._log.info(
+                f"{state.name}: the system has {places.parts} weakly coupled parts. Of {places.tried} places for its "
+                f"charge and spin, the second lies {places.gaps[0]:.5f} above the best"
+            )
+        return places
 
     def _is_solved(self, state: State, basis: OrbitalBasis) -> bool:
         """Whether the defaults solve the space outright, which takes as long in any orbitals."""
@@ -137,11 +151,14 @@ class OrbitalChoice(Stage):
         ladder = [(other.two_s, found.energy, found) for other, found in self._optima if _may_share(state, other)]
         lower_spin = min(ladder, key=lambda rung: rung[:2])[2] if ladder else None
         with self._world.alone() as alone:
-            found = Optimisation(self._world, alone, state, plain, walkers, self._log).run(lower_spin)
+            found = Optimisation(self._world, alone, state, plain, walkers, self._log, self._places(state)).run(
+                lower_spin
+            )
         return _Choice(found.basis, found.split, tuple(found.occupations[list(found.basis.order)].tolist()), found)
 
     def _hamiltonian(self, state: State, basis: OrbitalBasis) -> Hamiltonian:
         if (key := (state.system.digest, basis.key)) not in self._made:
+            self._log.activity = f"arranging the integrals of '{state.name}'"
             self._made[key] = self._world.once_per_node(partial(arranged, state.system.integrals, basis))
         return self._made[key]
 

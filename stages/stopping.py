@@ -65,6 +65,7 @@ class Stopping(Stage):
         self._population, self._schedule, self._log = population, schedule, log
         self._losses, self._remake_trial = losses, remake_trial
         walk = Walk(population, time_steps, verdict, outcome, options.min_steps, options.rung_steps or math.inf, log)
+        self._walk = walk
         self._goal: Goal
         if population.run.accuracy:
             targets = _targets(list(population.states), differences)
@@ -94,7 +95,7 @@ class Stopping(Stage):
         rung, below = str(clock.walkers), self._population.states[name].below
         excess = max(abs(math.log(size / clock.walkers)) for size in self._population.controls[name].populations)
         progress = Progress(clock.age, clock.sampling_start is not None, excess, below, losses.get(rung, 0))
-        if clock.sampled >= _PATIENCE and clock.sampled in CHECKS and self._goal.verdict(name).trial_lost:
+        if clock.sampled >= _PATIENCE and clock.sampled in CHECKS and self._walk.verdict(name).trial_lost:
             losses[rung] = progress.losses + 1
             return progress._replace(losses=losses[rung], trial_lost=True)
         if name in self._schedule.ended:
@@ -103,7 +104,7 @@ class Stopping(Stage):
         return progress._replace(target_met=target_met, out_of_steps=out_of_steps)
 
     def _new_trial(self, name: str) -> None:
-        clock, has_energy = self._schedule.clocks[name], self._goal.verdict(name).energy is not None
+        clock, has_energy = self._schedule.clocks[name], self._walk.verdict(name).energy is not None
         if self._remake_trial(name, self._population.stores[name][0], has_energy):
             clock.begin_epoch()
             self._goal.state_changed(name)

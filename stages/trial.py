@@ -13,6 +13,7 @@ from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.spectator import usual
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.orbitals.characters import source_irrep
+from hpcguga.orbitals.places import PlaceFinder
 from hpcguga.pipeline.notebook import Notebook
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
@@ -44,6 +45,7 @@ class TrialFunctions(Stage):
         states: dict[str, State],
         hamiltonians: dict[str, Hamiltonian],
         optimised_occupations: dict[str, tuple[int, ...] | None],
+        find_places: PlaceFinder,
         spaces: dict[str, DistinctRowTable],
         world: World,
         directory: Path,
@@ -55,7 +57,7 @@ class TrialFunctions(Stage):
         self._size = None if isinstance(options.trial_size, str) else options.trial_size, options.trial_terms
         self._start = None if isinstance(options.start_size, str) else options.start_size
         self._walkers, self._occupations = run.walkers, optimised_occupations
-        self._states, self._hamiltonians = states, hamiltonians
+        self._states, self._hamiltonians, self._find_places = states, hamiltonians, find_places
         self._world, self._log, self._notebook = world, log, set_up_notebook
         self.losses: dict[str, dict[str, int]] = {
             n: saved[n]["losses"] if n in saved and n not in schedule.changed else {} for n in states
@@ -110,7 +112,13 @@ class TrialFunctions(Stage):
         state, start = self._states[name], self._start
         if start is None:
             start = 0 if self._size[0] else default_start(int(np.max(state.request.walkers or self._walkers)))
-        return Search(self._world, state, self._hamiltonians[name], *self._size, start, self._occupations[name])
+        hints = self._occupations[name], self._find_places
+        return Search(
+            self._world, state, self._hamiltonians[name], *self._size, start, *hints, partial(self._tell, name)
+        )
+
+    def _tell(self, name: str, task: str) -> None:
+        self._log.activity = f"finding the trial function of '{name}': {task}"
 
     def _named(self, name: str, trial: Trial) -> Trial:
         """With the irrep that it has in the source's orbitals, which the walk's may have merged with others."""

@@ -8,19 +8,16 @@ run is long, so a run has a least length.
 import math
 from bisect import bisect_left
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
 
-from hpcguga.analysis.average import Verdict
 from hpcguga.analysis.estimate import DRIFTING, FEWEST_SAMPLES, REPLICAS_DISAGREE, TOO_SHORT, Estimate
 
 CHECKS = tuple(accumulate(range(170), lambda steps, _: steps + steps // 4, initial=64))  # up to 2e18 steps
 LEAST_STEPS = 16_000  # eight correlation times of the slowest mode that must not be missed
 _DUE = frozenset(CHECKS)
-_PATIENCE = 4000  # sampled steps, before which no slow mode is given up on
 OF_SLOW_MODES = {TOO_SHORT, DRIFTING, REPLICAS_DISAGREE}
 
 
@@ -45,22 +42,6 @@ class StoppingRule:
         self._errors[sampled_steps] = estimate.error
         long_enough = estimate.noiseless or sampled_steps >= self.least_steps
         return 0 < target_error >= estimate.error and long_enough and self._first_met(target_error) < sampled_steps
-
-    def covered(self, sampled_steps: int, verdict: Verdict, target_error: float) -> Verdict:
-        """The verdict, without the problems of a slow mode that is too small to matter.
-
-        Replicas may stay apart for ever, as on two mixtures of nearly degenerate states. No error of the mean can then
-        be vouched for, so the error becomes the whole spread of the series. That is accepted once it is within a third
-        of the target, or within all of it after three times the steps.
-        """
-        estimate, patience = verdict.estimate, max(self.least_steps, _PATIENCE)
-        if not (estimate and estimate.error and estimate.spread and verdict.problems):
-            return verdict
-        error, allowed = max(estimate.error, estimate.spread), target_error * min(1.0, sampled_steps / (3 * patience))
-        if sampled_steps < patience or error > allowed or not OF_SLOW_MODES.issuperset(verdict.problems):
-            return verdict
-        estimate = replace(estimate, error=error, reliable=True, problems=(), independent_samples=math.inf)
-        return replace(verdict, error=error, problems=(), estimate=estimate)
 
     def expected_steps(self, sampled_steps: int, estimate: Estimate, target_error: float) -> float | None:
         """The total of sampled steps at which the run should stop, if the error falls as 1/√steps; None if unknown."""

@@ -12,10 +12,10 @@ from hpcguga.commands.history import Average, Epoch, averages, read_epochs
 from hpcguga.commands.leading import Leading, leading_csfs
 from hpcguga.commands.runs import Run, open_run
 from hpcguga.pipeline.display import ResultTables, corrected, describe_order, table, with_error
-from hpcguga.trial.doubts import OTHER_BLOCKS, WRONG_ROOT
+from hpcguga.trial.doubts import OTHER_BLOCKS, OTHER_PLACE, WRONG_ROOT
 
 # Those that the statistics cannot show.
-_DOUBTS = (TOO_BIASED, UNMEASURED, NO_LOWER, OTHER_IRREP, ASTRAY_BELOW, OTHER_BLOCKS, WRONG_ROOT)
+_DOUBTS = (TOO_BIASED, UNMEASURED, NO_LOWER, OTHER_IRREP, ASTRAY_BELOW, OTHER_BLOCKS, OTHER_PLACE, WRONG_ROOT)
 _UNPROVED = "Release 0.1 did not prove that it is the wanted root. Run the config again, which checks that."
 
 

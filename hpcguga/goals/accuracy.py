@@ -6,32 +6,32 @@ cost is the forecast.
 """
 
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hpcguga import memory
-from hpcguga.analysis.average import OVERLAP_FALLING, SHIFT_BELOW, Verdict
+from hpcguga.analysis.average import OVERLAP_FALLING, SHIFT_BELOW
 from hpcguga.analysis.correction import TOO_BIASED, TYPICAL_RATIO, UNMEASURED
-from hpcguga.analysis.estimate import DENOMINATOR_LOST, TOO_SHORT
+from hpcguga.analysis.estimate import DENOMINATOR_LOST
 from hpcguga.analysis.infinite_walkers import corrected_by_ladder, noise_of
 from hpcguga.analysis.stopping import OF_SLOW_MODES
 from hpcguga.errors import InputError
 from hpcguga.goals.goal import RUNG_FIELDS, Goal, Walk
 from hpcguga.goals.plan import EQUILIBRATION, MOST_GROWTH, Move, Standing, Target, plan
+from hpcguga.goals.settling import DECAYS, MOST_FOR_DECAYS, SHORTEST
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.population.budget import bytes_needed
 from hpcguga.states.requests import MOST_WALKERS
+from hpcguga.trial.search import default_start
 
 # A rung samples some decay times of the next state. The first, which is the cheapest, outlasts the start's transient.
-_FIRST_RUNG, _LATER_RUNG = (5, 4000), (3, 1200)  # decay times, and the most steps for them
-_SHORTEST = 400
-# The spread is about four error bars, and those of short and of unsteady series proved 1.3 and 2 times too small.
-_IF_SHORT, _IF_UNSTEADY = 0.35, 0.55  # of the spread
+_FIRST_RUNG, _LATER_RUNG = (5, 4000), (DECAYS, MOST_FOR_DECAYS)  # decay times, and the most steps for them
+_SAFETY = 1.5  # on the time that a selected CI is foreseen to take
 _LONGEST_ORDER = 2.0  # times the steps so far
 _PATIENCE = 4  # times the least steps: a rung whose problems outlast these needs more walkers
 _STEEPER = 0.2  # than E_2 an error falls, since α grows with the walkers and each rung teaches more of the slopes
@@ -60,6 +60,7 @@ class Accuracy(Goal):
             raise InputError("[run] accuracy: a lattice's energies are not in hartree. Give a number, without a unit.")
         self._orders = ByEpoch(schedule, lambda name: [0])  # the sampled steps to reach, if above the least
         self._orders.restore(saved, lambda name: [saved[name].get("order", 0)])
+        self._seconds_per_csf: dict[str, float] = {}  # of the last selected CI that was grown for a rung
         self._finished: dict[str, dict[str, Any]] = {}
         families: dict[str, list[str]] = {}  # a state cannot be better than those that it is kept orthogonal to
         for name, state in self._states.items():
@@ -78,25 +79,17 @@ class Accuracy(Goal):
 
     def _least_steps(self, name: str, is_first: bool) -> int:
         decays, longest = _FIRST_RUNG if is_first else _LATER_RUNG
-        natural = min(max(decays * self._walk.decay_steps(name), _SHORTEST), longest)
-        least = natural if self._walk.min_steps is None else max(self._walk.min_steps, _SHORTEST)
+        natural = min(max(decays * self._walk.decay_steps(name), SHORTEST), longest)
+        least = natural if self._walk.min_steps is None else max(self._walk.min_steps, SHORTEST)
         return int(min(least, self._walk.rung_steps))
 
     def _is_long_enough(self, name: str) -> bool:
         return self._schedule.clocks[name].sampled >= self._least_steps(name, not self._lower_rungs(name))
 
-    def verdict(self, name: str) -> Verdict:
-        """A series that is too short to vouch for its error bar gets a wider one, from the spread of its quarters."""
-        verdict = self._walk.verdict(name)
-        is_slow = verdict.problems and OF_SLOW_MODES.issuperset(verdict.problems)
-        spread = verdict.estimate.spread if verdict.estimate else None
-        if not (is_slow and verdict.error and spread and self._is_long_enough(name)):
-            return verdict
-        share = _IF_SHORT if verdict.problems == (TOO_SHORT,) else _IF_UNSTEADY
-        return replace(verdict, error=max(verdict.error, share * spread), problems=())
-
     def progress(self, name: str) -> tuple[bool, bool]:
-        return self._schedule.clocks[name].sampled >= self._orders[name][0] and self._is_long_enough(name), False
+        sampled = self._schedule.clocks[name].sampled
+        is_waiting = self._walk.is_settling(name) and sampled < self._walk.rung_steps
+        return sampled >= self._orders[name][0] and self._is_long_enough(name) and not is_waiting, False
 
     def finish_rung(self, name: str, cut: bool) -> None:
         if higher := [rung for rung in self._given_rungs(name) if rung > self._schedule.clocks[name].walkers]:
@@ -116,7 +109,9 @@ class Accuracy(Goal):
         self._finished[name][str(clock.walkers)] = {"fields": fields, **_LOOSE}
         best = with_error(fields["corrected_energy"], fields["corrected_error"])
         self._walk.log.info(f"{name}: up to {clock.walkers} walkers, the best estimate is {best}")
+        started = time.monotonic()
         self._enlarge_start(name, walkers)
+        self._seconds_per_csf[name] = (time.monotonic() - started) / max(1, default_start(walkers))
         self._walk.grow(name, walkers)
 
     def _lower_rungs(self, name: str) -> list[dict[str, Any]]:
@@ -129,7 +124,9 @@ class Accuracy(Goal):
         """With the current one, once that is long enough or if there is no other. The last has the best estimate."""
         rungs, clock = self._lower_rungs(name), self._schedule.clocks[name]
         if not rungs or self._is_long_enough(name):
-            rungs.append(self._walk.outcome(name, self.verdict(name)) | {"walkers": clock.walkers, "steps": clock.age})
+            rungs.append(
+                self._walk.outcome(name, self._walk.verdict(name)) | {"walkers": clock.walkers, "steps": clock.age}
+            )
         return [*rungs[:-1], rungs[-1] | corrected_by_ladder(rungs)]
 
     def _all_rest(self) -> bool:
@@ -144,11 +141,21 @@ class Accuracy(Goal):
         if not self._fit_in_memory({name: walkers for name, (walkers, _) in orders.items()}):
             self._schedule.halted = "memory"
             return
+        growing = {name: walkers for name, (walkers, _) in orders.items() if walkers > clocks[name].walkers}
+        if world.sum(not self._fit_in_time(growing)):
+            self._walk.log.info("The wall time has no room for the selected CI of the next rung.")
+            self._schedule.halted = "next_rung"
+            return
         for name, (walkers, steps) in orders.items():
             del self._schedule.ended[name]
             if walkers > clocks[name].walkers:
                 self._climb(name, walkers)
             self._orders[name][0] = steps
+
+    def _fit_in_time(self, walkers: Mapping[str, int]) -> bool:
+        """Whether the selected CI for these walkers, which cannot be interrupted, should end before the wall time."""
+        seconds = sum(self._seconds_per_csf.get(name, 0.0) * default_start(count) for name, count in walkers.items())
+        return not seconds or time.monotonic() + _SAFETY * seconds < self._schedule.deadline
 
     def _fit_in_memory(self, walkers: Mapping[str, int]) -> bool:
         """Collective."""
@@ -178,7 +185,7 @@ class Accuracy(Goal):
         """For the families in which a state has no sound estimate: more steps, and if those do not help, walkers."""
         moves: dict[str, Move] = {}
         for family in self._families:
-            unsound = [name for name in family if self.verdict(name).problems or self._standing(name) is None]
+            unsound = [name for name in family if self._walk.verdict(name).problems or self._standing(name) is None]
             if unsound:
                 grows = any(self._is_hopeless(name) for name in unsound)
                 moves |= dict.fromkeys(family, Move(MOST_GROWTH) if grows else Move(1.0, _LONGEST_ORDER))
@@ -230,7 +237,7 @@ class Accuracy(Goal):
         if len(standings) < len(self._states):
             return {"accuracy": self._accuracy, "forecast": dict.fromkeys(("walkers", "gigabytes", "walker_steps"))}
         moves, walkers, left = self._plan(standings), {}, 0.0
-        if not moves and self._all_rest() and self._schedule.halted != "memory":
+        if not moves and self._all_rest() and self._schedule.halted not in ("memory", "next_rung"):
             return {"accuracy": self._accuracy, "forecast": None}
         for name in (name for family in self._families for name in family):
             standing, clock, move = standings[name], clocks[name], moves.get(name, Move())

@@ -1,16 +1,20 @@
 """What the stage `stopping` asks of a goal."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from hpcguga.analysis.average import Verdict
 from hpcguga.analysis.correction import FIELDS, PARTS, RATIO
+from hpcguga.goals import settling
+from hpcguga.orbitals.places import SlowMode
 from hpcguga.pipeline.output import Log
+from hpcguga.pipeline.settings import RunOptions
 from hpcguga.population.population import Population
 
 RUNG_FIELDS = ("energy", "error", "reliable", *FIELDS, *PARTS, RATIO)
+_AVERAGED = 0.6  # of the sampled steps: the last ones, which make up most of an average
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,7 @@ class Walk:
 
     population: Population
     time_steps: dict[str, float]
-    verdict: Callable[[str], Verdict]
+    plain_verdict: Callable[[str], Verdict]  # on the series alone
     outcome: Callable[[str, Verdict], dict[str, Any]]  # the verdict as result fields, with the bias correction
     min_steps: int | None
     rung_steps: float
@@ -29,6 +33,28 @@ class Walk:
         """1 / (τ ΔE): the steps in which the next state decays by a factor of e. Infinite if none was seen."""
         rate = self.population.trials[name].spacing * self.time_steps[name]
         return 1 / rate if 0 < rate < float("inf") else float("inf")
+
+    def verdict(self, name: str) -> Verdict:
+        """With all slow modes allowed for. Whatever the goal, this is what `reliable` means."""
+        sampled = self.population.schedule.clocks[name].sampled
+        verdict = settling.covered(self.plain_verdict(name), sampled, self.decay_steps(name), self._goal)
+        return settling.allowing_for(verdict, *self._modes(name))
+
+    def is_settling(self, name: str) -> bool:
+        """Whether a mode that the search has seen needs more steps to die away."""
+        return settling.must_wait(*self._modes(name))
+
+    def _modes(self, name: str) -> tuple[Sequence[SlowMode], float, float, float]:
+        """With the time step, the steps that they had to decay in before most of the average, and the goal."""
+        clock = self.population.schedule.clocks[name]
+        steps = clock.steps - _AVERAGED * clock.sampled
+        return self.population.trials[name].modes, self.time_steps[name], steps, self._goal
+
+    @property
+    def _goal(self) -> float:
+        """The error that is asked for. A run that has none is judged by the default."""
+        run = self.population.run
+        return run.accuracy_value or run.target_error or RunOptions.target_error
 
     def grow(self, name: str, walkers: int) -> None:
         clock = self.population.schedule.clocks[name]
@@ -41,10 +67,6 @@ class Walk:
 
 class Goal(ABC):
     """It says when a state has sampled enough, and what comes then."""
-
-    @abstractmethod
-    def verdict(self, name: str) -> Verdict:
-        """On the current epoch."""
 
     @abstractmethod
     def progress(self, name: str) -> tuple[bool, bool]:

@@ -3,17 +3,19 @@
 from dataclasses import replace
 from typing import Any
 
-from hpcguga.analysis.average import ASTRAY_BELOW, Verdict
+from hpcguga.analysis.average import ASTRAY_BELOW
 from hpcguga.analysis.combination import converged
 from hpcguga.analysis.correction import corrected
 from hpcguga.analysis.ladder import Ladder
 from hpcguga.analysis.stopping import CHECKS, StoppingRule
 from hpcguga.goals.goal import RUNG_FIELDS, Goal, Walk
+from hpcguga.goals.settling import LONGEST
 from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
 
 _RELAXATIONS = 20  # an average spans this many decay times of the next state ...
-_SHORTEST, _LONGEST = 1000, 30_000  # ... but within these steps
+_SHORTEST = 1000  # ... but no fewer steps
+_PATIENCE = 4000  # sampled steps, before which a state does not end on a widened error bar
 
 
 class Precision(Goal):
@@ -42,21 +44,20 @@ class Precision(Goal):
             was_cut = ladder.finished[str(ladder.rungs[-1])].get("cut")
             self._schedule.end(name, "max_steps" if was_cut else "target_error")
 
-    def verdict(self, name: str) -> Verdict:
-        return self._rule(name).covered(self._schedule.clocks[name].sampled, self._walk.verdict(name), self._target)
-
     def progress(self, name: str) -> tuple[bool, bool]:
         """The energy is analysed only at the checks, and what a check finds is recorded."""
         sampled = self._schedule.clocks[name].sampled
         if sampled not in CHECKS and sampled < self._walk.rung_steps:
             return False, False
-        verdict = self.verdict(name)
-        estimate = verdict.estimate and replace(verdict.estimate, reliable=not verdict.problems)
+        verdict = self._walk.verdict(name)
+        problems = verdict.problems if sampled >= _PATIENCE else self._walk.plain_verdict(name).problems
+        estimate = verdict.estimate and replace(verdict.estimate, reliable=not problems)
         is_met = bool(estimate and self._rule(name).met(sampled, estimate, self._target))
+        is_met &= not self._walk.is_settling(name)
         return is_met, sampled >= self._walk.rung_steps and verdict.error is not None
 
     def finish_rung(self, name: str, cut: bool) -> None:
-        clock, verdict = self._schedule.clocks[name], self.verdict(name)
+        clock, verdict = self._schedule.clocks[name], self._walk.verdict(name)
         ending = {"limits": [self._target, self._walk.min_steps or 0], "cut": clock.sampled if cut else None}
         self._ladders[name].finished[str(clock.walkers)] = {"fields": self._walk.outcome(name, verdict), **ending}
         self._walk.log.info(f"{name}: {clock.walkers} walkers give {with_error(verdict.energy, verdict.error)}")
@@ -64,7 +65,7 @@ class Precision(Goal):
 
     def _rule(self, name: str) -> StoppingRule:
         """That of the current epoch, with the least steps at the current time step."""
-        natural = min(max(_RELAXATIONS * self._walk.decay_steps(name), _SHORTEST), _LONGEST)
+        natural = min(max(_RELAXATIONS * self._walk.decay_steps(name), _SHORTEST), LONGEST)
         rule = self._rules[name]
         rule.least_steps = int(natural) if self._walk.min_steps is None else self._walk.min_steps
         return rule
@@ -73,14 +74,10 @@ class Precision(Goal):
         return self._rules.stamped(name, {"rule": self._rule(name).save(), "rungs": self._ladders[name].finished})
 
     def report(self, name: str) -> dict[str, Any]:
-        clock, verdict, ladder = self._schedule.clocks[name], self.verdict(name), self._ladders[name]
+        clock, verdict, ladder = self._schedule.clocks[name], self._walk.verdict(name), self._ladders[name]
         expected = verdict.estimate and self._rule(name).expected_steps(clock.sampled, verdict.estimate, self._target)
         report: dict[str, Any] = {"expected_steps": expected and clock.steps - clock.sampled + expected}
         report |= (current := self._walk.outcome(name, verdict))
-        if overlooked := [text for text in self._walk.verdict(name).problems if text not in verdict.problems]:
-            report["warnings"] = [
-                f"{'; '.join(overlooked)}. The error bar was widened to the whole spread of the walk."
-            ]
         if not ladder.listed:
             return report
         results = dict.fromkeys(ladder.rungs, current) if self._walk.population.trials[name].exact else ladder.results()

@@ -63,7 +63,7 @@ def irrep_weights(
     spins = np.full((len(ups), len(shells)), -1)  # by determinant and open shell
     np.put_along_axis(spins, ups, 1, axis=1)
     downs = np.nonzero(spins < 0)[1].reshape(len(ups), -1)
-    vector = coefficients[coefficients != 0] @ [_expansion(row, spins, space.split, two_s) for row in steps]
+    vector = coefficients[coefficients != 0] @ [spin_function(row, spins, space.split, two_s) for row in steps]
     vector *= (-1.0) ** (np.cumsum(spins < 0, axis=1) * (spins > 0)).sum(axis=1)  # to put the α electrons first
 
     rotation = np.eye(len(irreps)) if basis.rotation is None else basis.rotation
@@ -76,7 +76,7 @@ def irrep_weights(
     return np.asarray(characters @ np.array(expectations)[places.ravel()] / (8 * vector @ vector))
 
 
-def _expansion(steps: NDArray[np.uint8], spins: NDArray[Any], split: int, two_s: int) -> NDArray[np.float64]:
+def spin_function(steps: NDArray[np.uint8], spins: NDArray[Any], split: int, two_s: int) -> NDArray[np.float64]:
     """A CSF in the determinants with these `spins`, up to a sign that all CSFs of its occupations share.
 
     Clebsch–Gordan coefficients add one open shell after another, and the spectator with M = −S. Twice the spin so far

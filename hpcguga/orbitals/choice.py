@@ -13,6 +13,7 @@ from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.orbitals.contest import Contest
 from hpcguga.orbitals.ordering import likely_orders
 from hpcguga.orbitals.pairing import paired_order
+from hpcguga.orbitals.places import Places
 from hpcguga.orbitals.relaxation import MOST_DENSE
 from hpcguga.orbitals.split import likely_coupling
 from hpcguga.orbitals.survey import fits, survey
@@ -24,9 +25,10 @@ if TYPE_CHECKING:
 _SIZE = 300  # CSFs
 
 
-def choose_basis(world: "World", state: State, plain: Hamiltonian) -> OrbitalBasis:
+def choose_basis(world: "World", state: State, plain: Hamiltonian, places: Places | None = None) -> OrbitalBasis:
     """`plain` is the state's Hamiltonian in the source's own orbitals. Collective."""
-    starts, relaxed = world.on_root(partial(survey, state, plain, state.may_relax and state.orbitals <= MOST_DENSE))
+    relax = state.may_relax and state.orbitals <= MOST_DENSE
+    starts, relaxed = world.on_root(partial(survey, state, plain, relax, places=places))
     most_open = starts[np.count_nonzero(starts == 1, axis=1).argmax()]
     orders = world.on_root(partial(likely_orders, plain.tables, most_open))
     if state.system.is_lattice and (most_open == 1).all() and not plain.is_open_chain:

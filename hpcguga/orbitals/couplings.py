@@ -56,6 +56,16 @@ def couplings_within(tables: Tables, csfs: NDArray[Any]) -> Couplings:
     return Couplings(bras[coupled], kets[coupled], indices, coefficients)
 
 
+def one_body_density(tables: Tables, entries: NDArray[Any]) -> NDArray[np.float64]:
+    """That of a short vector, summed over the spins. It is the derivative of the energy by h."""
+    bras, kets, (p, _, r, s), coefficients = couplings_within(tables, entries)
+    c, orbitals = entries["amplitude"].astype(float), len(tables.singles)
+    slopes = coefficients.T @ (c[bras] * c[kets] * (2 - (bras == kets)) / (c @ c))
+    density, hops = np.zeros((orbitals, orbitals)), (p == orbitals) & (r < orbitals)
+    density[r[hops], s[hops]] = slopes[hops] / 2
+    return density + density.T
+
+
 def _near_pairs(csfs: NDArray[Any]) -> tuple[NDArray[np.intp], ...]:
     """The places bra ≤ ket of the CSFs whose occupations differ by at most two electrons."""
     planes = np.hstack([csfs["lo"] | csfs["hi"], csfs["lo"] & csfs["hi"]])

@@ -26,6 +26,7 @@ from hpcguga.hamiltonian.rotation import count_integrals, merged
 from hpcguga.orbitals.characters import irrep_weights, leading_part
 from hpcguga.orbitals.crew import deal_out
 from hpcguga.orbitals.ordering import FEWEST_SHELLS
+from hpcguga.orbitals.places import Places
 from hpcguga.orbitals.relaxation import Relaxed
 from hpcguga.orbitals.sketch import Sketch, Sketcher
 from hpcguga.orbitals.starts import localised_apart, localised_freely, natural_orbitals
@@ -79,17 +80,26 @@ class Optimisation:
     """For one state. `plain` is its Hamiltonian in the source's own orbitals. All is collective."""
 
     def __init__(
-        self, world: "World", alone: "World", state: State, plain: Hamiltonian, walkers: int, log: "Log"
+        self,
+        world: "World",
+        alone: "World",
+        state: State,
+        plain: Hamiltonian,
+        walkers: int,
+        log: "Log",
+        places: Places | None,
     ) -> None:
         self._world, self._alone, self._state, self._plain, self._log = world, alone, state, plain, log
         self._effort = max(_LEAST_EFFORT, _STEPS_PER_WALKER * walkers)
+        self._places = places
         self._sketchers: dict[bytes, Sketcher] = {}
         self._latest: dict[str, Tables] = {}
 
     def run(self, lower_spin: Optimum | None) -> Optimum:
         """`lower_spin` is what was found for the same electrons with less spin, if anything."""
         self._log.info(f"{self._state.name}: optimising the orbitals for {_SIZE} CSFs")
-        starts, minima = self._world.on_root(partial(survey, self._state, self._plain, True, keep_all=True))
+        self._tell("relaxing its mean fields")
+        starts, minima = self._world.on_root(partial(survey, self._state, self._plain, True, True, self._places))
         heirs = []
         if lower_spin and minima and (recoupled := self._recoupled(lower_spin, minima[0].occupations)):
             shared, own = recoupled
@@ -97,10 +107,12 @@ class Optimisation:
                 self._log.info(f"  {shared.energy:.5f} in {shared.origin}, which it shares")
                 return lower_spin._replace(split=shared.split)
             heirs.append(own)
+        self._tell("trying the given orbitals")
         (given,) = self._each([None], [partial(self._as_given, starts)])
         fields = self._world.on_root(partial(self._fields, minima, given))
         winner, missed = self._cheapest(given, self._finalists(self._first_rounds(fields) + heirs))
         if winner is not given and (rounds := min(20, int(0.15 / self._share(winner.basis.rotation)))):
+            self._tell(f"polishing the best start, at {winner.energy:.5f}")
             (polished,) = self._each([winner.basis.rotation], [partial(self._further, winner, rounds)])
             winner = polished if self._world.on_root(partial(self._has_the_irrep, polished)) else winner
         self._log.info(f"  {winner.energy:.5f} in the end, from {winner.origin}")
@@ -110,10 +122,15 @@ class Optimisation:
         occupations = winner.occupations[list(winner.basis.order)][np.argsort(basis.order)]
         return Optimum(self._state.name, basis, winner.split, occupations, winner.energy, missed)
 
+    def _tell(self, task: str) -> None:
+        self._log.activity = f"optimising the orbitals of '{self._state.name}': {task}"
+
     def _recoupled(self, other: Optimum, mean_field: NDArray[Any]) -> tuple[Sketch, Sketch] | None:
         """If this is the other state with its open shells recoupled: in those orbitals, and after a round or two."""
         shells, rotation = np.count_nonzero(other.occupations == 1), other.basis.rotation
         if shells != np.count_nonzero(mean_field == 1) or not fits(self._state, rotation, other.occupations):
+            return None
+        if self._places and not self._places.holds_field(rotation, other.occupations):
             return None
 
         def both() -> tuple[Sketch, Sketch] | None:
@@ -154,7 +171,10 @@ class Optimisation:
         """Those that the state can have: the minima, the given orbitals, and each of these with less symmetry."""
         factors = self._sketcher(None).factors
         fields = [_Field("a mean field", factors.cleaned(found.rotation), found.occupations) for found in minima]
-        if not any((field.occupations == given.occupations).all() for field in fields):
+        if self._places:
+            orbitals, occupations = self._places.own[0]
+            fields = [_Field("its parts", factors.cleaned(orbitals), occupations), *fields * self._places.has_couplings]
+        elif not any((field.occupations == given.occupations).all() for field in fields):
             fields.append(_Field("the leading CSF", np.eye(self._state.orbitals), given.occupations))
         for name, rotation, occupations in list(fields):
             # Open shells on single atoms can gain so much that they are worth a try even where a round is dear.
@@ -177,6 +197,7 @@ class Optimisation:
         starts = [(own[n], field) for n in range(3) for own, field in zip(kinds, fields, strict=True) if n < len(own)]
         spent = np.cumsum([3 * self._share(field.rotation) for _, field in starts])
         starts = starts[: max(1, int(np.sum(spent < 0.5)))]
+        self._tell(f"the first rounds of {len(starts)} starts")
         tasks = [partial(self._start, words + field.name, turn, field) for (words, turn), field in starts]
         return self._each([field.rotation for _, field in starts], tasks) if starts else []
 
@@ -200,11 +221,15 @@ class Optimisation:
         rotations = [sketch.basis.rotation for sketch in sketches]
         if len(sketches) < 2 or not (rounds := min(6, int(0.2 / sum(map(self._share, rotations))))):
             return sketches
+        self._tell(f"{rounds} more rounds of the best {len(sketches)} starts")
         return self._each(rotations, [partial(self._further, sketch, rounds) for sketch in sketches])
 
     def _cheapest(self, given: Sketch, sketches: list[Sketch]) -> tuple[Sketch, float]:
         """Also returns the energy that the lowest one misses."""
-        sketches = [given, *self._world.on_root(lambda: [n for n in sketches if self._has_the_irrep(n)])]
+        self._tell("comparing the costs of their walks")
+        sketches = self._world.on_root(lambda: [n for n in sketches if self._has_the_irrep(n)])
+        if not (sketches and self._places) or self._places.show_in(given.basis):
+            sketches = [given, *sketches]
         lowest = min(sketches, key=lambda sketch: sketch.energy)
         rotations = [sketch.basis.rotation for sketch in (lowest, *sketches)]
         tasks = [partial(self._sketcher(sketch.basis.rotation).time_step, sketch) for sketch in sketches]

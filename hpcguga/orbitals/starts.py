@@ -10,7 +10,7 @@ from hpcguga.orbitals.factors import Factors
 
 _LEAST_GAP = 0.05  # hartree
 _MOST_SWEEPS = 20
-_WORTH_TURNING, _WORTH_A_SYMMETRY = 1e-4, 0.05  # hartree of self-repulsion
+_NEGLIGIBLE_TURN, _WORTH_TURNING, _WORTH_A_SYMMETRY = 1e-8, 1e-4, 0.05  # hartree of self-repulsion
 
 
 def natural_orbitals(factors: Factors, rotation: NDArray[np.float64], occupations: NDArray[Any]) -> NDArray[np.float64]:
@@ -63,6 +63,19 @@ def localised_apart(factors: Factors, rotation: NDArray[np.float64], occupations
 def localised_freely(factors: Factors, rotation: NDArray[np.float64], masks: list[NDArray[Any]]) -> NDArray[np.float64]:
     """The orbitals of each of these masks, localised also across the symmetries that spread them over several atoms."""
     return _localised(factors, rotation, masks, _WORTH_A_SYMMETRY)
+
+
+def localised_together(factors: Factors) -> NDArray[np.float64]:
+    """All orbitals, whether full or empty, which puts each on one atom as far as the symmetry allows.
+
+    Only the largest principal components of the charge densities count, one for each orbital. That is enough to tell
+    the atoms apart.
+    """
+    block, vectors, rotation = factors.blocks[0], factors.vectors[0], np.eye(len(factors.labels))
+    leading = vectors @ np.linalg.eigh(vectors.T @ vectors)[1][:, -len(rotation) :]
+    alike = block.places >= 0
+    _turn_pairs(leading[block.places] * alike[:, :, None], np.where(alike, _NEGLIGIBLE_TURN, np.inf), rotation)
+    return rotation
 
 
 def _localised(factors: Factors, rotation: NDArray[Any], masks: list[NDArray[Any]], across: float) -> NDArray[Any]:

@@ -10,6 +10,7 @@ from hpcguga.guga.csf import bare, irreps_of, occupations_of
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.matrix import diagonals
 from hpcguga.hamiltonian.rotation import merged
+from hpcguga.orbitals.places import Places
 from hpcguga.orbitals.relaxation import MeanField, Relaxed
 from hpcguga.selected_ci.seeds import guessed_csfs, high_spin_csfs, lowest_csfs, parallel_occupations, some_csfs
 from hpcguga.states.state import State
@@ -30,10 +31,17 @@ def likely_occupations(state: State, hamiltonian: Hamiltonian) -> tuple[NDArray[
     return occupations_of(csfs, state.orbitals), float(diagonals(tables, csfs[:1])[0])
 
 
-def survey(state: State, plain: Hamiltonian, relax: bool, keep_all: bool = False) -> tuple[NDArray[Any], list[Relaxed]]:
-    """Rows of occupations, and the low minima, lowest first: those that gain by relaxing, unless `keep_all`."""
+def survey(
+    state: State, plain: Hamiltonian, relax: bool, keep_all: bool = False, places: Places | None = None
+) -> tuple[NDArray[Any], list[Relaxed]]:
+    """Rows of occupations, and the low minima, lowest first: those that gain by relaxing, unless `keep_all`.
+
+    With `places`, all are of the state's own place.
+    """
     tables, labels = plain.tables, plain.sectors
     starts, lowest = likely_occupations(state, plain)
+    if places:
+        starts = np.vstack([starts[places.holds(plain.basis, starts)], places.occupations(plain.basis, places.own[0])])
     minima: list[Relaxed] = []
     if relax:
         field = MeanField(state.system.integrals, labels)
@@ -43,6 +51,8 @@ def survey(state: State, plain: Hamiltonian, relax: bool, keep_all: bool = False
         relaxed = [field.relax(row) for row in np.unique([starts[0], *parallel, *guessed], axis=0)]
         if keep_all:
             relaxed += _with_more_shells(state, plain, field, min(relaxed, key=lambda found: found.energy))
+        if places:
+            relaxed = [found for found in relaxed if places.holds_field(found.rotation, found.occupations)]
         for found in sorted(relaxed, key=lambda found: found.energy):
             is_new = not minima or found.energy > minima[-1].energy + _LEAST_GAIN
             if is_new and (keep_all or found.gain > _LEAST_GAIN) and found.energy < lowest + _WINDOW:

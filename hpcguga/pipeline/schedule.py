@@ -1,5 +1,6 @@
 """Which states take the next step, and how far each has come."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -47,6 +48,7 @@ class Schedule:
         self.active: tuple[str, ...] = ()  # the states of the step being taken
         self.ended: dict[str, str] = {}  # why: "target_error", "accuracy", "max_steps" or "failed"
         self.changed: set[str] = set()  # the states whose settings differ from the checkpoint's
+        self.deadline = math.inf  # of the wall time, by `time.monotonic`, once the walk has begun
         self.halted: str | None = None
         self._settings, self.max_steps, self._saved, self._log = settings, max_steps, saved, log
         self._companions: dict[str, tuple[str, ...]] = {}

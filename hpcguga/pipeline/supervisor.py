@@ -39,6 +39,7 @@ class Supervisor(Stage):
         every = pipeline.config.tables["checkpoint"].every
         self._every_steps: int = 0 if isinstance(every, str) else every
         self._every_seconds = seconds(every) if isinstance(every, str) else math.inf
+        self._epochs_before = 0  # the step that is being taken
         self._steps = 0  # of this invocation
         self._population = pipeline.products.get("population")
         self._reserve = Reserve(interrupts.deadline - time.monotonic())
@@ -52,12 +53,14 @@ class Supervisor(Stage):
         if self._run.start_from and not self._records.has_checkpoint:  # that file may move on, or have been moved aside
             self._try_checkpoint()
         self._world.comm.Barrier()
+        self._schedule.deadline = self._interrupts.deadline
         self._began = self._resumed = self._last_checkpoint = time.monotonic()
         self._next_report = self._began + _FIRST_REPORT
 
     def step(self) -> None:
         clocks = self._schedule.clocks  # read now, since an `update` may begin the next epoch
         self._rows = [(n, clocks[n].steps, clocks[n].epoch, clocks[n].sampled > 0) for n in self._schedule.active]
+        self._epochs_before = self._epochs()
         finish = sum(stage._finish_seconds() for stage in self._stages)
         reason = self._interrupts.pending(self._reserve.needed(self._occupied(), finish))
         if reason == "walltime" and self._reserve.is_guess(self._occupied()):
@@ -66,6 +69,9 @@ class Supervisor(Stage):
             self._flags.local[_FLAGS.index(reason)] = 1
         if self._world.rank == 0 and time.monotonic() > self._last_checkpoint + self._every_seconds:
             self._flags.local[-1] = 1
+
+    def _epochs(self) -> int:
+        return sum(clock.epoch for clock in self._schedule.clocks.values())
 
     def _occupied(self) -> int:
         """The size of a checkpoint, in CSFs."""
@@ -81,11 +87,12 @@ class Supervisor(Stage):
             with contextlib.suppress(OSError):  # the rows are kept, and the next checkpoint will warn
                 self._statistics.flush()
         self._records.timing["propagation_seconds"] += now - self._resumed
-        if self._steps > 1:  # the first may have compiled kernels
+        # The first step may have compiled kernels, and one that ends an epoch may have grown a selected CI.
+        if self._steps > 1 and self._epochs() == self._epochs_before:
             self._reserve.timed_step(now - self._resumed)
         self._resumed = now
         *reasons, due = self._flags.total.tolist()
-        if any(reasons):
+        if any(reasons) and not self._schedule.halted:
             self._schedule.halted = next(name for name, raised in zip(_FLAGS, reasons, strict=False) if raised)
         elif (due or (self._every_steps and self._steps % self._every_steps == 0)) and self._schedule.unfinished():
             self._try_checkpoint()
@@ -148,6 +155,8 @@ class Supervisor(Stage):
         asked = self._interrupts.remove_stop_file()
         if self._schedule.halted == "memory":
             return "stopped", "memory", None
+        if self._schedule.halted == "next_rung":
+            return "stopped", "stop_file" if asked else "walltime", None
         if self._schedule.unfinished():  # a STOP file that came too late to be seen must still end a chain of jobs
             return "stopped", "stop_file" if asked else self._schedule.halted, None
         if failed := [name for name, reason in self._schedule.ended.items() if reason == "failed"]:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from hpcguga.fciqmc.initiator import WALKERS_PER_FORCED, WALKERS_PER_FORCED_OF_LONG
 from hpcguga.guga.tables import Tables
 from hpcguga.hamiltonian.matrix import diagonals
+from hpcguga.orbitals.places import SlowMode
 from hpcguga.selected_ci.connected import Connected, connect
 from hpcguga.walkers.store import as_words, from_words
 
@@ -37,6 +38,7 @@ class Trial:
     is_enlarged: bool = False  # whether the whole one was grown beyond the vector, to give more forced initiators
     doubts: tuple[str, ...] = ()  # that it is the wanted state; they make its energy unreliable
     warnings: tuple[str, ...] = ()
+    modes: tuple[SlowMode, ...] = ()  # by which the walkers may yet move to other parts of the system
     is_new: bool = False  # whether it was searched for just now, and so has the next three
     admixed: list[NDArray[Any]] = field(default_factory=list)  # to the whole one, in the first walkers
     by_irrep: dict[int, float] = field(default_factory=dict)  # the estimates that the irrep was chosen by
@@ -54,6 +56,7 @@ class Trial:
     def save(self) -> dict[str, Any]:
         scalars = {name: getattr(self, name) for name in _SCALARS + _FLAGS}
         scalars |= {name: list(getattr(self, name)) for name in _TEXTS}
+        scalars["modes"] = [list(mode) for mode in self.modes]
         vectors = {name: as_words(getattr(self, name)) for name in _VECTORS}
         return scalars | vectors | {"connected": self.connected is not None}
 
@@ -68,6 +71,7 @@ class Trial:
         found: dict[str, Any] = {name: saved[name] for name in _SCALARS}
         found |= {name: saved.get(name, False) for name in _FLAGS}
         found |= {name: tuple(saved.get(name, ())) for name in _TEXTS}
+        found["modes"] = tuple(SlowMode(*mode) for mode in saved.get("modes", ()))
         found |= {name: from_words(saved[name], width) for name in _VECTORS}
         if "admixed" in saved:
             found["admixed"] = [from_words(words, width) for words in saved["admixed"].values()]

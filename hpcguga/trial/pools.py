@@ -11,6 +11,7 @@ from hpcguga.guga.csf import irreps_of, occupations_of
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.shells import shells_of
+from hpcguga.orbitals.places import Places
 from hpcguga.selected_ci.seeds import (
     POOL,
     aligned_csfs,
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 
 _POOL_PER_EXCITATION = 8
 _SECOND_POOL, _THIRD_POOL, _GUESSED_POOL, _FURTHER_POOL = 1 << 64, 2 << 64, 4 << 64, 8 << 64  # above a sector
-_FILLED_POOL = 64 << 64
+_FILLED_POOL, _PLACED_POOL = 64 << 64, 512 << 64
 _FEWEST_SHELLS, _MOST_ORBITALS = 4, 64  # for which high-spin centres are sought
 _MOST_ALIGNED, _ALIGNED_SIZE = 4, 300  # such seeds lie far above their state, so they are grown before they compete
 _MOST_FILLINGS, _FILLING_SIZE = 3, 12  # pools with other numbers of electrons in the shells, and their CSFs
@@ -64,6 +65,7 @@ class Pools:
     hamiltonian: Hamiltonian
     budget: float
     occupations: tuple[int, ...] | None
+    places: Places | None
 
     def find(self, space: DistinctRowTable, irrep: int | None, blocks: Blocks) -> dict[int, NDArray[Any]]:
         """Low CSFs to start from, by sector."""
@@ -90,7 +92,25 @@ class Pools:
             sector = int(irreps_of(guessed, labels)[0])
             pools = {key: pool for key, pool in pools.items() if irreps_of(pool[:1], labels)[0] == sector}
             pools[sector | _GUESSED_POOL] = guessed
-        return pools
+        return self._placed(self.places, pools, irrep) if self.places else pools
+
+    def _placed(self, places: Places, pools: dict[int, NDArray[Any]], irrep: int | None) -> dict[int, NDArray[Any]]:
+        """With a pool for the state's own places, and without the CSFs of others.
+
+        A small selected CI of many parts misses so much that it would rank the places almost at random.
+        """
+        state, hamiltonian, basis = self.state, self.hamiltonian, self.hamiltonian.basis
+        rows = self.world.on_root(lambda: [places.occupations(basis, place) for place in places.own])
+        seeds = union(*(couplings_of(row, state.two_s, state.width, hamiltonian.split) for row in rows))
+        sectors = irreps_of(seeds, hamiltonian.sectors)
+        if irrep not in (None, (sector := int(sectors[0])) & 7):
+            return pools
+        if places.show_in(basis):
+            held = {key: pool[places.holds(basis, occupations_of(pool, state.orbitals))] for key, pool in pools.items()}
+            pools = {key: pool for key, pool in held.items() if len(pool)}
+        selection = Selection(self.world, hamiltonian.tables, self.budget)
+        own = union(*(selection.surroundings(csf) for csf in seeds[sectors == sectors[0], None]))
+        return {sector | _PLACED_POOL: own} | pools
 
     def _other_fillings(self, pools: dict[int, NDArray[Any]]) -> list[NDArray[Any]]:
         """The most promising pools whose shells hold other numbers of electrons than those of these pools' leaders.

@@ -1,5 +1,6 @@
 """Finding a state's trial function: by selected CI, or anew from the walkers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from hpcguga.guga.csf import irreps_of
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.matrix import diagonals, exact_row
+from hpcguga.orbitals.places import PlaceFinder, Places, SlowMode
 from hpcguga.selected_ci.connected import quantised
 from hpcguga.selected_ci.diagonalise import lowest_states
 from hpcguga.selected_ci.outright import TERMS_PER_CSF, all_csfs, cost_of, solve
@@ -74,6 +76,11 @@ def _is_crowded(winner: Candidate, left_out: list[Candidate], tried: list[Candid
     return any(c.is_last and (c.close_to(winner) or winner.shares_level(c)) for c in tried)
 
 
+def _lies_lower(other: Candidate, grown: Candidate) -> bool:
+    """Whether the other is clearly lower, and not the state that this one has become as it grew."""
+    return other.estimate < grown.estimate and not other.close_to(grown) and not other.is_like(grown.entries)
+
+
 @dataclass(frozen=True)
 class Search:
     """For one state. The methods are collective."""
@@ -85,6 +92,8 @@ class Search:
     budget: float  # in terms of H T
     start: int = 0  # the CSFs to grow the whole one to, if that is more than the size
     occupations: tuple[int, ...] | None = None  # of the leading CSF that the orbitals were optimised for
+    find_places: PlaceFinder | None = None
+    tell: Callable[[str], None] = lambda task: None  # gets what the search is busy with
 
     def find(self, space: DistinctRowTable, below: list[Trial], irrep: int | None) -> Trial:
         """The lowest state of this irrep, or of any, that is not among those `below`."""
@@ -115,6 +124,7 @@ class Search:
         named = self._naming_reference, int(irreps_of(guessed, hamiltonian.sectors)[0]) if len(guessed) else None
         known = {g: e for g, e in below[-1].by_irrep.items() if g != below[-1].irrep and g in irreps} if below else {}
         irreps = [g for g in irreps if g not in known or g == min(known, key=known.__getitem__)]  # others lie higher
+        self.tell("solving its space outright")
         roots = {
             g: solve(world, hamiltonian, all_csfs(space, g, self.state.width), lower, count, *named) for g in irreps
         }
@@ -137,18 +147,16 @@ class Search:
     def _selected(self, space: DistinctRowTable, below: list[Trial], irrep: int | None) -> Trial:
         state, blocks = self.state, blocks_of(self.state, self.hamiltonian)
         selection = Selection(self.world, self.hamiltonian.tables, self.budget, [lower.whole for lower in below])
-        pools = Pools(self.world, state, self.hamiltonian, self.budget, self.occupations).find(space, irrep, blocks)
-        running, beaten = selection.contest(pools, thorough=blocks.exist)
-        warnings: tuple[str, ...] = ()
+        places = self._places(irrep)
+        self.tell("seeking low CSFs to start from")
+        pools = Pools(self.world, state, self.hamiltonian, self.budget, self.occupations, places).find(
+            space, irrep, blocks
+        )
+        self.tell(f"growing the candidates of {len(pools)} starts")
+        running, beaten = selection.contest(pools, thorough=blocks.exist and not places)
+        free = running[0]
         if (reference := self._naming_reference) is not None:
-            free = running[0]
             running, beaten = selection.contest({int(irreps_of(reference, self.hamiltonian.sectors)[0]): reference})
-            if (
-                free.estimate < running[0].estimate
-                and not free.close_to(running[0])
-                and not free.is_like(running[0].entries)
-            ):
-                warnings = (passed_over(state, free.estimate, exact=False),)
         winner, *above = running
         irrep = winner.sector & 7
         by_irrep: dict[int, float] = {}
@@ -158,23 +166,43 @@ class Search:
         rivals.sort(key=winner.shares_level)  # a partner in its level cannot change the energy
         admixed = [rival.entries for rival in rivals[:_MOST_RIVALS]]
         is_crowded = _is_crowded(winner, rivals[_MOST_RIVALS:], running + beaten)
+        warnings: tuple[str, ...] = ()
         if is_crowded and reference is None and not self.hamiltonian.is_open_chain:  # whose walk finds the lowest
             warnings += (crowded(state),)
         for vector in admixed:
             vector["amplitude"] = vector["amplitude"] * _ADMIXTURE / np.sqrt(len(admixed))
+        modes = self._modes(places, winner) if places else ()
         trial = self._grown(selection, winner)
+        if reference is not None and _lies_lower(free, winner):
+            warnings += (passed_over(state, free.estimate, exact=False),)
         doubts = below[-1].doubts if below else ()
-        if reference is None and (blocks.exist or self._is_closed(trial)):
+        are_ranked = places and not (places.has_couplings and blocks.entangled)  # all blocks that matter
+        if reference is None and not are_ranked and (blocks.exist or self._is_closed(trial)):
             warnings += (advice(state),)
             one_csf_leads = (trial.whole["amplitude"][0] / ONE) ** 2 > _LEADING
             if blocks.entangled or not one_csf_leads or self._is_closed(trial):
                 doubts = (OTHER_BLOCKS,)
         close = tuple(sorted({c.sector & 7 for c in above if c.close_to(winner)} - {irrep}))
-        return replace(
-            trial, doubts=doubts, warnings=warnings, is_new=True, admixed=admixed, by_irrep=by_irrep, close_irreps=close
-        )
+        trial = replace(trial, doubts=doubts, warnings=warnings, modes=modes)
+        return replace(trial, is_new=True, admixed=admixed, by_irrep=by_irrep, close_irreps=close)
+
+    def _places(self, irrep: int | None) -> Places | None:
+        """`irrep` is one of the walk's orbitals, which may have merged those of the source."""
+        if self.find_places is None:
+            return None
+        self.tell("looking for weakly coupled parts, and ranking its places on them")
+        is_merged = self.hamiltonian.basis.mixes(self.state.system.integrals.irreps)
+        return self.find_places(self.state, self.state.irrep if is_merged else irrep)
+
+    def _modes(self, places: Places, winner: Candidate) -> tuple[SlowMode, ...]:
+        """In orbitals that do not show the places, the winner may be at any that its second order cannot rule out."""
+        if places.show_in(self.hamiltonian.basis):
+            return tuple(places.modes)
+        mistaken = max((gap for gap in places.gaps if gap < -winner.second_order), default=0.0)
+        return *places.modes, SlowMode(mistaken, 0.0)
 
     def _grown(self, selection: Selection, winner: Candidate) -> Trial:
+        self.tell(f"growing the best candidate, at about {winner.estimate:.4f}")
         size = self.size or default_size(self._short_rows(winner))
         if self.start <= selection.within_budget(size) or selection.has_costly_terms:
             selection.refine(winner, size)
@@ -191,6 +219,7 @@ class Search:
         selection = Selection(self.world, self.hamiltonian.tables, self.budget, [lower.whole for lower in below])
         coefficients, second_order = trial.whole["amplitude"] / ONE, trial.estimate - trial.energy
         grown = Candidate(trial.irrep, 0, union(trial.whole), coefficients, trial.estimate, second_order)
+        self.tell(f"growing it to {self.start:,} CSFs")
         selection.enlarge(grown, self.start)
         if len(grown.csfs) <= len(trial.whole) or not grown.is_like(trial.whole):
             return trial
@@ -220,7 +249,7 @@ class Search:
             return old
         selection = Selection(world, tables, self.budget)
         trial = self._trial_of(selection, found.entries, found.entries[:size], found.estimate, old.spacing)
-        return replace(trial, is_rebuilt=True, doubts=old.doubts, warnings=old.warnings)
+        return replace(trial, is_rebuilt=True, doubts=old.doubts, warnings=old.warnings, modes=old.modes)
 
     def _short_rows(self, winner: Candidate) -> float | None:
         """The mean length of the leading CSFs' rows, if all are short."""

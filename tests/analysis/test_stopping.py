@@ -1,10 +1,7 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-from hpcguga.analysis.average import OVERLAP_FALLING, Verdict
-from hpcguga.analysis.estimate import REPLICAS_DISAGREE, Estimate, estimate_mean
+from hpcguga.analysis.estimate import Estimate, estimate_mean
 from hpcguga.analysis.stopping import CHECKS, LEAST_STEPS, StoppingRule
 from tests.analysis.synthetic import MODELS, honesty
 
@@ -67,17 +64,3 @@ def test_errors_are_honest_where_runs_stop(name, replicas, needed_steps):
     rms, far_misses, steps = honesty(MODELS[name], replicas, needed_steps, seeds=200)
     assert 0.8 < rms < 1.25 and far_misses <= 1
     assert steps < 2.2 * max(needed_steps, LEAST_STEPS)
-
-
-def test_replicas_that_stay_apart_far_below_the_target_get_an_error_that_covers_both():
-    series = np.random.default_rng(0).normal(0, 1e-5, (4096, 2)) + np.array([1e-5, -1e-5])
-    estimate, rule = estimate_mean(series), StoppingRule(1000)
-    verdict = Verdict(estimate.value, estimate.error, estimate.problems, estimate=estimate)
-    assert REPLICAS_DISAGREE in verdict.problems
-    covered = rule.covered(4096, verdict, 1e-4)
-    assert not covered.problems and 1e-5 < covered.error == covered.estimate.error < 1.2e-5
-    assert not rule.covered(20_000, verdict, 2e-5).problems
-    for steps, target in ((3000, 1e-4), (4096, 2e-5), (10**6, 9e-6), (10**6, 0)):
-        assert rule.covered(steps, verdict, target) is verdict
-    leaving = replace(verdict, problems=(*verdict.problems, OVERLAP_FALLING))
-    assert rule.covered(4096, leaving, 1e-4) is leaving
