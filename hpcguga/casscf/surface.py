@@ -12,8 +12,7 @@ from hpcguga.casscf.progress import Densities
 from hpcguga.integrals.active_space import active_system
 from hpcguga.integrals.molecule import Molecule, MoleculeOptions
 from hpcguga.integrals.molecule.mole import build
-from hpcguga.integrals.molecule.orbital_files import irreps_of
-from hpcguga.integrals.molecule.orbital_set import completed, eigh_within, fock_matrix, orthonormal
+from hpcguga.integrals.molecule.orbital_set import completed, eigh_within, fock_matrix, irreps_of, orthonormal
 from hpcguga.integrals.system import System
 
 Vector = NDArray[np.float64]  # the angles between closed, active and virtual orbitals of one irrep

@@ -81,7 +81,7 @@ def cardinal_number(basis: str) -> int | None:
 def _cardinal(run: Run) -> int:
     numbers: set[int | None] = set()
     for source in run.sources().values():
-        basis = source.molecule.basis if source.molecule else ""
+        basis = (source.molecule and source.molecule.basis) or ""
         numbers |= set(map(cardinal_number, [basis] if isinstance(basis, str) else basis.values()))
     if len(numbers) != 1 or (number := numbers.pop()) is None:
         raise InputError(

@@ -1,5 +1,7 @@
 """`hpcguga prepare`: a molecule's file appears whole or not at all and is never replaced, so this needs no lock."""
 
+import sys
+import time
 from pathlib import Path
 
 from hpcguga.api import load_points_alone
@@ -18,6 +20,10 @@ def execute(config: Path) -> None:
         _prepare(before)
 
 
+def _show(activity: str) -> None:
+    print(f"{time.strftime('%H:%M:%S')}  {activity}", file=sys.stderr, flush=True)
+
+
 def _prepare(checked: Config) -> None:
     folder = checked.directory / "integrals"
     paths = set()
@@ -26,7 +32,8 @@ def _prepare(checked: Config) -> None:
     for n, request in enumerate(checked.lists["state"] or (StateOptions(),), 1):
         if (source := request.system(checked.tables["system"])).molecule:
             table = f"[[state]] number {n}" if request.molecule else "[system]"
-            if (path := prepare_molecule(source, folder, in_use, f"{checked.name}: {table} molecule")) not in paths:
+            path = prepare_molecule(source, folder, in_use, f"{checked.name}: {table} molecule", _show)
+            if path not in paths:
                 paths.add(path)
                 system = molecule.load(path)
                 print(f"{'Kept' if path in before else 'Made'} {path}: {system.integrals.orbitals} orbitals")

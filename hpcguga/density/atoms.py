@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import lo
 from scipy.linalg import null_space
 
 from hpcguga.integrals.molecule import Molecule
+from hpcguga.integrals.molecule.free_atoms import atomic_orbitals
 
 DELOCALISED = "delocalised"
 _LEAST_SHARES = (0.55, 0.7, 0.85, 1.1)  # of an orbital that an atom claims; the first without rival claims counts
@@ -24,7 +24,7 @@ class Atoms(NamedTuple):
 def atoms_of(molecule: Molecule) -> Atoms:
     mol = molecule.solver.mol
     overlap = mol.intor("int1e_ovlp")
-    active = lo.orth_ao(mol, "meta_lowdin", s=overlap).T @ overlap @ molecule.active
+    active = atomic_orbitals(mol).T @ overlap @ molecule.active
     shares = {
         f"{mol.atom_pure_symbol(atom)}{atom + 1}": active[first:last].T @ active[first:last]
         for atom, (first, last) in enumerate(mol.aoslice_by_atom()[:, 2:])

@@ -178,7 +178,7 @@ def _placement(key: str, kinds: dict[str, type]) -> str:
 
 def _check_placement(table: Any, kind: type, where: str, kinds: dict[str, type]) -> None:
     for key in table if isinstance(table, Mapping) else ():
-        if key not in _keys(kind) and (home := _placement(key, kinds)):
+        if key not in _keys(kind) and (home := getattr(kind, "HINTS", {}).get(key) or _placement(key, kinds)):
             raise InputError(f"{where}: unknown key '{key}'. {home}")
     for field in dataclasses.fields(kind) if isinstance(table, Mapping) else ():
         if nested := field.metadata.get("table"):

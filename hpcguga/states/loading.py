@@ -12,6 +12,7 @@ from hpcguga.integrals.fcidump import read_fcidump
 from hpcguga.integrals.frozen_core import freeze
 from hpcguga.integrals.groups import restrict
 from hpcguga.integrals.lattice import lattice_system
+from hpcguga.integrals.molecule.options import Report
 from hpcguga.integrals.system import System
 from hpcguga.states.identity import Saved
 from hpcguga.states.requests import StateOptions, SystemOptions
@@ -20,7 +21,13 @@ from hpcguga.states.roots import with_lower_roots
 from hpcguga.states.state import State
 
 
-def prepare_molecule(source: SystemOptions, folder: Path, in_use: Collection[str], where: str = "molecule") -> Path:
+def prepare_molecule(
+    source: SystemOptions,
+    folder: Path,
+    in_use: Collection[str],
+    where: str = "molecule",
+    report: Report = lambda _: None,
+) -> Path:
     """The file of a source's molecule. A run goes on with the Hamiltonians that it has `in_use`, by their digests."""
     assert source.molecule
     frozen = range(1, source.frozen_core + 1) if isinstance(source.frozen_core, int) else source.frozen_core
@@ -30,7 +37,7 @@ def prepare_molecule(source: SystemOptions, folder: Path, in_use: Collection[str
     def is_in_use(path: Path) -> bool:
         return bool(in_use) and load_system(source, path).digest in in_use
 
-    return molecule.prepare(source.molecule, folder, where, is_in_use, groups)
+    return molecule.prepare(source.molecule, folder, where, is_in_use, groups, report)
 
 
 def load_system(source: SystemOptions, prepared: Path | None) -> System:

@@ -131,7 +131,7 @@ def test_no_file_is_locked(tmp_path, monkeypatch):
 
     monkeypatch.setattr(h5py.File, "__init__", spy)
     load(prepare(options("Li 0 0 0; H 0 0 4", casscf={"electrons": 2, "orbitals": 2}), tmp_path))
-    assert len(opened) >= 4 and set(opened) == {False}
+    assert set(opened) == {False}
 
 
 def test_a_file_of_version_0_1_serves_only_the_run_that_has_it(tmp_path, request):

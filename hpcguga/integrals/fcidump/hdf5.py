@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from hpcguga.integrals.fcidump.header import Header
 from hpcguga.integrals.fcidump.records import Records
 from hpcguga.integrals.fcidump.refusal import AGAIN, Refusal
+from hpcguga.integrals.hdf5_files import reading
 
 ROWS = 2**16  # read at a time
 
@@ -24,7 +25,7 @@ _INTEGERS, _NUMBERS = "iu", "iuf"  # NumPy's kinds
 def read_hdf5(path: str, symmetry: bool) -> Records:
     """The header and the records of the file at `path`."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with reading(path) as file:
             return _read(file, path, symmetry)
     except (OSError, KeyError, RuntimeError, TypeError) as error:  # h5py picks one by where the damage lies
         raise Refusal(f"the HDF5 file is damaged or truncated ({error}). {AGAIN}") from None

@@ -7,6 +7,7 @@ the point group, counts shells as the free atom has them even under a pseudopote
 
 import functools
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -15,31 +16,45 @@ from pyscf import gto
 from pyscf.data.elements import CONFIGURATION
 
 from hpcguga.errors import InputError
+from hpcguga.integrals.molecule.free_atoms import core_shells
 from hpcguga.integrals.molecule.labels import MOMENTA, AtomicLabel, parse_label
-from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition, eigh_within
+from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition, Sizes, eigh_within
 
 _LAST_MINIMAL = 36  # beyond krypton, PySCF's "minao" lacks the core
-LAST_NATURAL = 96  # the last element with natural orbitals in ANO-RCC
+_LAST_NATURAL = 96  # the last element with natural orbitals in ANO-RCC
 _LEAST_WEIGHT = 0.05  # of a second shell's function in the empty orbitals
 _ASYMMETRY = 1e-3
 _CLOSED, _ACTIVE, _VIRTUAL = range(3)
 
 
-def select(mol: Any, orbitals: Orbitals, labels: tuple[str, ...], threshold: float, key: str) -> Partition:
-    """The orbitals that come back are canonical within the closed, the virtual, and each filling of the active ones."""
+def select(
+    mol: Any, orbitals: Orbitals, labels: tuple[str, ...], threshold: float, key: str, sizes: Sizes | None = None
+) -> Partition:
+    """The orbitals that come back are canonical within the closed, the virtual, and each filling of the active ones.
+
+    Along a scan the weights cross any threshold, so there the `sizes` of the space before take its place.
+    """
     where = f"'{key}.avas'"
     valence, second = _functions(mol, labels, where)
     fillings, irreps = orbitals.fillings, orbitals.irreps
     weights, rotation = eigh_within(_projector(mol, orbitals, valence, where), fillings, irreps)
     active = (weights >= threshold) | (fillings == 1)
+    second_shell = rotation.T @ _projector(mol, orbitals, second, where) @ rotation
 
-    if second:  # one empty orbital for each function, whatever the threshold
+    def second_shells(active: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+        """One empty orbital for each function, whatever the threshold, after the rotation that comes with them."""
         spare = ~active & (fillings == 0)
-        projector = rotation.T @ _projector(mol, orbitals, second, where) @ rotation
-        weights, turn = eigh_within(projector * np.outer(spare, spare), fillings, irreps, active)
+        weights, turn = eigh_within(second_shell * np.outer(spare, spare), fillings, irreps, active)
         best = np.argsort(-weights, kind="stable")[: len(second)]
         if weights[best].min() < _LEAST_WEIGHT:
             raise InputError(f"{where}: the basis has no empty orbitals for a second shell. Choose a larger 'basis'.")
+        return best, turn
+
+    if sizes:
+        reserved = Counter(irreps[second_shells(active)[0]].tolist() if second else ())
+        active = _heaviest(orbitals, weights, Sizes(sizes.closed, sizes.active - reserved))
+    if second:
+        best, turn = second_shells(active)
         rotation = rotation @ turn
         active[best] = True
 
@@ -52,6 +67,17 @@ def select(mol: Any, orbitals: Orbitals, labels: tuple[str, ...], threshold: flo
     return Partition(orbitals.rotated((rotation @ turn)[:, order]), closed, chosen)
 
 
+def _heaviest(orbitals: Orbitals, weights: NDArray[np.float64], sizes: Sizes) -> NDArray[np.bool_]:
+    """Which orbitals are active: in each irrep, all but the lightest of the full ones and of the empty ones."""
+    active = orbitals.fillings == 1
+    for name in set(orbitals.irreps.tolist()):
+        own = [place for place in np.argsort(-weights, kind="stable") if orbitals.irreps[place] == name]
+        full, empty = ([place for place in own if orbitals.fillings[place] == filling] for filling in (2, 0))
+        active[full[: max(0, len(full) - sizes.closed[name])]] = True
+        active[empty[: max(0, sizes.active[name] - active[own].sum())]] = True
+    return np.asarray(active)
+
+
 def _functions(mol: Any, labels: tuple[str, ...], where: str) -> tuple[list[Any], list[Any]]:
     """(atom, n, l, m) of the shells that the free atoms occupy, and of those above them."""
     valence: set[tuple[int, ...]] = set()
@@ -60,7 +86,7 @@ def _functions(mol: Any, labels: tuple[str, ...], where: str) -> tuple[list[Any]
         label = parse_label(text)
         for atom in _atoms(mol, label, f"{where} has '{text}'"):
             occupied = math.ceil(CONFIGURATION[gto.charge(label.element)][label.momentum] / (4 * label.momentum + 2))
-            replaced = gto.ecp.core_configuration(mol.atom_nelec_core(atom), label.element)[label.momentum]
+            replaced = core_shells(mol, atom)[label.momentum]
             place = label.shell - label.momentum  # among the shells of its angular momentum, from 1
             if not replaced < place <= occupied + 1:
                 letter = MOMENTA[label.momentum]
@@ -72,10 +98,10 @@ def _functions(mol: Any, labels: tuple[str, ...], where: str) -> tuple[list[Any]
 
 
 def _atoms(mol: Any, label: AtomicLabel, where: str) -> list[int]:
-    alike = [atom for atom in range(mol.natm) if mol.atom_symbol(atom) == label.element]
+    alike = [atom for atom in range(mol.natm) if mol.atom_pure_symbol(atom) == label.element]
     if not alike:
         raise InputError(f"{where}, but the molecule has no {label.element}. Correct it.")
-    if gto.charge(label.element) > LAST_NATURAL:
+    if gto.charge(label.element) > _LAST_NATURAL:
         raise InputError(f"{where}, but there are no atomic orbitals beyond Cm. Choose the orbitals by 'indices'.")
     if label.atom is not None and label.atom - 1 not in alike:
         names = ", ".join(f"{label.element}{atom + 1}" for atom in alike)
@@ -102,7 +128,7 @@ def _projector(mol: Any, orbitals: Orbitals, functions: list[Any], where: str) -
 
 def _free_shell(mol: Any, atom: int, shell: int, momentum: int) -> Any:
     """A molecule of that one shell: from the minimal basis, or else from the atom's natural orbitals."""
-    element = mol.atom_symbol(atom)
+    element = mol.atom_pure_symbol(atom)
     charge = gto.charge(element)
     radial = []
     if charge <= _LAST_MINIMAL and element != "K":  # which "minao" lacks

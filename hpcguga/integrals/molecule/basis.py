@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from pyscf import gto, scf
 
 from hpcguga.errors import InputError
+from hpcguga.integrals.molecule.orbital_files import OrbitalFile, element_in
 from hpcguga.options import suggestion
 
 # Of the 1s binding energy. In both libraries, all-electron bases give over 0.95, and nearly all others under 0.8.
@@ -21,7 +23,7 @@ def shells_of(basis: str | dict[str, str], element: str, core: int | None) -> li
 
     That is None for a ghost or an auxiliary basis, for which any functions will do.
     """
-    if (name := _name_for(basis, element)) is None:
+    if (name := name_for(basis, element)) is None:
         raise InputError(f"'basis' has no entry for {element}. Add one.")
     shells = _from_pyscf(name, element) or _from_exchange(name, element)
     if core is None:
@@ -45,12 +47,25 @@ def shells_of(basis: str | dict[str, str], element: str, core: int | None) -> li
     return shells
 
 
+def shells_in(file: OrbitalFile, atom: int, core: int | None) -> list[Any]:
+    """The shells that a file of orbitals has for one of its atoms. It does not hold the pseudopotential."""
+    element, stated = element_in(file.mol, atom), file.cores[atom]
+    shells: list[Any] = file.mol._basis.get(file.mol.atom_symbol(atom)) or file.mol._basis[element]
+    if core is not None and (stated not in (0, core) or not (core or holds_core(shells, element))):
+        replaced = f"{stated} electrons" if stated else "the core"
+        raise InputError(
+            f"{file.where} leaves {replaced} of {element} to a pseudopotential, which such a file does not give. "
+            f'Name the one that it was made with, as in ecp = {{ {element} = "def2-svp" }}.'
+        )
+    return shells
+
+
 def pseudopotential_of(ecp: str | dict[str, str] | None, element: str) -> list[Any]:
     """In PySCF's format, which starts with the electrons that it replaces; empty if the element has none.
 
     A family such as def2 has none for the light elements, which is no mistake.
     """
-    if (name := _name_for(ecp or {}, element)) is None:
+    if (name := name_for(ecp or {}, element)) is None:
         return []
     found = _pseudopotential(name, element) or _pseudopotential_from_exchange(name, element)
     if not found and not any(_pseudopotential(name, other) for other in ("C", "Fe", "Ag", "I", "U")):
@@ -58,7 +73,7 @@ def pseudopotential_of(ecp: str | dict[str, str] | None, element: str) -> list[A
     return found
 
 
-def _name_for(names: str | dict[str, str], element: str) -> str | None:
+def name_for(names: str | dict[str, str], element: str) -> str | None:
     return names if isinstance(names, str) else {key.capitalize(): item for key, item in names.items()}.get(element)
 
 
@@ -129,12 +144,28 @@ def holds_core(shells: list[Any], element: str) -> bool:
 
     Functions that were contracted for a relativistic Hamiltonian do so only with one.
     """
+    charge = gto.charge(element)
+    return charge <= 2 or any(-level > _LEAST_BINDING * charge**2 / 2 for level in lowest_levels(shells, element))
+
+
+def lowest_levels(shells: list[Any], element: str) -> tuple[float, float]:
+    """The energy of one electron at the bare nucleus in the s functions, without relativity and with X2C."""
     charge, s_shells = gto.charge(element), [shell for shell in shells if shell[0] == 0]
-    if charge <= 2 or not s_shells:
-        return charge <= 2
+    if not s_shells:
+        return 0.0, 0.0
     ion = gto.Mole(atom=[(element, (0, 0, 0))], basis={element: s_shells}, charge=charge - 1, spin=1, verbose=0)
     plain = scf.hf.SCF(ion.build(parse_arg=False))
     weights, vectors = np.linalg.eigh(plain.get_ovlp())
     orthonormal = vectors[:, weights > 1e-9] / np.sqrt(weights[weights > 1e-9])
-    levels = (np.linalg.eigvalsh(orthonormal.T @ s.get_hcore() @ orthonormal)[0] for s in (plain, plain.sfx2c1e()))
-    return any(-level > _LEAST_BINDING * charge**2 / 2 for level in levels)
+    without, with_x2c = (orthonormal.T @ solver.get_hcore() @ orthonormal for solver in (plain, plain.sfx2c1e()))
+    return float(np.linalg.eigvalsh(without)[0]), float(np.linalg.eigvalsh(with_x2c)[0])
+
+
+def own_pseudopotential(basis: str, element: str) -> tuple[str, list[Any]]:
+    """The name of the one that a basis was made for, and that in PySCF's format; empty if it is not known."""
+    name = basis.split("@")[0]
+    family = re.sub(r"-?((aug-?)?cc-?p)?v[dtq56]z$", "", name) if name.startswith(("ccecp", "bfd")) else name
+    for own in (family, gto.mole.bse_predefined_ecp(name, element)[0]):
+        if own and (found := _pseudopotential(own, element) or _pseudopotential_from_exchange(own, element)):
+            return own, found
+    return name, []

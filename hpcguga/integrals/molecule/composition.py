@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import gto, lo
 
-from hpcguga.integrals.molecule.avas import LAST_NATURAL
+from hpcguga.integrals.molecule.free_atoms import atomic_orbitals, core_shells, momenta_of
 
 _LEAST_WEIGHT = 0.05
 _MOST_PARTS = 4
@@ -16,16 +15,16 @@ _PURE = 0.9  # a shell is named by one component if that has this much of its we
 
 def compositions(mol: Any, coefficients: NDArray[np.float64]) -> list[str]:
     """For each orbital a text such as "Fe1 3dxz 71 %, O2 2px 26 %", with the labels that `avas` takes."""
-    overlap = mol.intor("int1e_ovlp")
-    if max(map(gto.charge, mol.elements)) <= LAST_NATURAL:
-        atomic = lo.orth_ao(mol, "meta_lowdin", s=overlap)
-    else:
-        atomic = lo.orth.lowdin(overlap)
-    weights = (atomic.T @ overlap @ coefficients) ** 2
+    weights = (atomic_orbitals(mol).T @ mol.intor("int1e_ovlp") @ coefficients) ** 2
     labels = mol.ao_labels(fmt=False)
     shells = defaultdict(list)
-    for function, (atom, symbol, shell, _) in enumerate(labels):
-        shells[f"{symbol}{atom + 1} {shell}"].append(function)
+    momenta = momenta_of(mol)
+    for atom, (*_, first, last) in enumerate(mol.aoslice_by_atom()):
+        replaced = [*core_shells(mol, atom), *[0] * momenta.max()]
+        for function, momentum in enumerate(momenta[first:last].tolist(), first):
+            below = np.sum(momenta[first:function] == momentum) // (2 * momentum + 1) + replaced[momentum]
+            shell = f"{below + momentum + 1}{labels[function][2][-1]}"
+            shells[f"{mol.atom_pure_symbol(atom)}{atom + 1} {shell}"].append(function)
 
     def describe(own: NDArray[np.float64]) -> str:
         totals = {name: own[functions].sum() for name, functions in shells.items()}

@@ -1,6 +1,7 @@
 """All that is done with PySCF: from the options to the contents of a prepared file, and from these to Molden."""
 
 import json
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -15,11 +16,13 @@ from pyscf import ao2mo, gto, lib
 from pyscf.tools import molden
 
 from hpcguga.errors import InputError
+from hpcguga.integrals.hdf5_files import check_room
 from hpcguga.integrals.integrals import MAX_ORBITALS, integral_keys
-from hpcguga.integrals.molecule import following
+from hpcguga.integrals.molecule import basis_doubts, filling, following, orbital_files
 from hpcguga.integrals.molecule.first_orbitals import chkfile_group, first_orbitals
+from hpcguga.integrals.molecule.free_atoms import momenta_of
 from hpcguga.integrals.molecule.mole import build, check_multiplicity, irrep_names, mean_field
-from hpcguga.integrals.molecule.options import Groups, MoleculeOptions, Window
+from hpcguga.integrals.molecule.options import Groups, MoleculeOptions, Report, Window
 from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition
 from hpcguga.integrals.molecule.orbitals import casscf, localised
 from hpcguga.integrals.molecule.window import counts_text, doubts, select
@@ -27,32 +30,43 @@ from hpcguga.integrals.molecule.window import counts_text, doubts, select
 NEGLIGIBLE = 1e-12
 BUFFER_MEGABYTES = 500
 BLOCK_VALUES = 10**7
+_PADDING, _HEADERS = 1.1, 2**16  # what HDF5 adds to its data: a factor, and bytes
 
 
-def contents(options: MoleculeOptions, scratch: Path, groups: Groups, sibling: Path | None) -> dict[str, Any]:
+def contents(
+    options: MoleculeOptions, scratch: Path, groups: Groups, sibling: Path | None, report: Report
+) -> dict[str, Any]:
     """The datasets of a prepared file, by name. A `sibling` is a prepared file with the same Hartree-Fock state.
 
     PySCF's scratch files take no locks, which a cluster may not have.
     """
     with lib.temporary_env(lib.param, H5F_WRITE_KWARGS=lib.param.H5F_WRITE_KWARGS | {"locking": False}):
-        return _contents(options, scratch, groups, sibling)
+        return _contents(options, scratch, groups, sibling, report)
 
 
-def _contents(options: MoleculeOptions, scratch: Path, groups: Groups, sibling: Path | None) -> dict[str, Any]:
-    mol, space = build(options), options.active_space
+def _contents(
+    options: MoleculeOptions, scratch: Path, groups: Groups, sibling: Path | None, report: Report
+) -> dict[str, Any]:
+    file = None
+    if options.orbitals_from:
+        report(f"taking the orbitals from {options.orbitals_from}")
+        file = orbital_files.read(options.orbitals_from)
+    mol, space = build(options, file), options.active_space
     _check_size(space.size if space else mol.nao)
-    solver, start, before, notices = first_orbitals(mol, options, sibling)
+    solver, start, before, notices = first_orbitals(mol, options, file, sibling, report)
     mol = solver.mol
     found: dict[str, Any] = chkfile_group(mol, "scf", start) | {"scf/notices": json.dumps(notices)}
     optimised = None
     if options.casscf:
-        optimised = casscf(solver, start, options.casscf, before.casscf if before else None)
+        optimised = casscf(solver, start, options.casscf, before.casscf if before else None, report)
         edges = np.cumsum([len(optimised.closed), len(optimised.active)])
         found |= chkfile_group(mol, "mcscf", optimised.orbitals) | {"mcscf/edges": edges}
         found["casscf_energy"] = optimised.orbitals.energy
         notices.append(_describe_casscf(mol, optimised))
     chosen = _active_space(mol, options, start, optimised, before)
-    warnings: list[str] = []
+    if file and not filling.has_occupations(mol, file):
+        filling.check_assumed_order(solver, file, optimised or chosen)
+    warnings = basis_doubts.doubts(mol, options)
     if space:
         warnings += _check(mol, chosen, space, is_followed=before is not None)
         below, within = (counts_text(Counter(chosen.orbitals.irreps[part].tolist())) for part in chosen[1:])
@@ -61,8 +75,14 @@ def _contents(options: MoleculeOptions, scratch: Path, groups: Groups, sibling: 
     active = chosen.orbitals.rotated(np.eye(len(start.irreps))[:, chosen.active])
     is_local = bool(space and space.localise)
     if is_local:
+        report("localising the active orbitals")
         active = replace(active, coefficients=localised(mol, active.coefficients))
-    if before:
+    if before and not space and before.active.shape[1] != len(active.irreps):
+        warnings.append(
+            f"the basis is nearly dependent, and gives {len(active.irreps)} orbitals here but {before.active.shape[1]} "
+            "at the geometry before, so the curve may jump. Choose an 'active_space', or a less diffuse basis."
+        )
+    elif before:
         rotation, doubts_of_step = following.alignment(mol, active, before, groups, is_local)
         active = active.rotated(rotation)
         warnings += doubts_of_step
@@ -72,6 +92,7 @@ def _contents(options: MoleculeOptions, scratch: Path, groups: Groups, sibling: 
         names = irrep_names(mol)
         irreps, irrep = np.array([names[name] for name in active.irreps], np.uint8), names[active.irrep]
         found |= {"orbital_energies": active.energies, "occupations": active.occupations}
+    report(f"transforming the integrals to {len(irreps)} orbitals")
     found["core"], one_body = _fold(solver, core, active.coefficients)
     found["keys"], found["values"] = _two_body(solver, active.coefficients, irreps, scratch / "transformed.h5")
     molecule = {"atom": mol._atom, "basis": mol._basis, "ecp": mol._ecp, "charge": mol.charge, "spin": mol.spin}
@@ -103,13 +124,15 @@ def _check_size(size: int) -> None:
 def _active_space(
     mol: Any, options: MoleculeOptions, start: Orbitals, optimised: Partition | None, before: following.Previous | None
 ) -> Partition:
-    """The labels of CASSCF mean its active orbitals. Along a scan, counts and indices hold for the first geometry."""
+    """The labels of CASSCF mean its active orbitals. Along a scan, the first geometry sets the space."""
     orbitals, space = optimised.orbitals if optimised else start, options.active_space
     if space is None:
         return Partition(orbitals, [], list(range(len(orbitals.irreps))))
     if optimised and options.casscf and space.avas and set(space.avas) == set(options.casscf.avas or ()):
         return optimised
-    chosen = select(mol, orbitals, space, "active_space")
+    chosen = select(
+        mol, orbitals, space, "active_space", following.sizes_of(mol, before.closed, before.active) if before else None
+    )
     if before is None or space.avas:
         return chosen
     sizes = before.closed.shape[1], before.active.shape[1]
@@ -131,8 +154,7 @@ def _describe_casscf(mol: Any, optimised: Partition) -> str:
     electrons, size = mol.nelectron - 2 * len(closed), len(active)
     coefficients = orbitals.coefficients[:, active]
     populations = (coefficients * (mol.intor("int1e_ovlp") @ coefficients)) @ orbitals.occupations[active]
-    momenta = np.repeat([mol.bas_angular(shell) for shell in range(mol.nbas)], np.diff(mol.ao_loc_nr()))
-    shares = zip("spdf", np.bincount(momenta, populations), strict=False)
+    shares = zip("spdf", np.bincount(momenta_of(mol), populations), strict=False)
     return (
         f"CASSCF({electrons},{size}) energy {orbitals.energy:.8f} for multiplicity {orbitals.two_s + 1} in "
         f"{orbitals.irrep}, with active electrons {', '.join(f'{letter} {share:.2f}' for letter, share in shares)}."
@@ -158,6 +180,9 @@ def _two_body(solver: Any, coefficients: NDArray, irreps: NDArray, scratch: Path
         factors = np.vstack([lib.pack_tril(block) for block in blocks])
         return _allowed(lambda first, last: factors[:, first:last].T @ factors[:, :last], irreps)
     solver.reset()  # frees the atomic-orbital integrals
+    ours, atomic = math.comb(len(irreps) + 1, 2), math.comb(len(coefficients) + 1, 2)  # pairs
+    room = [(scratch.parent, ours * ours), (Path(lib.param.TMPDIR), ours * atomic)]
+    check_room([(folder, round(8 * _PADDING * values) + _HEADERS) for folder, values in room])
     with h5py.File(scratch, "w", locking=False) as file:
         ao2mo.outcore.full(solver.mol, coefficients, file, "pairs", max_memory=BUFFER_MEGABYTES)
         return _allowed(lambda first, last: file["pairs"][first:last, :last], irreps)

@@ -4,35 +4,36 @@ import json
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from hpcguga.errors import InputError
-from hpcguga.integrals.molecule import following, orbital_files
+from hpcguga.integrals.hdf5_files import reading
+from hpcguga.integrals.molecule import filling, following
 from hpcguga.integrals.molecule.mole import irrep_names, mean_field
-from hpcguga.integrals.molecule.options import MoleculeOptions
-from hpcguga.integrals.molecule.orbital_set import Orbitals
+from hpcguga.integrals.molecule.options import MoleculeOptions, Report
+from hpcguga.integrals.molecule.orbital_files import OrbitalFile, in_basis_of
+from hpcguga.integrals.molecule.orbital_set import Orbitals, irreps_of
 from hpcguga.integrals.molecule.orbitals import hartree_fock
 
 
 def first_orbitals(
-    mol: Any, options: MoleculeOptions, sibling: Path | None
+    mol: Any, options: MoleculeOptions, file: OrbitalFile | None, sibling: Path | None, report: Report
 ) -> tuple[Any, Orbitals, following.Previous | None, list[str]]:
     """PySCF's solver, the orbitals, those that they `follow`, and what to tell the user of them."""
     notices = []
-    if options.orbitals_from:
-        stored = orbital_files.read(mol, options.orbitals_from)
-        if (irreps := orbital_files.irreps_of(mol, stored.coefficients)) is None:
+    if file:
+        given = in_basis_of(mol, file)
+        if (irreps := irreps_of(mol, given)) is None:
             fault = f"The orbitals of {options.orbitals_from} do not have the symmetry {mol.groupname}"
             if options.point_group != "auto":
                 raise InputError(f"{fault}. Leave 'point_group' out, or make them with symmetry.")
             notices.append(f"{fault}, so no point group is used.")
-            mol, irreps = mol.build(parse_arg=False, symmetry="C1"), np.full(len(stored.occupations), "A")
+            mol, irreps = mol.build(parse_arg=False, symmetry="C1"), np.full(len(file.occupations), "A")
     solver = mean_field(mol, options.x2c, options.density_fitting, is_open=mol.spin > 0)
     before = following.previous(mol, options.follow) if options.follow else None
-    if options.orbitals_from:
-        assert irreps is not None
-        orbitals = orbital_files.whole_set(solver, stored, irreps, mol.spin if options.multiplicity else None)
+    if file:
+        assert irreps is not None and options.orbitals_from
+        orbitals = filling.whole_set(solver, file, given, irreps, mol.spin if options.multiplicity else None)
         notices.append(
             f"Orbitals from {Path(options.orbitals_from).name}, in {mol.groupname}. The determinant of the fullest has "
             f"multiplicity {orbitals.two_s + 1} and the energy {orbitals.energy:.8f}."
@@ -40,7 +41,8 @@ def first_orbitals(
     elif sibling:
         orbitals, notices = _kept(mol, sibling)
     else:
-        first, orbitals = hartree_fock(solver, options, before.mean_field if before else None)
+        report(f"Hartree-Fock for {mol.nelectron} electrons in {mol.nao} basis functions")
+        first, orbitals = hartree_fock(solver, options, before.mean_field if before else None, report)
         notices.append(_describe_hartree_fock(mol, first, orbitals))
     return solver, orbitals, before, notices
 
@@ -61,7 +63,7 @@ def chkfile_group(mol: Any, group: str, orbitals: Orbitals) -> dict[str, Any]:
 
 def _kept(mol: Any, path: Path) -> tuple[Orbitals, list[str]]:
     names = np.array(list(irrep_names(mol)), str)
-    with h5py.File(path, "r", locking=False) as file:
+    with reading(path) as file:
         kept = {name: dataset[()] for name, dataset in file["scf"].items()}
     arrays = kept["mo_coeff"], kept["mo_occ"], kept["mo_energy"], names[kept["irreps"]]
     return Orbitals(*arrays, float(kept["e_tot"]), mol.spin, str(names[kept["irrep"]])), json.loads(kept["notices"])

@@ -5,16 +5,26 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from hpcguga.errors import InputError
+from hpcguga.integrals.hdf5_files import reading
 from hpcguga.integrals.molecule.mole import irrep_names
 from hpcguga.integrals.molecule.options import Groups
-from hpcguga.integrals.molecule.orbital_files import irreps_of
-from hpcguga.integrals.molecule.orbital_set import EMPTY, FULL, Orbitals, Partition, orthonormal
+from hpcguga.integrals.molecule.orbital_set import (
+    EMPTY,
+    FULL,
+    Orbitals,
+    Partition,
+    Sizes,
+    completed,
+    independent_part,
+    irrep_spans,
+    irreps_of,
+    orthonormal,
+)
 from hpcguga.integrals.molecule.window import counts_text
 
 _LEAST_OVERLAP = 0.7  # of any active orbital with the active space before
@@ -31,7 +41,7 @@ class Previous:
 
 
 def previous(mol: Any, path: str) -> Previous:
-    with h5py.File(path, "r", locking=False) as file:
+    with reading(path) as file:
         if "scf" not in file:
             raise InputError(f"'follow': {path} was made by version 0.1. Prepare that molecule again.")
         before, group = json.loads(file["molecule"][()]), json.loads(file["point_group"][()])
@@ -50,14 +60,32 @@ def previous(mol: Any, path: str) -> Previous:
             f"orbitals cannot follow those of {path}: the point group or its axes have changed, from {group} to "
             f"{mol.groupname}. Keep the axes fixed, and give a 'point_group' that all geometries have."
         )
-    edges = [np.sum(occupations > FULL), np.sum(occupations >= EMPTY)]
-    moved = orthonormal(mol, closed, active)
+    occupied = np.split(coefficients, [np.sum(occupations > FULL), np.sum(occupations >= EMPTY)], axis=1)[:2]
+    mean_field, moved = _whole(mol, occupied), orthonormal(mol, closed, active)
     return Previous(
-        (orthonormal(mol, *np.split(coefficients, edges, axis=1)), occupations),
-        None if casscf is None else np.split(orthonormal(mol, *casscf), ends, axis=1),
+        (mean_field, np.append(occupations, np.zeros(mol.nao))[: mean_field.shape[1]]),
+        None if casscf is None else np.split(_whole(mol, casscf[:2]), ends, axis=1),
         moved[:, : closed.shape[1]],
         moved[:, closed.shape[1] :],
     )
+
+
+def _whole(mol: Any, blocks: list[NDArray]) -> NDArray[np.float64]:
+    """These orbitals at the new geometry, and then all others: more or fewer, if functions are nearly dependent."""
+    moved = orthonormal(mol, *(independent_part(mol, block) for block in blocks))
+    irreps = irreps_of(mol, moved)
+    assert irreps is not None
+    return completed(mol, moved, irreps)[0]
+
+
+def sizes_of(mol: Any, closed: NDArray, active: NDArray) -> Sizes:
+    """From the weight of each irrep in the two spaces, since localised orbitals have no irreps of their own."""
+    overlap, spans = mol.intor("int1e_ovlp"), irrep_spans(mol)
+
+    def counts(space: NDArray) -> Counter[str]:
+        return Counter({name: round(np.sum((span.T @ overlap @ space) ** 2)) for name, span in spans.items()})
+
+    return Sizes(counts(closed), counts(active))
 
 
 def most_alike(mol: Any, orbitals: Orbitals, before: Previous) -> Partition:
@@ -82,7 +110,7 @@ def alignment(
     if before.active.shape[1] != count:
         raise InputError(
             f"the active space has {count} orbitals, but had {before.active.shape[1]} at the geometry before. "
-            "Keep it the same, as by another 'avas_threshold'."
+            "Keep it the same, or give the scan carry = false."
         )
     overlap = active.coefficients.T @ mol.intor("int1e_ovlp") @ before.active
     likeness = overlap**2

@@ -11,34 +11,45 @@ from pyscf.lib.exceptions import PointGroupSymmetryError
 from pyscf.tools.fcidump import ORBSYM_MAP
 
 from hpcguga.errors import InputError
-from hpcguga.integrals.molecule.basis import pseudopotential_of, shells_of
+from hpcguga.integrals.molecule import orbital_files
+from hpcguga.integrals.molecule.basis import pseudopotential_of, shells_in, shells_of
+from hpcguga.integrals.molecule.geometry import Atom
 from hpcguga.integrals.molecule.options import MoleculeOptions
+from hpcguga.integrals.molecule.orbital_files import OrbitalFile
 
 T = TypeVar("T")
 _LAST_WITH_CORE = 36  # beyond krypton, the def2 bases leave it to a pseudopotential
 _ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 
 
-def build(options: MoleculeOptions) -> Any:
-    """The molecule in an Abelian point group, which is C1 if there is none."""
-    atoms = options.geometry()
-    for number, (element, _) in enumerate(atoms, 1):
-        if element not in ELEMENTS[1:]:
-            raise InputError(f"atom {number} is '{element}', which is no element. Give a symbol such as 'N'.")
-    if max(options.ghosts, default=0) > len(atoms):
-        raise InputError(f"'ghosts' names atom {max(options.ghosts)}, but there are {len(atoms)}. Count from 1.")
-    labels = [f"GHOST-{element}" if n in options.ghosts else element for n, (element, _) in enumerate(atoms, 1)]
+def build(options: MoleculeOptions, file: OrbitalFile | None = None) -> Any:
+    """The molecule in an Abelian point group, which is C1 if there is none.
+
+    The `file` of `orbitals_from`, which is read here unless it has been, gives the atoms or the basis if need be.
+    """
+    if options.orbitals_from and not file:
+        file = orbital_files.read(options.orbitals_from)
+    atoms, unit, ghosts = _atoms(options, file)
+    elements = [element for element, _ in atoms]
+    places = orbital_files.own_atoms(file, gto.format_atom(atoms, unit=unit)) if file else []
+    labels = [f"GHOST-{element}" if atom in ghosts else element for atom, element in enumerate(elements)]
     potentials = {element: pseudopotential_of(options.ecp, element) for element in dict(atoms) if element in labels}
     cores = {element: potential[0] if potential else 0 for element, potential in potentials.items()}
     electrons = sum(gto.charge(label) - cores.get(label, 0) for label in labels) - options.charge
     if electrons < 1:
         raise InputError(f"no electrons are left with charge = {options.charge}. Correct 'charge' or 'ghosts'.")
-    shells = {element: shells_of(options.basis, element, cores.get(element)) for element in dict(atoms)}
+    if options.basis is not None:
+        named = {element: shells_of(options.basis, element, cores.get(element)) for element in dict(atoms)}
+        shells = [named[element] for element in elements]
+    else:
+        assert file
+        shells = [shells_in(file, place, cores.get(label)) for place, label in zip(places, labels, strict=True)]
+        labels = _told_apart(labels, shells)
     mol = gto.Mole(
         atom=[(label, position) for label, (_, position) in zip(labels, atoms, strict=True)],
-        basis={label: shells[element] for label, (element, _) in zip(labels, atoms, strict=True)},
+        basis=dict(zip(labels, shells, strict=True)),
         ecp={element: potential for element, potential in potentials.items() if potential},
-        unit=options.unit or "angstrom",
+        unit=unit,
         charge=options.charge,
         spin=electrons % 2,
         verbose=0,
@@ -49,6 +60,29 @@ def build(options: MoleculeOptions) -> Any:
         check_multiplicity(options.multiplicity, electrons, mol.nao, "'multiplicity' or 'charge'")
         mol.spin = options.multiplicity - 1
     return _with_symmetry(mol, options.point_group)
+
+
+def _atoms(options: MoleculeOptions, file: OrbitalFile | None) -> tuple[list[Atom], str, set[int]]:
+    """The atoms, their unit, and the ghosts among them, counted from 0."""
+    atoms, unit = options.geometry(), options.unit or "angstrom"
+    ghosts = {number - 1 for number in options.ghosts}
+    if file and not atoms:
+        ghosts |= set(np.flatnonzero(file.mol.atom_charges() == 0).tolist())
+        positions = enumerate(file.mol.atom_coords().tolist())
+        atoms, unit = [(orbital_files.element_in(file.mol, atom), tuple(x)) for atom, x in positions], "bohr"
+    for number, (element, _) in enumerate(atoms, 1):
+        if element not in ELEMENTS[1:]:
+            raise InputError(f"atom {number} is '{element}', which is no element. Give a symbol such as 'N'.")
+    if max(options.ghosts, default=0) > len(atoms):
+        raise InputError(f"'ghosts' names atom {max(options.ghosts)}, but there are {len(atoms)}. Count from 1.")
+    return atoms, unit, ghosts
+
+
+def _told_apart(labels: list[str], shells: list[Any]) -> list[str]:
+    """PySCF has one basis for each label, so a further basis of an element needs a number, which its atoms share."""
+    atoms = list(zip(labels, shells, strict=True))
+    firsts = [atoms.index(atom) for atom in atoms]
+    return [label if n == labels.index(label) else f"{label}{n + 1}" for label, n in zip(labels, firsts, strict=True)]
 
 
 def mean_field(mol: Any, x2c: bool, density_fitting: bool | str, is_open: bool = False) -> Any:
@@ -64,7 +98,7 @@ def _auxiliary_basis(mol: Any, name: bool | str) -> dict[str, Any]:
     """Without a name it is generated (AutoAux). From only s and p shells that would be too poor, so def2's serves."""
     auxiliary = {}
     for label, shells in mol._basis.items():
-        element = label.removeprefix("GHOST-")
+        element = label.removeprefix("GHOST-").rstrip("0123456789")
         if isinstance(name, str):
             auxiliary[label] = shells_of(name, element, None)
         elif max(shell[0] for shell in shells) < 2 and gto.charge(element) <= _LAST_WITH_CORE:

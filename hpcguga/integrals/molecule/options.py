@@ -1,14 +1,13 @@
 """The options of `[system.molecule]` and `[state.molecule]`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from hpcguga.integrals.molecule.geometry import Atom, parse_atoms, read_xyz
 from hpcguga.integrals.molecule.labels import spelled
 from hpcguga.options import (
-    REQUIRED,
     Kind,
     choice,
     either,
@@ -24,6 +23,7 @@ from hpcguga.options import (
 )
 
 Groups = Sequence[Sequence[int]]  # of active orbitals, counted from 0, that may mix only among themselves
+Report = Callable[[str], None]  # is told of each long piece of work as it starts
 
 
 def _basis_name(value: Any) -> str:
@@ -124,8 +124,19 @@ class MoleculeOptions:
     Prepared files are named by the options that differ from their defaults, so a default must keep its meaning.
     """
 
-    basis: str | dict[str, str] = option(
-        REQUIRED, either(_BASIS, table_of(_BASIS)), "The basis set: one name, or a name for each element."
+    HINTS: ClassVar[dict[str, str]] = {  # for keys that are tried here, but mean something else in another table
+        **dict.fromkeys(
+            ("method", "scf", "xc", "functional"),
+            "The orbitals are those of RHF, or of ROHF if `multiplicity` is above 1. For others, give a `casscf` table "
+            "here, or a file in `orbitals_from`.",
+        ),
+        "symmetry": "Here it is `point_group`.",
+    }
+
+    basis: str | dict[str, str] | None = option(
+        None,
+        either(_BASIS, table_of(_BASIS)),
+        "The basis set: one name, or a name for each element. Default: that of `orbitals_from`.",
     )
     atoms: str | None = option(None, text, 'Symbols and Cartesian coordinates, as in "N 0 0 0; N 0 0 2.1".')
     xyz: str | None = option(None, path, "An XYZ file, in angstrom, in place of `atoms`.")
@@ -147,7 +158,11 @@ class MoleculeOptions:
     density_fitting: bool | str = option(
         False, either(flag, _BASIS), "Fit all two-electron integrals, in this auxiliary basis or in a default one."
     )
-    orbitals_from: str | None = option(None, path, "A Molden file or a chkfile of PySCF, in place of Hartree-Fock.")
+    orbitals_from: str | None = option(
+        None,
+        path,
+        "A Molden file or a chkfile of PySCF, in place of Hartree-Fock. It can give atoms and basis too.",
+    )
     follow: str | None = option(
         None, path, "The prepared file of a nearby geometry, whose orbitals these go on from. A scan sets it."
     )
@@ -160,7 +175,9 @@ class MoleculeOptions:
     )
 
     def __post_init__(self) -> None:
-        if (self.atoms is None) == (self.xyz is None):
+        if self.basis is None and not self.orbitals_from:
+            raise ValueError("'basis' is missing. Give its name, such as \"cc-pvdz\".")
+        if (self.atoms is None) == (self.xyz is None) and (self.xyz or not self.orbitals_from):
             raise ValueError("give either 'atoms' or 'xyz'" + (", not both." if self.atoms else "."))
         if self.xyz is not None and self.unit == "bohr":
             raise ValueError("an XYZ file is in angstrom. Remove 'unit', or give the coordinates in 'atoms'.")
@@ -174,5 +191,7 @@ class MoleculeOptions:
             parse_atoms(self.atoms)
 
     def geometry(self) -> list[Atom]:
-        """All atoms, ghosts too, in `unit` or else in angstrom."""
-        return read_xyz(self.xyz) if self.xyz is not None else parse_atoms(self.atoms or "")
+        """All atoms, ghosts too, in `unit` or else in angstrom. There are none if `orbitals_from` gives them."""
+        if self.xyz is not None:
+            return read_xyz(self.xyz)
+        return [] if self.atoms is None else parse_atoms(self.atoms)

@@ -1,12 +1,19 @@
 """A whole set of molecular orbitals, and the linear algebra that keeps each within its irrep."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from pyscf import scf
 
 FULL, EMPTY = 1.5, 0.5  # occupations above and below these count as 2 and 0
+ORTHONORMAL = 1e-3  # the largest `misfit` of a file's orbitals, which may have as few as five decimals
+_IMPURITY = 1e-5  # the most weight that an orbital may have outside its irrep
+_NULL = 1e-13  # an eigenvalue of the overlap below this is a rounding error
+# From version 2.13 on, PySCF leaves out the combinations of functions with a smaller eigenvalue than this.
+_DEPENDENT = getattr(scf.hf, "overlap_zero_eigenvalue_threshold", _NULL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +59,13 @@ class Partition(NamedTuple):
         return sorted(set(range(len(self.orbitals.irreps))) - {*self.closed, *self.active})
 
 
+class Sizes(NamedTuple):
+    """How many closed and active orbitals each irrep has."""
+
+    closed: Counter[str]
+    active: Counter[str]
+
+
 def eigh_within(matrix: NDArray, *labels: NDArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Eigenvalues and eigenvectors of each block of orbitals that agree in all `labels`, in the places of the block."""
     values, vectors = np.zeros(len(matrix)), np.zeros(matrix.shape)
@@ -73,17 +87,40 @@ def orthonormal(mol: Any, *blocks: NDArray) -> NDArray[np.float64]:
     return done
 
 
-def irrep_spans(mol: Any) -> dict[str, NDArray[np.float64]]:
-    """Orthonormal functions that span each irrep of the basis."""
-    spans = zip(mol.irrep_name, mol.symm_orb, strict=True) if mol.symmetry else [("A", np.eye(mol.nao))]
-    return {name: orthonormal(mol, functions) for name, functions in spans}
+def misfit(coefficients: NDArray, overlap: NDArray) -> float:
+    """The largest element of Cᵀ S C − 1. That of orbitals with large coefficients counts less, as rounding grows."""
+    sizes = np.maximum(1, np.linalg.norm(coefficients, axis=0) / 3)
+    return float(np.abs((coefficients.T @ overlap @ coefficients - np.eye(len(sizes))) / np.outer(sizes, sizes)).max())
+
+
+def irrep_spans(mol: Any, least: float = _NULL) -> dict[str, NDArray[np.float64]]:
+    """Orthonormal functions that span each irrep of the basis, but for eigenvalues of the overlap below `least`."""
+    overlap, spans = mol.intor("int1e_ovlp"), {}
+    for name, functions in zip(mol.irrep_name, mol.symm_orb, strict=True) if mol.symmetry else [("A", np.eye(mol.nao))]:
+        weights, vectors = np.linalg.eigh(functions.T @ overlap @ functions)
+        spans[name] = functions @ vectors[:, weights > least] / np.sqrt(weights[weights > least])
+    return spans
+
+
+def irreps_of(mol: Any, coefficients: NDArray) -> NDArray[np.str_] | None:
+    """None unless each orbital lies within one irrep."""
+    spans, functions = irrep_spans(mol), mol.intor("int1e_ovlp") @ coefficients
+    weights = np.array([((span.T @ functions) ** 2).sum(axis=0) for span in spans.values()])
+    is_pure = (weights.max(axis=0) > (1 - _IMPURITY) * weights.sum(axis=0)).all()
+    return np.array(list(spans), str)[weights.argmax(axis=0)] if is_pure else None
+
+
+def independent_part(mol: Any, coefficients: NDArray) -> NDArray[np.float64]:
+    """Orbitals less their part in the nearly dependent functions that Hartree-Fock leaves out."""
+    span = np.hstack(list(irrep_spans(mol, _DEPENDENT).values()))
+    return np.asarray(span @ (span.T @ mol.intor("int1e_ovlp") @ coefficients))
 
 
 def completed(mol: Any, coefficients: NDArray, irreps: NDArray) -> tuple[NDArray[np.float64], NDArray[np.str_]]:
-    """These orbitals and their irreps, followed by orthonormal ones that span the rest of the basis."""
+    """These orbitals and their irreps, followed by orthonormal ones that span the rest of what Hartree-Fock would."""
     overlap = mol.intor("int1e_ovlp")
     columns, names = [coefficients], list(irreps)
-    for name, span in irrep_spans(mol).items():
+    for name, span in irrep_spans(mol, _DEPENDENT).items():
         present = coefficients[:, irreps == name].T @ overlap @ span
         columns.append(span @ np.linalg.svd(present)[2][len(present) :].T)
         names += [name] * columns[-1].shape[1]

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from pyscf import fci, lo, mcscf, symm
 
 from hpcguga.errors import InputError
+from hpcguga.integrals.molecule.following import sizes_of
+from hpcguga.integrals.molecule.free_atoms import atomic_density
 from hpcguga.integrals.molecule.mole import by_irrep, check_multiplicity, irrep_named, irrep_names, orbital_irreps
-from hpcguga.integrals.molecule.options import CasscfOptions, MoleculeOptions
+from hpcguga.integrals.molecule.options import CasscfOptions, MoleculeOptions, Report
 from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition, eigh_within
-from hpcguga.integrals.molecule.stability import Start, lowest_state
+from hpcguga.integrals.molecule.stability import Start, lowest_state, second_order
 from hpcguga.integrals.molecule.window import select
 
 SCF_CYCLES = 100
@@ -20,7 +22,9 @@ CASSCF_CYCLES = 40
 SCF_GRADIENT = 1e-6
 
 
-def hartree_fock(solver: Any, options: MoleculeOptions, start: Start | None = None) -> tuple[Orbitals, Orbitals]:
+def hartree_fock(
+    solver: Any, options: MoleculeOptions, start: Start | None, report: Report
+) -> tuple[Orbitals, Orbitals]:
     """RHF or ROHF by DIIS, and by second-order steps if that fails; then on to any lower state.
 
     Returns the state that the iterations ended on, and the lowest one found. From a `start`, second-order steps keep to
@@ -31,11 +35,12 @@ def hartree_fock(solver: Any, options: MoleculeOptions, start: Start | None = No
     if options.occupations:
         solver.irrep_nelec = _occupations(mol, options.occupations)
     if start:
-        done = lowest = solver.newton().run(*start)
+        done = lowest = second_order(solver).run(*start)
     else:
-        done = solver.run()
+        done = solver.run(atomic_density(mol))
         if not done.converged:
-            done = solver.newton().run(solver.mo_coeff, solver.mo_occ)
+            done = second_order(solver).run(solver.mo_coeff, solver.mo_occ)
+        report(f"seeking a lower Hartree-Fock state than that at {done.e_tot:.6f}")
         lowest = lowest_state(solver, done, keep_occupations=bool(options.occupations))
     if not lowest.converged:
         raise InputError(
@@ -73,19 +78,21 @@ def _occupations(mol: Any, table: dict[str, Any]) -> dict[str, Any]:
     return {name: pairs.get(name, (0, 0)) if mol.spin else sum(pairs.get(name, ())) for name in room}
 
 
-def casscf(solver: Any, start: Orbitals, options: CasscfOptions, carried: list[NDArray] | None = None) -> Partition:
+def casscf(
+    solver: Any, start: Orbitals, options: CasscfOptions, carried: list[NDArray] | None, report: Report
+) -> Partition:
     """Natural active orbitals, between closed and virtual ones that diagonalise the Fock matrix.
 
     It starts from the closed, active and virtual orbitals that are `carried` from another geometry, if there are any.
     """
     mol = solver.mol
-    chosen = select(mol, start, options, "casscf")
+    chosen = select(mol, start, options, "casscf", sizes_of(mol, *carried[:2]) if carried else None)
     start, closed, active = chosen
     size, count = len(active), mol.nelectron - 2 * len(closed)
     if carried and (carried[0].shape[1], carried[1].shape[1]) != (len(closed), size):
         raise InputError(
             f"'casscf' has {count} electrons in {size} orbitals, unlike at the geometry before. "
-            "Keep it the same, as by another 'avas_threshold'."
+            "Keep it the same, or give the scan carry = false."
         )
     two_s = start.two_s if options.multiplicity is None else options.multiplicity - 1
     check_multiplicity(two_s + 1, count, size, "'casscf'")
@@ -96,6 +103,7 @@ def casscf(solver: Any, start: Orbitals, options: CasscfOptions, carried: list[N
             f"the orbitals of 'casscf' ({' '.join(start.irreps[active])}) make {states} states of multiplicity "
             f"{two_s + 1} in {irrep}. Correct its 'orbitals', 'irrep' or 'roots'."
         )
+    report(f"CASSCF of {count} electrons in {size} orbitals")
     cas = mcscf.CASSCF(solver, size, electrons)
     cas.set(conv_tol=1e-8, max_cycle_macro=CASSCF_CYCLES, canonicalization=False, chkfile=None)
     if mol.groupname != "C1":

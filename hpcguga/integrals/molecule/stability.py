@@ -20,7 +20,26 @@ _FRONTIER = 10  # closed orbitals, and as many empty ones, that may trade their 
 _TRADES = 16  # the most that are tried on one state
 _RELAXATION = 0.4  # hartree; the most that a trade is expected to gain when the orbitals follow it
 _UNSTABLE = -1e-5  # a curvature below this is no rounding error
+_STALLED = (1e-11, 1e-5)  # a change of the energy and a gradient that are as good as none
 _ANGLES = (0.3, -0.3, 1.0)  # along an instability
+
+
+def second_order(solver: Any) -> Any:
+    """PySCF's Newton solver, mended in two ways.
+
+    Where the energy is flat, as within an f shell, its steps stall just short of the gradient that is asked for. And it
+    seeks the irreps of its own rotations, which fails if there are fewer orbitals than functions.
+    """
+
+    def has_converged(step: dict[str, Any]) -> bool:
+        change, gradient = abs(step["e_tot"] - step["last_hf_e"]), step["norm_gorb"]
+        has_stalled = change < _STALLED[0] and gradient < _STALLED[1]
+        return bool(has_stalled or (change < step["conv_tol"] and gradient < step["conv_tol_grad"]))
+
+    def rotated(orbitals: NDArray, rotation: NDArray, log: Any = None) -> NDArray:
+        return np.asarray(orbitals) @ rotation
+
+    return solver.newton().set(check_convergence=has_converged, rotate_mo=rotated)
 
 
 def lowest_state(solver: Any, state: Any, keep_occupations: bool) -> Any:
@@ -42,7 +61,7 @@ def _minimised(solver: Any, start: Start, **limits: float) -> Any:
     """Second-order steps keep the occupations, where DIIS would fill the levels anew."""
     coefficients, occupations = start
     order = np.argsort(-occupations, kind="stable")
-    return solver.newton().set(**limits).run(np.asarray(coefficients)[:, order], occupations[order])
+    return second_order(solver).set(**limits).run(np.asarray(coefficients)[:, order], occupations[order])
 
 
 def _trades(solver: Any, state: Any) -> Iterator[Start]:

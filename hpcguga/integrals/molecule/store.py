@@ -12,13 +12,13 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.errors import InputError
+from hpcguga.integrals.hdf5_files import reading, writing
 from hpcguga.integrals.integrals import Integrals
-from hpcguga.integrals.molecule.options import Groups, MoleculeOptions
+from hpcguga.integrals.molecule.options import Groups, MoleculeOptions, Report
 from hpcguga.integrals.system import MeanField, System
 
 FORMAT = 1
@@ -34,6 +34,7 @@ def prepare(
     where: str = "molecule",
     is_in_use: Callable[[Path], bool] | None = None,
     groups: Groups = (),
+    report: Report = lambda activity: None,
 ) -> Path:
     """The file in `folder` with this molecule's integrals, made now unless it exists. `where` starts every message.
 
@@ -51,7 +52,7 @@ def prepare(
             if checked.exists() or importlib.util.find_spec("pyscf"):
                 path = checked
         if not path.exists():
-            _make(options, groups, recipe, path)
+            _make(options, groups, recipe, path, report)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return path
@@ -101,14 +102,14 @@ def _sibling(recipe: str, folder: Path) -> Path | None:
     return None
 
 
-def _make(options: MoleculeOptions, groups: Groups, recipe: str, path: Path) -> None:
+def _make(options: MoleculeOptions, groups: Groups, recipe: str, path: Path, report: Report) -> None:
     compute = _with_pyscf()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="preparing-", dir=path.parent) as scratch:
-            contents = compute.contents(options, Path(scratch), groups, _sibling(recipe, path.parent))
+            contents = compute.contents(options, Path(scratch), groups, _sibling(recipe, path.parent), report)
             draft = Path(scratch) / path.name
-            with h5py.File(draft, "w", locking=False) as file:
+            with writing(draft) as file:
                 file.attrs.update(format=FORMAT, options=recipe)
                 for name, value in contents.items():
                     file.create_dataset(name, data=value, fletcher32=bool(np.ndim(value) and np.size(value)))
@@ -133,7 +134,7 @@ def _with_pyscf(module: str = "compute") -> ModuleType:
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with reading(path) as file:
             if file.attrs["format"] > FORMAT:
                 raise InputError(f"{path} was written by a later version of hpcguga. Use that version.")
             yield file

@@ -10,15 +10,15 @@ from hpcguga.errors import InputError
 from hpcguga.integrals.molecule import avas
 from hpcguga.integrals.molecule.mole import by_irrep
 from hpcguga.integrals.molecule.options import Window
-from hpcguga.integrals.molecule.orbital_set import EMPTY, FULL, Orbitals, Partition
+from hpcguga.integrals.molecule.orbital_set import EMPTY, FULL, Orbitals, Partition, Sizes
 
 _DEGENERATE = 1e-5  # in hartree, and in electrons
 
 
-def select(mol: Any, orbitals: Orbitals, window: Window, key: str) -> Partition:
-    """The closed and the active orbitals of the option `key`."""
+def select(mol: Any, orbitals: Orbitals, window: Window, key: str, sizes: Sizes | None = None) -> Partition:
+    """The closed and the active orbitals of the option `key`. AVAS keeps the `sizes` of a geometry before."""
     if window.avas:
-        return avas.select(mol, orbitals, window.avas, window.avas_threshold, key)
+        return avas.select(mol, orbitals, window.avas, window.avas_threshold, key, sizes)
     assert window.electrons
     pairs, odd = divmod(mol.nelectron - window.electrons, 2)
     if pairs < 0 or odd:

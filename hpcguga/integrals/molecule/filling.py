@@ -1,0 +1,123 @@
+"""How the orbitals of a file are filled, and whether it has all the occupied ones.
+
+Where the file cannot tell, the levels of the Fock matrix of the free atoms' density do. That favours no set of
+orbitals, as the Fock matrix of the file's own determinant would.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcguga.errors import InputError
+from hpcguga.integrals.molecule.free_atoms import atomic_density
+from hpcguga.integrals.molecule.mole import irrep_names
+from hpcguga.integrals.molecule.orbital_files import OrbitalFile
+from hpcguga.integrals.molecule.orbital_set import (
+    EMPTY,
+    FULL,
+    Orbitals,
+    Partition,
+    completed,
+    eigh_within,
+    fock_matrix,
+    irrep_spans,
+    orthonormal,
+)
+
+_ELECTRONS = 0.05  # by which the occupations may miss their sum
+_INVERSION = 0.2  # hartree; an empty level that lies this far below a full one is no trait of the state
+_WITH_OCCUPATIONS = "Write the file with all occupied orbitals, the closed ones too, and with their occupations."
+
+
+def has_occupations(mol: Any, file: OrbitalFile) -> bool:
+    return bool(abs(file.occupations.sum() - mol.nelectron) < _ELECTRONS)
+
+
+def _occupations(mol: Any, file: OrbitalFile) -> NDArray[np.float64]:
+    """Q-Chem and PySCF's `molden.from_mo` mark only the α electrons, and others give all orbitals 0 or all 1."""
+    given, (alpha, beta) = file.occupations, mol.nelec
+    if has_occupations(mol, file):
+        return given
+    if alpha <= len(given) and np.isin(given, (0, 1)).all() and given.sum() in (0, alpha, len(given)):
+        ranks = np.argsort(np.argsort(-given, kind="stable"))
+        return (ranks < alpha).astype(float) + (ranks < beta)
+    raise InputError(
+        f"{file.where} holds {given.sum():.2f} electrons, and the molecule {mol.nelectron}. Give the 'charge', 'ecp' "
+        "and 'ghosts' that it was made with, and a file with all occupied orbitals. A state may have its own "
+        "`electrons`."
+    )
+
+
+def whole_set(solver: Any, file: OrbitalFile, given: NDArray, irreps: NDArray[np.str_], two_s: int | None) -> Orbitals:
+    """The `given` orbitals of a file made exactly orthonormal and symmetric, with empty ones added if it lacks any.
+
+    Their state is the determinant of the first orbitals. Without `two_s`, it has as many open shells as the file.
+    """
+    mol, count = solver.mol, len(irreps)
+    occupations, overlap, pure = _occupations(mol, file), mol.intor("int1e_ovlp"), given.copy()
+    for name, span in irrep_spans(mol).items():
+        pure[:, irreps == name] = span @ span.T @ overlap @ pure[:, irreps == name]
+    filled = occupations >= EMPTY  # these come first, since rounding harms the large coefficients of the others most
+    pure[:, np.argsort(~filled, kind="stable")] = orthonormal(mol, pure[:, filled], pure[:, ~filled])
+    coefficients, irreps = completed(mol, pure, irreps)
+    if len(irreps) > count and _lacks_levels(_atoms_fock(solver), pure, coefficients[:, count:], occupations):
+        raise InputError(
+            f"{file.where} lacks occupied orbitals: it has only {count} of {len(irreps)}, and one of the others lies "
+            f"below those that the electrons would fill. {_WITH_OCCUPATIONS}"
+        )
+    places = np.arange(len(irreps))
+    occupations = np.append(occupations, np.zeros(len(irreps) - count))
+
+    fock = coefficients.T @ fock_matrix(solver, (coefficients * occupations) @ coefficients.T) @ coefficients
+    energies, turn = eigh_within(fock, irreps, np.minimum(places, count))  # turns only the added ones
+    ranks = np.append(file.energies.round(9), energies[count:].round(9))
+    order = np.lexsort((ranks, places >= count, -occupations.round(4)))
+    coefficients, occupations, irreps = (coefficients @ turn)[:, order], occupations[order], irreps[order]
+
+    if two_s is None:
+        is_determinant = np.abs(occupations - occupations.round()).max() < 1e-4
+        two_s = int(np.sum((occupations > EMPTY) & (occupations < FULL))) if is_determinant else mol.spin
+    alpha, beta = (mol.nelectron + two_s) // 2, (mol.nelectron - two_s) // 2
+    numbers = irrep_names(mol)
+    irrep = list(numbers)[functools.reduce(operator.xor, (numbers[name] for name in irreps[beta:alpha]), 0)]
+    energy = _determinant_energy(solver, coefficients[:, :alpha], coefficients[:, :beta])
+    return Orbitals(coefficients, occupations, energies[order], irreps, energy, two_s, irrep, order)
+
+
+def _determinant_energy(solver: Any, *occupied: NDArray) -> float:
+    """E = Σ_σ tr D_σ (h + ½ J[D_α + D_β] − ½ K[D_σ])"""
+    densities = np.array([orbitals @ orbitals.T for orbitals in occupied])
+    coulomb, exchange = solver.get_jk(solver.mol, densities)
+    return float(solver.energy_nuc() + np.sum(densities * (solver.get_hcore() + (sum(coulomb) - exchange) / 2)))
+
+
+def _atoms_fock(solver: Any) -> NDArray[np.float64]:
+    return fock_matrix(solver, atomic_density(solver.mol))
+
+
+def _levels(fock: NDArray, orbitals: NDArray) -> NDArray[np.float64]:
+    """Rising, within the span of these orbitals."""
+    return np.linalg.eigvalsh(orbitals.T @ fock @ orbitals)
+
+
+def _lacks_levels(fock: NDArray, kept: NDArray, left_out: NDArray, occupations: NDArray) -> bool:
+    """Whether the orbitals `left_out` have a level well below one that those `kept` need for the full orbitals."""
+    full = _levels(fock, kept)[: np.sum(occupations > FULL)]
+    return bool(_levels(fock, left_out).min(initial=np.inf) < full.max(initial=-np.inf) - _INVERSION)
+
+
+def check_assumed_order(solver: Any, file: OrbitalFile, chosen: Partition) -> None:
+    """Refuse the closed and active orbitals of a file without occupations, if they show that it is in another order."""
+    fock, (orbitals, closed, active) = _atoms_fock(solver), chosen
+    coefficients, occupations = orbitals.coefficients, orbitals.occupations
+    kept, empty = coefficients[:, closed + active], coefficients[:, chosen.virtual]
+    last_filled = _levels(fock, coefficients)[np.sum(occupations >= EMPTY) - 1]
+    closes_empty_level = _levels(fock, coefficients[:, closed]).max(initial=-np.inf) > last_filled + _INVERSION
+    if closes_empty_level or _lacks_levels(fock, kept, empty, occupations):
+        raise InputError(
+            f"{file.where} has no occupations, and in its order the active space would close an empty orbital or "
+            f"leave out a full one. {_WITH_OCCUPATIONS}"
+        )

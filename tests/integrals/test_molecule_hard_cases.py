@@ -1,0 +1,129 @@
+"""Curves along which the orbitals change in number, lanthanides, bases of other Hamiltonians, and a full disk."""
+
+import resource
+
+import pytest
+from pyscf import mcscf
+from pyscf.mcscf import avas
+
+import hpcguga
+from hpcguga.commands import prepare as command
+from hpcguga.errors import InputError
+from hpcguga.integrals.molecule import (
+    MoleculeOptions,
+    basis_doubts,
+    describe_orbitals,
+    load,
+    mole,
+    prepare,
+    reference_energy,
+)
+from hpcguga.integrals.molecule.free_atoms import atomic_density, core_shells
+from tests.integrals.test_molecule_checks import options
+from tests.integrals.test_molecule_orbitals import energy, mean_field
+
+HYDRIDE = '[system.molecule]\natoms = "Li 0 0 0; H 0 0 3"\nunit = "bohr"\nbasis = "6-31g"\n'
+
+
+@pytest.mark.parametrize("table", ["active_space", "casscf"])
+def test_avas_keeps_the_size_of_the_first_geometry(tmp_path, table):
+    space = {key: {"avas": ["N 2p"]} for key in (table, "active_space")}
+    first = prepare(options("N 0 0 0; N 0 0 2.8", "6-31g", **space), tmp_path)
+    path = prepare(options("N 0 0 0; N 0 0 3.4", "6-31g", follow=first, **space), tmp_path)
+    solver = mean_field("N 0 0 0; N 0 0 3.4", symmetry="D2h").run(irrep_nelec={"Ag": 6, "B1u": 4, "B2u": 2, "B3u": 2})
+    assert avas.avas(solver, ["N 2p"])[:2] == (6, 6)
+    size, electrons, orbitals = avas.avas(solver, ["N 2p"], threshold=0.1)
+    assert (size, electrons) == (7, 8) == (load(path).integrals.orbitals, load(path).typical_electrons)
+    method = mcscf.CASSCF if table == "casscf" else mcscf.CASCI
+    assert energy(path) == pytest.approx(method(solver, size, electrons).kernel(orbitals)[0], abs=2e-6)
+
+
+@pytest.mark.parametrize("space", [{"active_space": {"electrons": 2, "orbitals": 3}}, {}])
+def test_a_curve_into_and_out_of_a_nearly_dependent_basis(tmp_path, space):
+    """The functions of a ghost come close to those of an atom. Only PySCF from 2.13 on leaves any out."""
+    before = {}
+    for distance in (0.3, 0.11, 0.3):
+        atoms, shells = f"H 0 0 0; H 0 0 1.4; H 0 0 -{distance}; H 0 0 -{2 * distance}", "6-31++g"
+        path = prepare(options(atoms, shells, ghosts=[3, 4], **space, **before), tmp_path)
+        before = {"follow": path}
+        solver = mean_field(atoms.replace("H 0 0 -", "ghost-H 0 0 -"), shells, symmetry="C2v").run()
+        size = 3 if space else solver.mo_coeff.shape[1]
+        assert load(path).integrals.orbitals == size
+        assert energy(path) == pytest.approx(mcscf.CASCI(solver, size, 2).kernel()[0], abs=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_a_lanthanide_with_the_core_of_xenon(tmp_path):
+    ion = {"charge": 3, "multiplicity": 8, "ecp": "crenbl"}
+    path = prepare(options("Gd 0 0 0", "crenbl", **ion, active_space={"avas": ["Gd 4f"]}), tmp_path)
+    assert energy(path) == pytest.approx(-36.22043411, abs=1e-7)  # PySCF's ROHF from init_guess = "1e"
+    assert [text[:6] for *_, text in describe_orbitals(path)] == ["Gd1 4f"] * 7
+
+
+@pytest.mark.parametrize(("element", "electrons"), [("Gd", 10), ("Yb", 16)])
+def test_the_first_guess_holds_the_f_electrons_above_a_core_of_xenon(element, electrons):
+    mol = mole.build(options(f"{element} 0 0 0; H 0 0 4", {element: "crenbl", "H": "sto-3g"}, ecp={element: "crenbl"}))
+    assert (atomic_density(mol) * mol.intor("int1e_ovlp")).sum() == pytest.approx(electrons + 1, abs=0.05)
+    assert core_shells(mol, 0) == [5, 4, 2, 0]
+
+
+@pytest.mark.exhaustive
+def test_a_state_that_is_flat_within_an_f_shell_converges(tmp_path):
+    path = prepare(
+        options("Ce 0 0 0", "def2-svp", ecp="def2-svp", charge=3, active_space={"avas": ["Ce 4f"]}), tmp_path
+    )
+    assert reference_energy(path) < -472.27736809 + 1e-8  # PySCF's ROHF from init_guess = "1e"
+
+
+@pytest.mark.parametrize(
+    ("element", "basis", "more", "warning"),
+    [
+        ("N", "cc-pvdz-dk", {}, "made for a relativistic Hamiltonian"),
+        ("Fe", "ano-rcc-mb", {}, "Give x2c = true"),
+        ("Fe", "ano-rcc-mb", {"x2c": True}, None),
+        ("Fe", "cc-pvdz", {"x2c": True}, "contracted without relativity"),
+        ("Br", "cc-pvdz", {}, None),
+        ("O", "cc-pvdz", {"x2c": True}, None),
+        ("I", "lanl2dz", {"ecp": "stuttgart"}, 'ecp = { I = "lanl2dz" }'),
+        ("O", "bfd-vdz", {"ecp": "ccecp"}, 'ecp = { O = "bfd" }'),
+        ("O", "ccecp-aug-cc-pvdz", {"ecp": "bfd"}, 'ecp = { O = "ccecp" }'),
+        ("O", "ccecp-cc-pvdz", {"ecp": "ccecp"}, None),
+        ("Ag", "cc-pvdz-pp", {"ecp": "def2-svp"}, "another pseudopotential of Ag"),
+        ("I", "def2-tzvp", {"ecp": "def2-svp"}, None),
+        ("I", "aug-cc-pvdz-pp", {"ecp": "cc-pvdz-pp"}, None),
+    ],
+)
+def test_a_basis_of_another_hamiltonian_has_a_warning(element, basis, more, warning):
+    given = options(f"{element} 0 0 0", basis, **more)
+    assert [warning in text for text in basis_doubts.doubts(mole.build(given), given)] == [True] * bool(warning)
+
+
+def test_the_relativistic_basis_of_a_file_is_known_by_its_functions(tmp_path):
+    first = prepare(options("Ar 0 0 0", "ano-rcc-mb", x2c=True), tmp_path)
+    given = MoleculeOptions(orbitals_from=str(first))
+    assert not load(first).warnings and "Give x2c = true" in load(prepare(given, tmp_path)).warnings[0]
+
+
+def test_prepare_tells_what_it_is_doing(tmp_path, capsys):
+    (config := tmp_path / "run.toml").write_text(HYDRIDE + "casscf = { electrons = 2, orbitals = 2 }")
+    command.execute(config)
+    told = [line.split()[1] for line in capsys.readouterr().err.splitlines()]
+    assert told == ["Hartree-Fock", "seeking", "CASSCF", "transforming"]
+
+
+def test_a_method_in_a_molecule_is_not_sent_to_tau(tmp_path):
+    (config := tmp_path / "run.toml").write_text(HYDRIDE + 'method = "rohf"')
+    with pytest.raises(InputError, match="those of RHF, or of ROHF"):
+        hpcguga.run(config)
+
+
+@pytest.mark.parametrize("more", [{}, {"density_fitting": True}])
+def test_a_full_disk_gives_a_message_and_leaves_nothing(tmp_path, more):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, limits[1]))
+    try:
+        with pytest.raises(InputError, match="Free some space"):
+            prepare(options("Li 0 0 0; H 0 0 3", "6-31g", **more), tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
