@@ -6,8 +6,6 @@ import pytest
 from pyscf import mcscf
 from pyscf.mcscf import avas
 
-import hpcguga
-from hpcguga.commands import prepare as command
 from hpcguga.errors import InputError
 from hpcguga.integrals.molecule import (
     MoleculeOptions,
@@ -21,8 +19,6 @@ from hpcguga.integrals.molecule import (
 from hpcguga.integrals.molecule.free_atoms import atomic_density, core_shells
 from tests.integrals.test_molecule_checks import options
 from tests.integrals.test_molecule_orbitals import energy, mean_field
-
-HYDRIDE = '[system.molecule]\natoms = "Li 0 0 0; H 0 0 3"\nunit = "bohr"\nbasis = "6-31g"\n'
 
 
 @pytest.mark.parametrize("table", ["active_space", "casscf"])
@@ -38,18 +34,23 @@ def test_avas_keeps_the_size_of_the_first_geometry(tmp_path, table):
     assert energy(path) == pytest.approx(method(solver, size, electrons).kernel(orbitals)[0], abs=2e-6)
 
 
-@pytest.mark.parametrize("space", [{"active_space": {"electrons": 2, "orbitals": 3}}, {}])
-def test_a_curve_into_and_out_of_a_nearly_dependent_basis(tmp_path, space):
-    """The functions of a ghost come close to those of an atom. Only PySCF from 2.13 on leaves any out."""
+@pytest.mark.parametrize(
+    ("space", "sizes", "energies"),
+    [
+        ({"active_space": {"electrons": 2, "orbitals": 3}}, (3, 3), (-1.12964565, -1.12977394)),
+        ({}, (11, 10), (-1.15479330, -1.15496561)),
+    ],
+)
+def test_a_curve_into_and_out_of_a_nearly_dependent_basis(tmp_path, space, sizes, energies):
+    """The functions of two ghosts come close to those of an atom. The energies are from the CASCI of PySCF 2.15."""
     before = {}
-    for distance in (0.3, 0.11, 0.3):
-        atoms, shells = f"H 0 0 0; H 0 0 1.4; H 0 0 -{distance}; H 0 0 -{2 * distance}", "6-31++g"
-        path = prepare(options(atoms, shells, ghosts=[3, 4], **space, **before), tmp_path)
+    for point in (0, 1, 0):
+        distance = (0.3, 0.11)[point]
+        atoms = f"H 0 0 0; H 0 0 1.4; H 0 0 -{distance}; H 0 0 -{2 * distance}"
+        path = prepare(options(atoms, "6-31++g", ghosts=[3, 4], **space, **before), tmp_path)
         before = {"follow": path}
-        solver = mean_field(atoms.replace("H 0 0 -", "ghost-H 0 0 -"), shells, symmetry="C2v").run()
-        size = 3 if space else solver.mo_coeff.shape[1]
-        assert load(path).integrals.orbitals == size
-        assert energy(path) == pytest.approx(mcscf.CASCI(solver, size, 2).kernel()[0], abs=1e-6)
+        assert load(path).integrals.orbitals == sizes[point]
+        assert energy(path) == pytest.approx(energies[point], abs=1e-6)
 
 
 @pytest.mark.exhaustive
@@ -104,17 +105,10 @@ def test_the_relativistic_basis_of_a_file_is_known_by_its_functions(tmp_path):
     assert not load(first).warnings and "Give x2c = true" in load(prepare(given, tmp_path)).warnings[0]
 
 
-def test_prepare_tells_what_it_is_doing(tmp_path, capsys):
-    (config := tmp_path / "run.toml").write_text(HYDRIDE + "casscf = { electrons = 2, orbitals = 2 }")
-    command.execute(config)
-    told = [line.split()[1] for line in capsys.readouterr().err.splitlines()]
-    assert told == ["Hartree-Fock", "seeking", "CASSCF", "transforming"]
-
-
-def test_a_method_in_a_molecule_is_not_sent_to_tau(tmp_path):
-    (config := tmp_path / "run.toml").write_text(HYDRIDE + 'method = "rohf"')
-    with pytest.raises(InputError, match="those of RHF, or of ROHF"):
-        hpcguga.run(config)
+def test_each_long_piece_of_work_is_reported(tmp_path):
+    told = []
+    prepare(options("Li 0 0 0; H 0 0 3", casscf={"electrons": 2, "orbitals": 2}), tmp_path, report=told.append)
+    assert [text.split()[0] for text in told] == ["Hartree-Fock", "seeking", "CASSCF", "transforming"]
 
 
 @pytest.mark.parametrize("more", [{}, {"density_fitting": True}])

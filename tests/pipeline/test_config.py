@@ -91,6 +91,7 @@ def test_files_that_are_no_config(tmp_path, data, why):
         ({"walkers": 5}, r"belongs under \[run\]"),
         ({"run": {"multiplicity": 3}}, r"belongs under \[\[state\]\]"),
         ({"system": {"fcidump": None, "molecule": {"frozen_core": 1}}}, r"belongs under \[system\]"),
+        ({"system": {"fcidump": None, "molecule": {"method": "rohf"}}}, "those of RHF, or of ROHF"),
         ({"run": {"tau": 0.01}}, r"a table: \[tau\]"),
         ({"state": [{"guga": 2}]}, r"`multiplicity`, which is 2S \+ 1"),
         ({"state": [{"name": "Triplet"}]}, "would have multiplicity 1. Give multiplicity = 3"),

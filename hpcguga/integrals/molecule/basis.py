@@ -12,6 +12,7 @@ from pyscf import gto, scf
 
 from hpcguga.errors import InputError
 from hpcguga.integrals.molecule.orbital_files import OrbitalFile, element_in
+from hpcguga.integrals.molecule.orbital_set import independent_span
 from hpcguga.options import suggestion
 
 # Of the 1s binding energy. In both libraries, all-electron bases give over 0.95, and nearly all others under 0.8.
@@ -101,7 +102,8 @@ def _from_exchange(name: str, element: str) -> list[Any]:
             "`pip install basis-set-exchange`, which has many more."
         ) from None
     try:
-        return list(gto.basis.parse(basis_set_exchange.get_basis(name, [element], fmt="nwchem", header=False)))
+        text = basis_set_exchange.get_basis(name, [element], fmt="nwchem", header=False)
+        return list(gto.basis.parse(text.partition("\nECP")[0]))
     except (KeyError, RuntimeError):
         known = [known.lower() for known in basis_set_exchange.get_all_basis_names()]
         near = suggestion(name, known)
@@ -155,8 +157,7 @@ def lowest_levels(shells: list[Any], element: str) -> tuple[float, float]:
         return 0.0, 0.0
     ion = gto.Mole(atom=[(element, (0, 0, 0))], basis={element: s_shells}, charge=charge - 1, spin=1, verbose=0)
     plain = scf.hf.SCF(ion.build(parse_arg=False))
-    weights, vectors = np.linalg.eigh(plain.get_ovlp())
-    orthonormal = vectors[:, weights > 1e-9] / np.sqrt(weights[weights > 1e-9])
+    orthonormal = independent_span(plain.get_ovlp(), 1e-9)
     without, with_x2c = (orthonormal.T @ solver.get_hcore() @ orthonormal for solver in (plain, plain.sfx2c1e()))
     return float(np.linalg.eigvalsh(without)[0]), float(np.linalg.eigvalsh(with_x2c)[0])
 

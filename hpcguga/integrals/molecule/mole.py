@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
+import pyscf
 from numpy.typing import NDArray
 from pyscf import df, gto, scf, symm
 from pyscf.data.elements import ELEMENTS
@@ -16,6 +17,7 @@ from hpcguga.integrals.molecule.basis import pseudopotential_of, shells_in, shel
 from hpcguga.integrals.molecule.geometry import Atom
 from hpcguga.integrals.molecule.options import MoleculeOptions
 from hpcguga.integrals.molecule.orbital_files import OrbitalFile
+from hpcguga.integrals.molecule.orbital_set import DEPENDENT, independent_span
 
 T = TypeVar("T")
 _LAST_WITH_CORE = 36  # beyond krypton, the def2 bases leave it to a pseudopotential
@@ -89,9 +91,18 @@ def mean_field(mol: Any, x2c: bool, density_fitting: bool | str, is_open: bool =
     """PySCF's RHF or ROHF, not yet run. All integrals come from it."""
     restricted = (scf.hf.RHF, scf.rohf.ROHF) if mol.groupname == "C1" else (scf.hf_symm.RHF, scf.hf_symm.ROHF)
     solver = restricted[is_open](mol).set(chkfile=None)
+    if tuple(map(int, pyscf.__version__.split(".")[:2])) < (2, 13):
+        solver._eigh = _independent_levels
     if x2c:
         solver = solver.sfx2c1e()
     return solver.density_fit(auxbasis=_auxiliary_basis(mol, density_fitting)) if density_fitting else solver
+
+
+def _independent_levels(fock: NDArray, overlap: NDArray) -> tuple[NDArray, NDArray]:
+    """Solves F C = S C ε without the nearly dependent functions, as PySCF itself does from version 2.13 on."""
+    span = independent_span(overlap, DEPENDENT)
+    levels, vectors = np.linalg.eigh(span.T @ fock @ span)
+    return levels, span @ vectors
 
 
 def _auxiliary_basis(mol: Any, name: bool | str) -> dict[str, Any]:
@@ -105,7 +116,7 @@ def _auxiliary_basis(mol: Any, name: bool | str) -> dict[str, Any]:
             auxiliary[label] = shells_of("def2-universal-jkfit", element, None)
         else:
             atom = gto.M(atom=[(element, (0, 0, 0))], basis={element: shells}, spin=None, verbose=0, parse_arg=False)
-            auxiliary[label] = df.addons.make_auxmol(atom, "autoaux")._basis[element]
+            auxiliary[label] = df.autoaux(atom)[element]
     return auxiliary
 
 

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import scf
 
 FULL, EMPTY = 1.5, 0.5  # occupations above and below these count as 2 and 0
 ORTHONORMAL = 1e-3  # the largest `misfit` of a file's orbitals, which may have as few as five decimals
 _IMPURITY = 1e-5  # the most weight that an orbital may have outside its irrep
 _NULL = 1e-13  # an eigenvalue of the overlap below this is a rounding error
-# From version 2.13 on, PySCF leaves out the combinations of functions with a smaller eigenvalue than this.
-_DEPENDENT = getattr(scf.hf, "overlap_zero_eigenvalue_threshold", _NULL)
+DEPENDENT = 1e-6  # Hartree-Fock leaves out the combinations of functions that have a smaller one
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +91,17 @@ def misfit(coefficients: NDArray, overlap: NDArray) -> float:
     return float(np.abs((coefficients.T @ overlap @ coefficients - np.eye(len(sizes))) / np.outer(sizes, sizes)).max())
 
 
+def independent_span(overlap: NDArray, least: float) -> NDArray[np.float64]:
+    """The orthonormal combinations of some functions, but for eigenvalues of their overlap below `least`."""
+    weights, vectors = np.linalg.eigh(overlap)
+    return np.asarray(vectors[:, weights > least] / np.sqrt(weights[weights > least]))
+
+
 def irrep_spans(mol: Any, least: float = _NULL) -> dict[str, NDArray[np.float64]]:
-    """Orthonormal functions that span each irrep of the basis, but for eigenvalues of the overlap below `least`."""
-    overlap, spans = mol.intor("int1e_ovlp"), {}
-    for name, functions in zip(mol.irrep_name, mol.symm_orb, strict=True) if mol.symmetry else [("A", np.eye(mol.nao))]:
-        weights, vectors = np.linalg.eigh(functions.T @ overlap @ functions)
-        spans[name] = functions @ vectors[:, weights > least] / np.sqrt(weights[weights > least])
-    return spans
+    """Orthonormal functions that span each irrep of the basis."""
+    overlap = mol.intor("int1e_ovlp")
+    adapted = zip(mol.irrep_name, mol.symm_orb, strict=True) if mol.symmetry else [("A", np.eye(mol.nao))]
+    return {name: own @ independent_span(own.T @ overlap @ own, least) for name, own in adapted}
 
 
 def irreps_of(mol: Any, coefficients: NDArray) -> NDArray[np.str_] | None:
@@ -112,7 +114,7 @@ def irreps_of(mol: Any, coefficients: NDArray) -> NDArray[np.str_] | None:
 
 def independent_part(mol: Any, coefficients: NDArray) -> NDArray[np.float64]:
     """Orbitals less their part in the nearly dependent functions that Hartree-Fock leaves out."""
-    span = np.hstack(list(irrep_spans(mol, _DEPENDENT).values()))
+    span = np.hstack(list(irrep_spans(mol, DEPENDENT).values()))
     return np.asarray(span @ (span.T @ mol.intor("int1e_ovlp") @ coefficients))
 
 
@@ -120,7 +122,7 @@ def completed(mol: Any, coefficients: NDArray, irreps: NDArray) -> tuple[NDArray
     """These orbitals and their irreps, followed by orthonormal ones that span the rest of what Hartree-Fock would."""
     overlap = mol.intor("int1e_ovlp")
     columns, names = [coefficients], list(irreps)
-    for name, span in irrep_spans(mol, _DEPENDENT).items():
+    for name, span in irrep_spans(mol, DEPENDENT).items():
         present = coefficients[:, irreps == name].T @ overlap @ span
         columns.append(span @ np.linalg.svd(present)[2][len(present) :].T)
         names += [name] * columns[-1].shape[1]
