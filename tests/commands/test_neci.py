@@ -1,5 +1,6 @@
 """Inputs of NECI, written for these tests, against PySCF's energies and against lattices built from their bonds."""
 
+import itertools
 import re
 import shutil
 import tomllib
@@ -9,6 +10,8 @@ import numpy as np
 import pytest
 
 import hpcguga
+from hpcguga.commands.neci.groups import _groups
+from hpcguga.commands.neci.reading import Keyword
 from hpcguga.integrals.fcidump import read_fcidump, write_fcidump
 from hpcguga.integrals.system import System
 from tests import oracle
@@ -66,6 +69,16 @@ def test_every_keyword_is_translated_or_named(command):
     assert energies() == pytest.approx([FULL_CI["singlet"]], abs=1e-8) and Path("job.run/rdm.h5").exists()
 
 
+def test_repeated_lines_surplus_words_and_all_after_the_end_are_named(command):
+    written("read; nel 4; electrons 6; guga 0 extra; hphf", "truncinitiator; 4ind-later", logging="printonerdm")
+    Path("job.inp").write_text(Path("job.inp").read_text() + "\nseed 3\n")
+    printed = command("init", "job.inp")
+    named = {name for names in re.findall(r"Dropped (.*?):", printed) for name in names.split(", ")}
+    assert named == {"nel", "hphf", "4ind-later", "seed"}
+    assert "`extra` in `guga 0 extra`" in printed
+    assert re.search("Honoured.*`truncinitiator`", printed) and "# printonerdm" in Path("job.toml").read_text()
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_an_input_as_people_save_it(command, encoding):
     clean, _ = translated(command, calc="definedet 1 2 3 4 5 6; totalwalkers 100")
@@ -87,6 +100,86 @@ def test_orbitals_are_frozen_and_filled_by_their_energies(command, head, frozen,
     tables, _ = translated(command, f"{head}; electrons 6; guga 2; fcidump-name other", integral="freeze 2 0")
     assert tables["system"] == {"fcidump": "other", "frozen_core": [frozen]}
     assert tables["state"][0]["irrep"] == 1 + np.bitwise_xor.reduce(integrals.irreps[shells])
+
+
+def amidogen(order, header=""):
+    """NH2 in STO-3G, with PySCF's solver for it. By h_pp alone, the open shell would be b2 and not b1."""
+    pyscf = pytest.importorskip("pyscf")
+    from pyscf.tools import fcidump
+
+    atoms = "N 0 0 0; H 0 0.803 0.635; H 0 -0.803 0.635"
+    field = pyscf.M(atom=atoms, basis="sto-3g", spin=1, symmetry=True, verbose=0).ROHF().run()
+    labels = np.array([1, 1, 3, 1, 2, 1, 3])[order]  # Molpro's, for a1, b1 and b2
+    fcidump.from_mo(field.mol, "FCIDUMP", field.mo_coeff[:, order], orbsym=labels, ms=1)
+    Path("FCIDUMP").write_text(Path("FCIDUMP").read_text().replace("ISYM", f"{header} ISYM"))
+    return field
+
+
+IN_FILE, BY_IRREP = [0, 1, 2, 3, 4, 5, 6], [0, 1, 3, 5, 4, 2, 6]
+OCCUPATIONS = "OCC=3,1,1,0,0,0,0,0, CLOSED=3,0,1,5*0,"
+
+
+@pytest.mark.parametrize(
+    ("order", "header", "system", "frozen", "irrep"),
+    [
+        (IN_FILE, "", "guga 1; molpromimic", 0, "B1"),
+        (IN_FILE, "", "spin-restrict 1; rohf; molpromimic; nosymmetry", 0, "B1"),
+        (BY_IRREP, OCCUPATIONS, "guga 1", 0, "B1"),
+        (BY_IRREP, OCCUPATIONS, "molpromimic", 2, "B1"),
+        ([1, 0, 2, 3, 4, 5, 6], "", "guga 1; molpromimic", 1, "B1"),  # the 1s is frozen, wherever it stands
+        (BY_IRREP, "OCC=3,1,1,0, CLOSED=3,0,1,0,", "guga 1", 0, "B2"),  # NECI needs all eight irreps
+        (IN_FILE, "", "guga 1", 0, "B2"),
+    ],
+)
+def test_the_state_is_that_of_necis_reference(command, order, header, system, frozen, irrep):
+    field = amidogen(order, header)
+    translated(command, f"read; {system}", integral=f"freeze {2 * frozen} 0")
+    exact = field.CASCI(7 - frozen, 9 - 2 * frozen)
+    exact.fcisolver.wfnsym = irrep
+    assert energies() == pytest.approx([exact.run().e_tot], abs=1e-7)
+
+
+def test_occupations_that_cannot_give_the_state_are_refused(refusal):
+    amidogen(BY_IRREP, OCCUPATIONS)
+    assert "1 open shells" in refusal("init", written("read; guga 3"))
+    amidogen(BY_IRREP, "OCC=2,2,1,5*0, CLOSED=2,1,1,5*0,")
+    assert "do not fit" in refusal("init", written("read; guga 1"))
+
+
+@pytest.mark.parametrize(("is_before", "frozen"), [(True, 4), (False, 1)])
+def test_orbital_energies_after_the_constant_do_not_count(command, is_before, frozen):
+    *lines, constant = Path("FCIDUMP").read_text().splitlines()
+    levels = [f"{-9.0 * (p == 4):.1f}D+00 {p} 0 0 0" for p in range(1, 7)]
+    Path("FCIDUMP").write_text("\n".join([*lines, *([*levels, constant] if is_before else [constant, *levels])]))
+    tables, _ = translated(command, integral="freeze 2 0")
+    assert tables["system"]["frozen_core"] == [frozen]
+
+
+def test_labels_that_do_not_fit_need_nosymmetry(command, refusal):
+    Path("FCIDUMP").write_text(re.sub(r"ORBSYM=.*", "ORBSYM=1,2,3,4,5,8,", Path("FCIDUMP").read_text()))
+    assert "add the line `nosymmetry`" in refusal("init", written())
+    translated(command, "read; guga 0; nosymmetry")
+    assert energies() == pytest.approx([FULL_CI["singlet"]], abs=1e-8)
+
+
+def test_cumulative_limits_are_translated_just_when_single_groups_can_express_them():
+    random, kinds = np.random.default_rng(0), set()
+    ways = np.array([way for way in itertools.product(range(5), repeat=4) if sum(way) == 8])
+    for _ in range(200):
+        centres = ways[random.integers(len(ways))].cumsum()
+        least, most = centres - random.integers(0, 3, 4), centres + random.integers(0, 3, 4)
+        allowed = ways[((least <= ways.cumsum(axis=1)) & (ways.cumsum(axis=1) <= most)).all(axis=1)]
+        box = np.array([allowed.min(axis=0), allowed.max(axis=0)])
+        kinds.add(is_box := ((box[0] <= ways) & (ways <= box[1])).all(axis=1).sum() == len(allowed))
+        rows = [["2", str(low), str(high)] for low, high in zip(least, most, strict=True)]
+        gas = Keyword("gas-spec", ["cumulative", "4"], Path(), 1, rows=[*rows, ["2*1", "2*2", "2*3", "2*4"]])
+        if is_box:
+            low, high = np.array([group["electrons"] for group in _groups(gas, 8, 8)]).T
+            assert np.array_equal(ways[((low <= ways) & (ways <= high)).all(axis=1)], allowed)
+        else:
+            with pytest.raises(hpcguga.InputError, match="cannot express"):
+                _groups(gas, 8, 8)
+    assert kinds == {True, False}
 
 
 def test_the_fcidump_is_found_from_another_folder(command):
@@ -111,6 +204,13 @@ def test_orthogonal_replicas_are_excited_states(command, logging, count):
     ("gas", "freeze", "is_allowed"),
     [
         ("", "freeze 0 2", lambda n: n[:, 5] == 0),
+        ("", "freeze 0 -4", lambda n: n[:, 5] == 0),
+        ("gas-spec flexible 2 2; 4 2; 5 1; 3*1 3*2", "", lambda n: np.isin(n[:, :3].sum(axis=1), (4, 5))),
+        (  # as OpenMolcas writes it
+            "gas-spec 4 \\; 1 2 2 \\; 2 4 4 \\; 2 5 6 \\; 1 6 6 \\; 1 2 3 2 3 4",
+            "",
+            lambda n: (n[:, 0] == 2) & (n[:, 1] + n[:, 3] == 2) & (n[:, 5] <= 1),
+        ),
         ("gas-spec local 2; 4 3 8; 2 0 2; 1 2 3*1 2", "", lambda n: n[:, 1] + n[:, 5] <= 2),
         (
             "gas-spec cumulative 3; 2 3 4; 2 5 6; 2 6 6; 2*1 2*2 2*3",
@@ -130,6 +230,17 @@ def test_a_determinant_gives_only_its_irrep(command):
     tables, printed = translated(command, "read; electrons 6; spin-restrict -2; hphf", "definedet 1-4 6 8")
     assert tables["state"][0].keys() == {"multiplicity", "electrons", "irrep"}
     assert "multiplicity 3 or more" in printed
+
+
+@pytest.mark.parametrize("system", ["read", "hubbard real-space; lattice chain 6 1; electrons 6"])
+def test_without_spin_restrict_the_determinant_gives_the_spin(command, system):
+    tables, _ = translated(command, system, "definedet 1-4 6 8")
+    assert tables["state"][0]["multiplicity"] == 3
+
+
+def test_odd_spins_keep_the_irrep_of_the_closed_shell(command):
+    tables, _ = translated(command, "read; hphf 1")
+    assert (tables["state"][0]["multiplicity"], tables["state"][0]["irrep"]) == (3, 1)
 
 
 @pytest.mark.parametrize(("line", "multiplicity"), [("hphf", 1), ("hphf 1", 3)])
@@ -173,13 +284,18 @@ def test_lattices(command, system, model, bonds, coupling, electrons, factor):
         ({"system": "hubbard; real; cell 4 2 1; electrons 4"}, ["`cell 4 2 1`"]),
         ({"system": "hubbard real-space; lattice ext_input; electrons 4"}, ["lattice.file cannot be read"]),
         ({"system": "read; electrons 6; fcidump-name gone"}, ["gone: there is no such file"]),
-        ({"system": "read"}, ["no `electrons`"]),
+        ({"system": "hubbard real-space; lattice chain 4 1"}, ["no `electrons`"]),
+        ({"system": "read; 2-body-transcorr 0.3"}, ["`2-body-transcorr 0.3`", "transcorrelated"]),
+        ({"system": "read; 3-body-later"}, ["`3-body-later`"]),
+        ({"calc": "totalwalkers 100; 7 8"}, ["`7 8`", "no keyword"]),
+        ({"calc": "methods; davidson 1 2 3 2 2; endmethods"}, ["`davidson 1 2 3 2 2`"]),
+        ({"system": "read noorder", "calc": "definedet 1-4 11 12", "integral": "freeze 0 2"}, ["[6] empty"]),
         ({"system": "read; electrons six"}, ["line 3: `electrons six`", "number"]),
         ({"system": "read; electrons 6; guga 1"}, ["cannot have multiplicity 2"]),
         ({"system": "read; electrons 6; sym 0 0 0 3"}, ["`sym 0 0 0 3`", "`definedet`"]),
         ({"system": "read; electrons 6; calc"}, ["`endsys`"]),
         ({"integral": "freeze 0 8"}, ["`freeze 0 8`", "empty spin orbitals"]),
-        ({"system": "read; electrons 6; gas-spec flexible 2 1; 3 3; 3*1 3*2"}, ["`gas-spec flexible 2 1`"]),
+        ({"system": "read; electrons 6; gas-spec flexible 2 2; 2 4; 4 2; 3*1 3*2"}, ["cannot express"]),
         ({"system": "read; electrons 6; gas-spec local 2; 3 3 3; 3*1 3*2"}, ["a line `orbitals least most`"]),
         ({"system": "read; electrons 6; gas-spec local 2; 3 3 3; 3 3 3; 3*1 4*2"}, ["each of the 6 orbitals"]),
         ({"system": "read; electrons 6; gas-spec local 2; 3 3 3; 3 3 3; 3*1 3*2 no-recoupling"}, ["`no-recoupling`"]),

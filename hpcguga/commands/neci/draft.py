@@ -19,6 +19,10 @@ class Draft:
     def put(self, table: str, key: str, value: Any, origin: Keyword | str | None) -> None:
         self.tables.setdefault(table, {})[key] = value, origin
 
+    def has_key_for(self, keyword: Keyword) -> bool:
+        tables = (*self.tables.values(), *self.states)
+        return any(origin is keyword for table in tables for _, origin in table.values())
+
     def text(self, title: str) -> str:
         lines = [
             textwrap.fill(note, 120, initial_indent="# ", subsequent_indent="#   ") for note in [title, *self.notes]

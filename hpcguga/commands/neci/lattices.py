@@ -23,13 +23,12 @@ def translate_lattice(source: Input, kind: Keyword, draft: Draft) -> None:
         raise kind.refused("conserves the momentum, which hpcguga cannot. For the lowest of all, use `real-space`.")
     draft.put(_TABLE, "model", model, kind)
     bonds_each = _cell(source.needed("cell"), draft) if is_first_hubbard else _lattice(source, draft)
-    b = source.take("b")
     if model == "heisenberg":
-        if b:
-            draft.notes.append("Dropped b: nothing hops in the Heisenberg model.")
+        source.drop("nothing hops in the Heisenberg model", "b")
         j = source.needed("j")
         draft.put(_TABLE, "j", j.number(), j)
         return
+    b = source.take("b")
     hopping = bonds_each * abs(b.number() if b else _NECI_B)
     if b and not hopping:
         raise b.refused("leaves no hopping, which is hpcguga's unit. Use `system heisenberg`, or another value.")

@@ -1,77 +1,53 @@
-"""What a NECI input says about a FCIDUMP: the file, its frozen orbitals, and the symmetry of the state."""
-
-import os
-from dataclasses import replace
-from pathlib import Path
+"""What NECI's reference and its order of the orbitals mean for a config: the frozen orbitals, and the state."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcguga.commands.neci.draft import Draft, Table
 from hpcguga.commands.neci.reading import Input, Keyword
-from hpcguga.integrals.fcidump import read_fcidump
+from hpcguga.commands.neci.reference import Reference, Steps, listed_steps, twice_projection
 from hpcguga.integrals.system import System
 
-_DEGENERATE = 1e-4  # hartree: NECI keeps such orbitals in the file's order
+Orbitals = NDArray[np.intp]
 _LETTERS = np.array(list("0ud2"))
 
 
-def translate_fcidump(source: Input, kind: Keyword, draft: Draft, config: Path) -> System:
-    named = source.take("fcidump-name")
-    if named and not named.words:
-        raise named.refused("names no file. Add the name.")
-    path = source.path.parent / (named.words[0] if named else "FCIDUMP")
-    where = path if path.is_absolute() else os.path.relpath(path.parent.resolve() / path.name, config.parent.resolve())
-    draft.put("system", "fcidump", str(where), named or kind)
-    if without := source.take("nosymmetry"):
-        draft.put("system", "symmetry", False, without)
-    return read_fcidump(str(path), symmetry=not without)
-
-
-def lowest_first(system: System, kind: Keyword) -> NDArray[np.intp]:
-    """The order in which NECI freezes and fills orbitals: by the file's orbital energies, or else by h_pp."""
-    if kind.word(1) == "noorder":
-        return np.arange(system.integrals.orbitals)
-    energies = system.integrals.one_body.diagonal() if system.orbital_energies is None else system.orbital_energies
-    rising = np.argsort(energies, kind="stable")
-    levels = np.cumsum(np.diff(energies[rising], prepend=-np.inf) > _DEGENERATE)
-    return rising[np.lexsort((rising, levels))]
-
-
-def frozen_orbitals(freeze: Keyword | None, order: NDArray[np.intp], draft: Draft) -> NDArray[np.intp]:
-    """NECI counts spin orbitals."""
+def frozen_orbitals(
+    freeze: Keyword | None, reference: Reference, electrons: int, draft: Draft
+) -> tuple[Orbitals, Orbitals]:
+    """Those that are kept full, and those kept empty. NECI counts spin orbitals, and −m leaves m empty ones free."""
+    orders, spin_orbitals = reference.orders, reference.orders.size
     if not freeze:
-        return order[:0]
-    if freeze.integer() % 2 or not 0 <= freeze.integer() < 2 * len(order):
-        raise freeze.refused(f"must freeze an even number of the {2 * len(order)} spin orbitals. Correct the line.")
-    frozen = np.sort(order[: freeze.integer() // 2])
-    if len(frozen):
-        draft.put("system", "frozen_core", (frozen + 1).tolist(), freeze)
-    return frozen
+        return orders[0, :0], orders[0, :0]
+    lowest, highest = freeze.integer(), freeze.integer(1)
+    if lowest % 2 or not 0 <= lowest < spin_orbitals:
+        raise freeze.refused(f"must freeze an even number of the {spin_orbitals} spin orbitals. Correct the line.")
+    highest += (spin_orbitals - electrons) * (highest < 0)
+    if highest % 2 or not 0 <= highest <= spin_orbitals - electrons:
+        raise freeze.refused("must leave out an even number of the empty spin orbitals. Correct the line.")
+    full, empty = np.sort(orders[:, : lowest // 2]), np.sort(orders[:, (spin_orbitals - highest) // 2 :])
+    remedy = "Freeze fewer, or leave the line out and list the orbitals under [system] frozen_core and gas."
+    if (full[0] != full[1]).any() or (empty[0] != empty[1]).any():
+        raise freeze.refused(f"would make NECI freeze other orbitals for each spin. {remedy}")
+    if (reference.steps[full[0]] != 3).any() or reference.steps[empty[0]].any():
+        raise freeze.refused(
+            f"would keep the orbitals {(full[0] + 1).tolist()} full and {(empty[0] + 1).tolist()} empty, unlike "
+            f"NECI's reference, {_written(reference.steps)}. {remedy}"
+        )
+    if lowest:
+        draft.put("system", "frozen_core", (full[0] + 1).tolist(), freeze)
+    return full[0], empty[0]
 
 
 def state_of_fcidump(
-    source: Input, system: System, order: NDArray[np.intp], frozen: NDArray[np.intp], electrons: int, two_s: int
+    source: Input, system: System, reference: Reference, frozen: Orbitals, two_s: int, draft: Draft
 ) -> Table:
-    """The irrep, which is that of NECI's reference, and that reference as a `guess` if it is a CSF of this spin."""
-    given, state = source.take("definedet"), Table()
-    starts = [
-        replace(keyword, words=row)
-        for keyword in source.left
-        if keyword.name in ("multiple-initial-refs", "multiple-initial-states")
-        for row in keyword.rows
-    ]
-    if given := given or next(iter(starts), None):
-        steps = _steps(given, len(order), electrons)
-        if (steps[frozen] != 3).any():
-            raise given.refused("does not fill the frozen orbitals. Correct it, or `freeze`.")
-    else:
-        closed = max(0, electrons - two_s) // 2
-        steps = np.zeros(len(order), int)
-        steps[order[:closed]], steps[order[closed : closed + two_s]] = 3, 1
-    irrep = _irrep(system, steps)
-    for start in starts:
-        if _irrep(system, _steps(start, len(order), electrons)) != irrep:
+    """The irrep, which is that of NECI's reference, and that reference as a `guess` if it is listed and is a CSF."""
+    steps, state = reference.steps, Table()
+    given = reference.origin if isinstance(reference.origin, Keyword) else None
+    irrep, electrons = _irrep(system, steps), int(((steps + 1) // 2).sum())
+    for start in reference.starts:
+        if _irrep(system, listed_steps(start, len(steps), electrons)) != irrep:
             raise start.refused("starts replicas in several irreps. Translate one irrep, and add a [[state]] for each.")
     if (asked := source.take("sym")) and asked.integer(3) != irrep:
         raise asked.refused(
@@ -80,25 +56,25 @@ def state_of_fcidump(
     state["irrep"] = irrep + system.label_base, given or asked or "that of NECI's reference"
     spins = np.cumsum((steps == 1) * 1 - (steps == 2))
     if given and spins.min() >= 0 and spins[-1] == two_s:
-        state["guess"] = "".join(_LETTERS[np.delete(steps, frozen)]).rstrip("0") or "0", given
-    elif given and abs(spins[-1]) > two_s:
+        state["guess"] = _written(np.delete(steps, frozen)), given
+    elif given and twice_projection(steps) > two_s:
         raise given.refused(f"has more than the spin {two_s}/2 of the input. Correct one of them.")
+    origin = f"`{given.name}`" if given else reference.origin
+    note = f"NECI's reference is {_written(steps)}, from {origin}."
+    if not system.integrals.irreps.any():
+        note += " Without labels, hpcguga seeks the lowest state of any symmetry, but NECI keeps its reference's."
+    else:
+        note += f" It has irrep {irrep + system.label_base}, and NECI stays in that."
+        is_same = (electrons, two_s) == (system.electrons, system.two_s)
+        if is_same and system.irrep not in (None, irrep) and not system.irrep_is_assumed:
+            note += " The header's ISYM names another, which NECI ignores; if you mean that one, change `irrep`."
+    draft.notes.append(note)
     return state
 
 
-def _irrep(system: System, steps: NDArray[np.int_]) -> int:
+def _written(steps: Steps) -> str:
+    return "".join(_LETTERS[steps]).rstrip("0") or "0"
+
+
+def _irrep(system: System, steps: Steps) -> int:
     return int(np.bitwise_xor.reduce(system.integrals.irreps[(steps == 1) | (steps == 2)]))
-
-
-def _steps(given: Keyword, orbitals: int, electrons: int) -> NDArray[np.int_]:
-    """Spin orbital 2p − 1 alone is u, and 2p alone is d. A word may be a range, such as 6-9."""
-    try:
-        ranges = [range(int(word.partition("-")[0]), int(word.rpartition("-")[2]) + 1) for word in given.words]
-    except ValueError:
-        raise given.refused("must list spin orbitals, as in 1 2 5-8. Correct the line.") from None
-    if any(own.start < 1 or own.stop > 2 * orbitals + 1 for own in ranges):
-        raise given.refused(f"goes beyond the {2 * orbitals} spin orbitals of the FCIDUMP. Correct the line.")
-    held = np.bincount([n - 1 for own in ranges for n in own], minlength=2 * orbitals)
-    if held.max() > 1 or held.sum() != electrons:
-        raise given.refused(f"must list {electrons} different spin orbitals, one for each electron. Correct the line.")
-    return np.asarray(held[0::2] + 2 * held[1::2])

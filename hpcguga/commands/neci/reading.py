@@ -1,8 +1,10 @@
 """The keywords of a NECI input, with a record of which have been dealt with."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from fnmatch import fnmatch
 from itertools import islice, takewhile
 from pathlib import Path
 
@@ -12,12 +14,15 @@ from hpcguga.text import as_text
 _ENDS = {"system": "endsys", "calc": "endcalc", "integral": "endint", "logging": "endlog"}
 _FIRST_WORDS = {"title", "defaults", *_ENDS}
 _COMMENTS, _CONTINUED = ("#", "("), ("\\", "+++")
+_STRUCTURE = {"calc", "integral", "logging", "methods", "endmethods"}  # these lines only open or close something
+_WITH_ROWS = ("gas-spec", "multiple-initial-*", "bipartite*", "symmetry-states")
+_ROW = re.compile(r"[-+*.,\d]+")  # a row's first word; a keyword may begin with a digit too
 _LOOKED_AT = 1000  # lines, for the first keyword
 
 
-@dataclass
+@dataclass(eq=False)
 class Keyword:
-    """Its name is in lower case. `rows` are the lines of numbers that follow it."""
+    """Its name is in lower case. `rows` are the lines of numbers that follow it; `read` counts the words used."""
 
     name: str
     words: list[str]
@@ -25,6 +30,7 @@ class Keyword:
     line: int
     block: str = ""
     rows: list[list[str]] = field(default_factory=list)
+    read: int = 0
 
     def __str__(self) -> str:
         return " ".join([self.name, *self.words])
@@ -34,7 +40,13 @@ class Keyword:
 
     def word(self, place: int = 0) -> str:
         """In lower case; empty if the line ends before it."""
+        self.read = max(self.read, place + 1)
         return self.words[place].lower() if place < len(self.words) else ""
+
+    def all_words(self) -> list[str]:
+        """As they are written."""
+        self.read = len(self.words)
+        return self.words
 
     def number(self, place: int = 0) -> float:
         try:
@@ -52,33 +64,55 @@ class Keyword:
 
 
 class Input:
-    """`left` holds the keywords that nobody has taken yet."""
+    """Each keyword ends up either `taken` or `dropped`, and until then it is `left`."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.left: list[Keyword] = []
-        block = ""
-        for keyword in keywords_of(path):
-            if keyword.name[0].isdigit() and self.left:
-                self.left[-1].rows.append([keyword.name, *keyword.words])
-            elif keyword.name == "end" and not block:
-                break
+        self.taken: list[Keyword] = []
+        self.dropped: list[tuple[Keyword, str]] = []  # with the reason
+        self.stray: list[Keyword] = []  # lines of numbers after a keyword that takes none
+        block, previous, keywords = "", None, keywords_of(path)
+        for keyword in keywords:
+            if _ROW.fullmatch(keyword.name):
+                if previous and any(fnmatch(previous.name, pattern) for pattern in _WITH_ROWS):
+                    previous.rows.append([keyword.name, *keyword.words])
+                else:
+                    self.stray.append(keyword)
+                continue
+            previous = keyword
+            if keyword.words and keyword.name in {*_STRUCTURE, *_ENDS.values(), "end"}:
+                raise keyword.refused("has words that NECI would not read. Move them to a line of their own.")
+            if keyword.name == "end" and not block:
+                self.dropped += [(after, "NECI reads nothing after `end`") for after in keywords]
             elif keyword.name == _ENDS.get(block):
                 block = ""
             elif keyword.name in _ENDS and block:
                 raise keyword.refused(f"stands inside the block `{block}`. Close that with `{_ENDS[block]}`.")
             else:
                 keyword.block = block = keyword.name if keyword.name in _ENDS else block
-                self.left.append(keyword)
+                if keyword.name not in _STRUCTURE:
+                    self.left.append(keyword)
         if block:
             raise InputError(f"{path} ends inside the block `{block}`. Close that with `{_ENDS[block]}`.")
-        self.take("title", "defaults", "calc", "integral", "logging", "methods", "endmethods")
+
+    def find(self, *names: str) -> list[Keyword]:
+        """Those that are left, without taking them."""
+        return [keyword for keyword in self.left if keyword.name in names]
 
     def take(self, *names: str) -> Keyword | None:
         """The last keyword with one of these names, which is the one that counts in NECI."""
-        found = [keyword for keyword in self.left if keyword.name in names]
+        if not (found := self.find(*names)):
+            return None
+        last = found[-1]
+        self.left.remove(last)
+        self.taken.append(last)
+        self.drop(f"line {last.line}, `{last}`, comes later and counts", *names)
+        return last
+
+    def drop(self, reason: str, *names: str) -> None:
+        self.dropped += [(keyword, reason) for keyword in self.find(*names)]
         self.left = [keyword for keyword in self.left if keyword.name not in names]
-        return found[-1] if found else None
 
     def needed(self, *names: str) -> Keyword:
         if not (keyword := self.take(*names)):

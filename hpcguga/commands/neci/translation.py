@@ -7,11 +7,14 @@ from pathlib import Path
 from hpcguga.api import default_stages, load_mpi
 from hpcguga.commands.neci import orbitals, verdicts
 from hpcguga.commands.neci.draft import Draft, Table
+from hpcguga.commands.neci.fcidump import Fcidump, translate_fcidump
 from hpcguga.commands.neci.groups import translate_groups
 from hpcguga.commands.neci.lattices import MODELS, translate_lattice
 from hpcguga.commands.neci.reading import Input, Keyword
+from hpcguga.commands.neci.reference import Spin, find_reference, listed_steps, twice_projection
 from hpcguga.errors import InputError
 from hpcguga.integrals.frozen_core import freeze
+from hpcguga.integrals.integrals import MAX_ORBITALS
 from hpcguga.integrals.system import System
 from hpcguga.pipeline.config import make_config
 from hpcguga.states.loading import load_states, load_system
@@ -24,26 +27,27 @@ def translate(path: Path, config: Path) -> tuple[str, list[str]]:
     source, draft = Input(path), Draft()
     _refuse([keyword for keyword in source.left if verdicts.why_refused(keyword)])
     source.take("method")
-    kind, electrons = source.needed("system"), source.needed("electrons", "nel")
-    two_s, origin = _spin(source, electrons.integer(), draft)
-    state: Table = {"multiplicity": (two_s + 1, origin), "electrons": (electrons.integer(), electrons)}
-    system = None
+    title, kind = source.take("title"), source.needed("system")
+    is_paired = _translate_matrices(source, draft)
+    roots, system = _translate_replicas(source, draft, is_paired), None
     if kind.word() in MODELS:
+        state = _state_on_lattice(source, draft)
         translate_lattice(source, kind, draft)
     elif kind.word() in ("read", "generic"):
-        system = orbitals.translate_fcidump(source, kind, draft, config)
-        order = orbitals.lowest_first(system, kind)
-        freezing = source.take("freeze")
-        frozen = orbitals.frozen_orbitals(freezing, order, draft)
-        translate_groups(source, freezing, order, electrons.integer(), draft)
-        state |= orbitals.state_of_fcidump(source, system, order, frozen, electrons.integer(), two_s)
+        file = translate_fcidump(source, kind, len(roots) > 1, draft, config)
+        state, system = _state_in_orbitals(source, kind, file, draft), file.system
     else:
         raise kind.refused("is not a system that hpcguga has. Write a FCIDUMP of real orbitals, for `system read`.")
+    above = {key: entry for key, entry in state.items() if key != "guess"}
+    draft.states += [state, *(above | root for root in roots[1:])]
     _translate_walk(source, draft)
-    _translate_replicas(source, draft, state, is_paired=_translate_matrices(source, draft))
     _refuse([keyword for keyword in source.left if not verdicts.why_dropped(keyword)])
-    draft.notes += _dropped(source.left)
-    text = draft.text(f"Translated from NECI's input {path.name}. docs/neci.md compares the two codes.")
+    if source.stray:
+        raise source.stray[0].refused("belongs to no keyword. If it continues the line above, end that one with \\.")
+    heading = f"Translated from NECI's input {path.name}"
+    heading += f", titled {' '.join(title.all_words())!r}" if title and title.words else ""
+    draft.notes += _account(source, draft)
+    text = draft.text(f"{heading}. docs/neci.md compares the two codes.")
     _check(text, config, system, path)
     return text, draft.notes
 
@@ -53,19 +57,58 @@ def _refuse(keywords: list[Keyword]) -> None:
         raise InputError(verdicts.refusal(keywords))
 
 
-def _spin(source: Input, electrons: int, draft: Draft) -> tuple[int, Keyword | None]:
-    """Twice the spin, and the keyword that gives it."""
-    projection, paired = source.take("spin-restrict"), source.take("hphf")
+def _state_on_lattice(source: Input, draft: Draft) -> Table:
+    electrons, spin = source.needed("electrons", "nel"), _spin(source)
+    projection = electrons.integer() % 2 if spin.twice is None else spin.twice
+    if spin.twice is None and (listed := source.find("definedet")):
+        spin = spin._replace(origin=listed[-1])
+        projection = twice_projection(listed_steps(listed[-1], MAX_ORBITALS, electrons.integer()))
+    two_s, origin = _total_spin(source, spin, projection, draft)
+    return {"multiplicity": (two_s + 1, origin), "electrons": (electrons.integer(), electrons)}
+
+
+def _state_in_orbitals(source: Input, kind: Keyword, file: Fcidump, draft: Draft) -> Table:
+    given, spin, count = source.take("electrons", "nel"), _spin(source), len(file.levels)
+    electrons = given.integer() if given else file.system.electrons
+    if electrons is None:
+        raise InputError(f"{source.path} has no `electrons`, and {file.system.name} no NELEC. Add that line.")
+    if given and not 0 < electrons <= 2 * count:
+        raise given.refused(f"must be from 1 to the {2 * count} spin orbitals of the FCIDUMP. Correct the line.")
+    reference = find_reference(source, kind, file, electrons, spin)
+    projection = twice_projection(reference.steps) if spin.twice is None else spin.twice
+    two_s, origin = _total_spin(source, spin, projection, draft)
+    freezing = source.take("freeze")
+    full, empty = orbitals.frozen_orbitals(freezing, reference, electrons, draft)
+    translate_groups(source, freezing, empty, count, electrons, draft)
+    return {
+        "multiplicity": (two_s + 1, origin or "that of NECI's reference"),
+        "electrons": (electrons, given or "NELEC of the FCIDUMP"),
+        **orbitals.state_of_fcidump(source, file.system, reference, full, two_s, draft),
+    }
+
+
+def _spin(source: Input) -> Spin:
     if guga := source.take("guga"):
-        return guga.integer() if guga.words else 0, guga
-    two_s = abs(projection.integer()) if projection and projection.words else electrons % 2
-    if paired and paired.word() == "1":  # only odd spins
-        two_s, projection = 2, paired
+        source.drop("`guga` gives the spin", "spin-restrict", "hphf")
+        if guga.words and guga.integer() < 0:
+            raise guga.refused("needs twice the spin, which is 0 or more. Correct the line.")
+        return Spin(guga.integer() if guga.words else 0, True, guga)
+    projection = source.take("spin-restrict")
+    return Spin(abs(projection.integer()) if projection and projection.words else None, False, projection)
+
+
+def _total_spin(source: Input, spin: Spin, projection: int, draft: Draft) -> tuple[int, Keyword | None]:
+    """Twice the lowest spin that NECI could find, and the keyword that gives it."""
+    if spin.is_total:
+        return projection, spin.origin
+    two_s, origin = projection, spin.origin
+    if paired := source.take("hphf"):
+        two_s, origin = (2, paired) if paired.word() == "1" else (two_s, origin or paired)  # 1 keeps the odd spins
     draft.notes.append(
         f"Without `guga`, NECI finds the lowest state of multiplicity {two_s + 1} or more. "
         "hpcguga finds that of exactly this one: add a [[state]] for each higher one that may lie lower."
     )
-    return two_s, projection or paired
+    return two_s, origin
 
 
 def _translate_walk(source: Input, draft: Draft) -> None:
@@ -91,35 +134,42 @@ def _translate_walk(source: Input, draft: Draft) -> None:
 def _translate_matrices(source: Input, draft: Draft) -> bool:
     """Returns whether NECI would give each state a pair of replicas."""
     sampled, molcas = source.take("calcrdmonfly", "rdmlinspace"), source.take("print-molcas-rdms")
-    if wanted := source.take("explicitallrdm", "printonerdm") or sampled or molcas:
-        draft.put("rdm", "enabled", True, sampled or wanted)
+    asking = [sampled, source.take("explicitallrdm"), source.take("printonerdm"), molcas]
+    if wanted := next(filter(None, asking), None):
+        draft.put("rdm", "enabled", True, wanted)
     if molcas:
         draft.put("rdm", "molcas", True, molcas)
     pairing = source.take("paired-replicas", "unpaired-replicas")
-    return pairing.name == "paired-replicas" if pairing else bool(sampled)
+    return pairing.name == "paired-replicas" if pairing else bool(sampled or source.find("replica-estimates"))
 
 
-def _translate_replicas(source: Input, draft: Draft, state: Table, is_paired: bool) -> None:
-    """NECI's replicas are either excited states or copies."""
-    draft.states.append(state)
-    orthogonal = source.take("orthogonalise-replicas", "orthogonalise-replicas-symmetric")
+def _translate_replicas(source: Input, draft: Draft, is_paired: bool) -> list[Table]:
+    """NECI's replicas are either excited states or copies. Returns what tells the states apart."""
+    names = "orthogonalise-replicas", "orthogonalise-replicas-symmetric"
     if not (replicas := source.take("system-replicas")):
-        return
+        source.drop("without `system-replicas` there is one state", *names)
+        return [{}]
     if not 1 <= replicas.integer() <= _MOST_REPLICAS:
         raise replicas.refused(f"must be from 1 to {_MOST_REPLICAS}. Correct the line.")
-    if not orthogonal:
+    if not source.take(*names):
         draft.put("run", "replicas", max(2, replicas.integer()), replicas)  # the bias correction needs two
-        return
-    above = {key: entry for key, entry in state.items() if key != "guess"}
-    for excitation in range(1, replicas.integer() // (2 if is_paired else 1)):
-        draft.states.append(above | {"excitation": (excitation, f"{replicas}, {orthogonal}")})
+        return [{}]
+    return [{"excitation": (n, replicas)} for n in range(replicas.integer() // (2 if is_paired else 1))]
 
 
-def _dropped(keywords: list[Keyword]) -> list[str]:
-    by_reason = defaultdict(list)
-    for keyword in keywords:
-        by_reason[verdicts.why_dropped(keyword)].append(keyword.name)
-    return [f"Dropped {', '.join(dict.fromkeys(names))}: {reason}." for reason, names in by_reason.items()]
+def _account(source: Input, draft: Draft) -> list[str]:
+    """Notes that name all of the input that stands beside no key: first what is honoured, then what is dropped."""
+    notes, by_reason = [], defaultdict(list)
+    if honoured := [f"`{each}`" for each in source.taken if each.name != "title" and not draft.has_key_for(each)]:
+        notes.append(f"Honoured without a key of its own: {', '.join(honoured)}.")
+    for keyword, reason in [(each, verdicts.why_dropped(each)) for each in source.left] + source.dropped:
+        by_reason[reason].append(keyword.name)
+    notes += [f"Dropped {', '.join(dict.fromkeys(names))}: {reason}." for reason, names in by_reason.items()]
+    if unread := [
+        f"`{' '.join(each.words[each.read :])}` in `{each}`" for each in source.taken if each.words[each.read :]
+    ]:
+        notes.append(f"These values are dropped, since they only steer NECI or it ignores them: {', '.join(unread)}.")
+    return notes
 
 
 def _check(text: str, config: Path, system: System | None, path: Path) -> None:

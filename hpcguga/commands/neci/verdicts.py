@@ -13,12 +13,13 @@ _REFUSED = {
     "hpcguga needs real, spin-restricted orbitals": "uhf lztot kpoints complexorbs_realints twisted-bc",
     "hpcguga walks with the true signs of H": "stoquastize mp2-fixed-node",
     "hpcguga limits a space only by [system] gas; see docs/gas.md": "excite excit-level excitlevel truncatecas "
-    "trunc-nopen* expand*space partiallyfreeze* freezeinner en2-truncated",
+    "trunc-nopen* expand*space partiallyfreeze* freezeinner en2-truncated davidson nosingexcits",
     "hpcguga's lattices have only uniform bonds between neighbours; write a FCIDUMP": "next-nearest-hopping "
     "anti-periodic-bc aperiodic tilt",
     "hpcguga adds no field to H; put it into the FCIDUMP": "field magnetize*",
     "hpcguga has only the ground-state walk and its excited states": "kp-fciqmc realtime cepa* cc-amplitudes lesser "
     "greater log-greensfunction pops-annihilate pops-creation *-spectral *-ftlm",
+    "it chooses other orbitals to fill or freeze; give `definedet`, and `frozen_core` in the config": "order",
     "it changes what the other keywords' orbital numbers mean; give `orbital_order` in the config": "permute-orbs",
 }
 _DROPPED = {
@@ -35,14 +36,18 @@ _DROPPED = {
     "the run chooses its own time step; see [tau]": "tau* *-tau maxwalkerbloom truncate-spawns",
     "the run controls its own shift; see [annihilation]": "*shiftdamp stepsshift fixed-n0",
     "amplitudes are always real, and the run draws its own excitations; see [spawning]": "allrealcoeff realspawncutoff "
-    "nonuniformrandexcits *pchb* averagemcexcits psingles pdoubles pparallel *-guga-ref",
+    "nonuniformrandexcits *pchb* averagemcexcits psingles pdoubles pparallel *-guga-ref gas-ci *-excitgen "
+    "*sizeexcitgen norenormrandexcits storestatelist",
+    "hpcguga neglects no small integral or element of H": "umatepsilon matrix-cutoff trunc-guga-*",
+    "restricted orbitals need no keyword, whatever the spin": "rohf",
     "memory grows by itself, and the load needs no balancing": "memoryfac* load-balance-* store-dets",
     "the run orders the orbitals itself": "bipartite bipartite-order guga-noreorder",
     "density matrices are sampled in one way; see [rdm]": "*-rdms",
     "this comes from the density matrices; see [rdm] groups": "local-spin double-occupancy",
     "every state has an exact spin": "sd-spin-purification",
-    "it is not needed": "freeformat nosymmetry *brillouintheorem symignoreenergies molpromimic ranluxlev umatepsilon "
-    "output-gas-*",
+    "it is not needed": "defaults freeformat nosymmetry *brillouintheorem symignoreenergies molpromimic ranluxlev "
+    "*umatcache dumpfcidump complexwalkers-realints",
+    "`hpcguga check` counts the CSFs": "output-gas-* calcexactsizespace calcmcsize*",
 }
 _HARMLESS = {"calc": "it only steers NECI's walk, as far as hpcguga knows", "logging": "it is for NECI's output"}
 _UNKNOWN = "hpcguga does not know it, and it may change the Hamiltonian"

@@ -115,6 +115,14 @@ def parse_header(text: str, symmetry: bool) -> tuple[Header, int]:
     return header, text.find("\n", closing.end()) + 1 or len(text)
 
 
+def header_integers(header: str, key: str) -> list[int]:
+    """The values of a key that `Header` does not keep, from a text that `parse_header` has accepted."""
+    opening = _first(_OPENING, header, 0)
+    closing = opening and _first(_CLOSING, header, opening.end())
+    assert opening and closing
+    return _Namelist(header[opening.end() : closing.start()]).integers(key)
+
+
 def _first(pattern: re.Pattern[str], text: str, start: int) -> re.Match[str] | None:
     """The first match of the pattern's group; its other branches step over comments and strings."""
     return next((found for found in pattern.finditer(text, start, MAX_HEADER) if found[1]), None)
