@@ -10,6 +10,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from hpcguga.correlation.levels import MULTIPLET, Active, as_one_level, has_multiplets, levels_of
 from hpcguga.correlation.method import Array, Evaluation, Method
 from hpcguga.density.properties import Properties
 from hpcguga.errors import InputError
@@ -25,7 +26,10 @@ from hpcguga.world import World
 
 AC0 = "AC0"
 _TABLE = "[dynamic_correlation]"
-_EXCITED = "AC0 is a theory of the lowest state of a spin and irrep. For this one, compare with an on-top functional."
+_EXCITED = (
+    "AC0 is a theory of the lowest state of a spin and irrep, and its error for this one is not known. Where it moves "
+    "a gap far from that of the active space, check it with another program's NEVPT2 or CASPT2."
+)
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,29 @@ class DynamicCorrelation(Stage):
                 for name in names:
                     self.correlated[name] = {method: self._correlate(name, method) for method in self._names}
             self._methods.pop(digest, None)  # with its integrals
+            by_spin: dict[tuple[int, int], dict[str, Active]] = {}
+            for name in names:
+                kind = self._states[name].electrons, self._states[name].two_s
+                by_spin.setdefault(kind, {})[name] = self._active(name)
+            for states in by_spin.values():
+                self._compare(states)
+
+    def _active(self, name: str) -> Active:
+        """The walk's own energy is more precise than that of the density matrices, and is corrected for the bias."""
+        entry = self._answer(name)
+        is_corrected = entry.get("corrected_energy") is not None
+        energy, error = (entry["corrected_" * is_corrected + key] for key in ("energy", "error"))
+        return Active(energy, math.nan if error is None else error, self._densities[name].series["rdm1"][0])
+
+    def _compare(self, states: dict[str, Active]) -> None:
+        """Keep the levels of one spin degenerate, and mark the multiplets that an on-top functional misplaces."""
+        lowest, *higher = levels = levels_of(states)
+        for method in self._names:
+            for level in levels:
+                for name, found in as_one_level({own: self.correlated[own][method] for own in level}, states).items():
+                    self.correlated[name][method] = found
+                    if level in higher and not _is_ac0(method) and has_multiplets(states[lowest[0]]):
+                        found |= {"reliable": False, "warnings": [MULTIPLET, *found["warnings"]]}
 
     def _correlate(self, name: str, method: str) -> dict[str, Any]:
         state, matrices = self._states[name], self._densities[name].matrices
@@ -103,13 +130,9 @@ class DynamicCorrelation(Stage):
         if _is_ac0(method) and state.excitation:
             warnings = (*warnings, _EXCITED)
 
-        # The walk's own energy is more precise than that of the density matrices, and can be corrected for the bias.
-        entry = self._answer(name)
-        is_corrected = entry.get("corrected_energy") is not None
-        energy, error = (entry["corrected_" * is_corrected + key] for key in ("energy", "error"))
-        error = math.nan if error is None else error
+        energy, error, _ = self._active(name)
         total = {"energy": share * energy + rest, "error": math.hypot(share and share * error, noise)}
-        return total | details | {"warnings": list(warnings)}
+        return total | details | {"reliable": True, "warnings": list(warnings)}
 
     def report(self, state: str) -> dict[str, Any]:
         return {"dynamic_correlation": self.correlated[state]} if state in self.correlated else {}

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from hpcguga.analysis.combination import combine, heisenberg_fit
+from hpcguga.analysis.combination import combine, spin_ladder
+from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.pipeline.settings import DifferenceOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.states.state import State
+from hpcguga.trial.centres import count_centres
 from hpcguga.trial.function import Trial
 from hpcguga.trial.irreps import SAME_LEVEL
 
@@ -32,9 +34,11 @@ class ReplicaSpinGaps(Stage):
         states: dict[str, State],
         differences: tuple[DifferenceOptions, ...],
         trials: dict[str, Trial],
+        hamiltonians: dict[str, Hamiltonian],
         answer: Callable[[str], dict[str, Any]],
     ) -> None:
         self._states, self._differences, self._trials, self._answer = states, differences, trials, answer
+        self._hamiltonians, self._centres = hamiltonians, dict[str, int]()
         for difference in differences:
             difference.check(states)
 
@@ -84,7 +88,17 @@ class ReplicaSpinGaps(Stage):
             state = self._states[name]
             families.setdefault((state.system.digest, state.electrons), {}).setdefault(state.two_s, name)
         return [
-            {"states": list(spins.values()), **heisenberg_fit([(two_s, entries[n]) for two_s, n in spins.items()])}
+            {"states": list(spins.values())}
+            | spin_ladder([(two_s, entries[n]) for two_s, n in spins.items()], self._count_centres(spins[max(spins)]))
             for _, spins in sorted(families.items())
             if len(spins) > 1
         ]
+
+    def _count_centres(self, name: str) -> int:
+        if name not in self._centres:
+            system, basis = self._states[name].system, self._hamiltonians[name].basis
+            is_lattice, integrals = system.is_lattice, system.integrals
+            self._centres[name] = (
+                integrals.orbitals if is_lattice else count_centres(integrals, basis, self._trials[name])
+            )
+        return self._centres[name]

@@ -11,7 +11,7 @@ from hpcguga.analysis.correction import EXACT
 
 Entry = Mapping[str, Any]  # with "energy", "error", "reliable", and perhaps a "ladder" of such with "walkers"
 _AGREEMENT = 2.0  # joint error bars
-_POOR_FIT = 0.25  # of J
+_POOR_FIT, _EXACT_FIT = 0.25, 1e-6  # of J
 _ROUNDING = 1e-9
 
 
@@ -59,6 +59,19 @@ def joint_error(terms: Sequence[tuple[float, float, float, str]]) -> float:
         own += factor**2 * (error**2 - shared**2)
         common[hamiltonian] += factor * shared
     return math.sqrt(max(own, 0.0) + sum(total**2 for total in common.values()))
+
+
+def spin_ladder(levels: list[tuple[int, Entry]], centres: int) -> dict[str, Any]:
+    """The `heisenberg_fit`, if it is the coupling of two centres; else its figures are None.
+
+    More centres act as two only if three or more energies follow the formula exactly, as in an equilateral triangle.
+    """
+    fit = heisenberg_fit(levels)
+    is_exact = len(levels) > 2 and fit["j"] is not None and fit["misfit"] <= _EXACT_FIT * abs(fit["j"])
+    if centres > 2 and not is_exact:
+        figures = dict.fromkeys(("j", "error", "corrected_j", "corrected_error", "correction", "misfit"))
+        fit = figures | {"reliable": False, "warnings": []}
+    return fit | {"centres": centres}
 
 
 def heisenberg_fit(levels: list[tuple[int, Entry]]) -> dict[str, Any]:

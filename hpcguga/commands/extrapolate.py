@@ -4,13 +4,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from hpcguga.analysis.extrapolation import hartree_fock_plus_correlation, inverse_cube
 from hpcguga.commands.runs import Run, open_run
 from hpcguga.commands.systems import prepared_file
 from hpcguga.errors import InputError
 from hpcguga.integrals.molecule import reference_energy
-from hpcguga.pipeline.display import table, with_error
+from hpcguga.pipeline.display import approximately, table, with_error
 
 _ZETA = re.compile(r"v\(?([dtq2-9])(?:\+d\))?z|def2-?(s|t|q)z?v")  # cc-pVTZ, cc-pV(T+d)Z, ANO-RCC-VTZP, def2-TZVP
 _LETTERS = {"s": 2, "d": 2, "t": 3, "q": 4}
@@ -24,6 +25,7 @@ class Quantity:
     error: float | None
     reliable: bool
     terms: dict[str, float]
+    is_plain: bool  # whether it is sampled and has no correction of the initiator bias
 
 
 def execute(runs: Sequence[Path], cardinals: Sequence[int] | None, hartree_fock: Sequence[float] | None) -> None:
@@ -44,8 +46,8 @@ def execute(runs: Sequence[Path], cardinals: Sequence[int] | None, hartree_fock:
         raise InputError(f"{', '.join(map(str, runs))} have no state in common. Give the states the same `name`.")
     rows = [(*key, *_row([own[key] for own in quantities], cardinals, mean_fields)) for key in shared]
     form = "E(n)" if mean_fields is None else "the Hartree-Fock energy of the largest basis, plus a correlation energy"
-    print(f"The limit is that of {form} = E + A / n^3. It is made of the plain energies.")
-    print("Its error is statistical, and leaves out the initiator bias and the error of the form.\n")
+    print(f"The limit is that of {form} = E + A / n^3. It is made of the best estimates.")
+    print("Its error carries theirs, and leaves out the error of the form.\n")
     columns = [f"{run.name} (n = {n})" for run, n in zip(opened, cardinals, strict=True)]
     print(table([("", "", *columns, "limit (Eh)", ""), *rows]))
     if partial := dict.fromkeys(key[1] for own in quantities for key in own if key not in shared):
@@ -105,14 +107,18 @@ def _quantities(run: Run) -> dict[tuple[str, str], Quantity]:
     listed = [("Energy", name, "energy", state, {name: 1.0}) for name, state in run.states.items()]
     listed += [("Gap", f"{g['from']} -> {g['to']}", "gap", g, {g["to"]: 1, g["from"]: -1}) for g in run.result["gaps"]]
     listed += [("Difference", d["name"], "value", d, terms[d["name"]]) for d in run.result["differences"]]
-    return {
-        (kind, name): Quantity(entry.get(key), entry.get("error"), bool(entry.get("reliable")), factors)
-        for kind, name, key, entry, factors in listed
-    }
+    return {(kind, name): _best(entry, key, factors) for kind, name, key, entry, factors in listed}
+
+
+def _best(entry: dict[str, Any], key: str, terms: dict[str, float]) -> Quantity:
+    """The best estimate, or the plain value of a run that has none."""
+    prefix = "corrected_" * (entry.get(f"corrected_{key}") is not None and entry.get("corrected_error") is not None)
+    value, error = entry.get(prefix + key), entry.get(prefix + "error")
+    return Quantity(value, error, bool(entry.get("reliable")), terms, is_plain=not prefix and error != 0)
 
 
 def _row(series: list[Quantity], cardinals: Sequence[int], mean_fields: list[dict[str, float]] | None) -> list[str]:
-    cells = [with_error(quantity.value, quantity.error) for quantity in series]
+    cells = [with_error(own.value, own.error) + " (plain)" * own.is_plain for own in series]
     pairs = zip(cardinals, series, strict=True)
     points = [(n, q.value, q.error) for n, q in pairs if q.value is not None and q.error is not None]
     if len(points) < len(series):
@@ -123,8 +129,10 @@ def _row(series: list[Quantity], cardinals: Sequence[int], mean_fields: list[dic
         parts = [sum(factor * own[name] for name, factor in series[0].terms.items()) for own in mean_fields]
         limit = hartree_fock_plus_correlation(points, parts)
     notes = [] if all(quantity.reliable for quantity in series) else ["UNRELIABLE"]
+    if any(quantity.is_plain for quantity in series):
+        notes.append("the error leaves out the initiator bias of the plain values")
     if limit.chi_squared is not None:
         notes.append(
             f"chi^2 = {limit.chi_squared:.1f} for {len(points) - 2} degree{'s' * (len(points) > 3)} of freedom"
         )
-    return [*cells, with_error(limit.value, limit.error) if limit.error else f"{limit.value:.9f}", "; ".join(notes)]
+    return [*cells, approximately(limit.value, limit.error), "; ".join(notes)]

@@ -44,7 +44,7 @@ NOT_OPTIMISED = (
 )
 NOT_LOWEST = (
     "AC0 leaves out transitions to lower states, and a rotation of this state's active orbitals leads to one. "
-    "If only noise does that, use more walkers; else compare with an on-top functional."
+    "If only noise does that, use more walkers; else trust AC0 only as far as it agrees with the active space."
 )
 INTRUDER = "AC0 has an intruder: a double excitation lies too low for second order. Enlarge the active space."
 

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcguga.analysis.spin_model import MOST_PRODUCTS, Fit, Term, fit_model, pair_operators
+from hpcguga.analysis.spin_model import MOST_PRODUCTS, Array, Fit, Term, fit_model, pair_operators
 from hpcguga.density.matrices import Series
 from hpcguga.density.spins import LocalSpins
 
 _LEAST_SPIN = 0.35  # of a centre; covalency alone gives a bridging ligand less
 _LOOSE_SPIN = 0.25  # by which a local spin may miss the model's
 _POOR_FIT = 0.25  # of the largest coupling
+_VAGUE = 0.02, 0.1  # of the largest coupling: a `model_error` below the first is fine, and one above the second is not
+_AMPLIFIED = 2.0  # between these, it may be so many times the share by which the local spins are shortened
 _POOR_CORRELATION = 0.05  # of the largest s_A s_B
 _RELAXATIONS = 10  # decay times of the next level, which an average of the correlations must span
 _AGREEMENT = 2.0  # error bars
@@ -54,6 +56,12 @@ class Observed(NamedTuple):
         scaled[1:] -= scaled[0] * (changes[:, a] + changes[:, b]) / 2
         return np.asarray(scaled)
 
+    def shortening(self, spins: Mapping[str, float]) -> float:
+        """The most that `correlations` scales one by. It measures how far the state is from one of pure spins."""
+        places = [list(self.local.groups).index(name) for name in spins]
+        raw = self.local.correlations[0][np.ix_(places, places)][np.triu_indices(len(places), 1)]
+        return float(abs(self.correlations(spins)[0] - raw).max())
+
 
 def spin_model(model: Model, states: Mapping[str, Observed]) -> dict[str, Any]:
     """An entry of `spin_models` in result.json."""
@@ -86,32 +94,70 @@ def spin_model(model: Model, states: Mapping[str, Observed]) -> dict[str, Any]:
         {"name": name, "pairs": [pairs[n] for n in term.pairs], **value}
         for (name, term), value in zip(terms.items(), values, strict=True)
     ]
+    model_errors = _model_errors(fit, spins, states)
+    for coupling, error in zip(couplings, model_errors, strict=True):
+        coupling["model_error"] = error
     for method in highest.correlated:
         energies = [state.correlated[method] for state in states.values()]
         warnings = list(dict.fromkeys(text for one in energies for text in one["warnings"]))
+        is_sound = all(one["reliable"] for one in energies)
         for coupling, value in zip(couplings, fitted(energies)[1], strict=True):
-            coupling.setdefault("dynamic_correlation", {})[method] = value | {"warnings": warnings}
+            coupling.setdefault("dynamic_correlation", {})[method] = value | {
+                "reliable": is_sound,
+                "warnings": warnings,
+            }
     entry |= {"couplings": couplings, "misfit": fit.misfit, "correlation_misfit": fit.correlation_misfit}
-    unsettled = _unsettled(fit, states)
-    return entry | {
-        "reliable": reliable and not unsettled,
-        "warnings": unsettled + _doubts(fit, list(terms), spins, states),
-    }
+    failings = _failings(fit, list(terms), model_errors, spins, states)
+    if failings:
+        failings[-1] += " " + _remedy(model, spins, states)
+    warnings = _doubts(fit, spins, states) + failings
+    return entry | {"reliable": reliable and not warnings, "warnings": warnings}
 
 
-def _unsettled(fit: Fit, states: Mapping[str, Observed]) -> list[str]:
-    """A level ΔE away mixes in and out over 1/(τ ΔE) steps. A shorter walk takes that noise for the mean."""
-    needed = {
-        name: _RELAXATIONS / (state.tau * spacing)
-        for (name, state), spacing in zip(states.items(), fit.spacings, strict=True)
-        if math.isfinite(state.sampled_steps) and state.sampled_steps * state.tau * spacing < _RELAXATIONS
-    }
-    if not needed:
-        return []
-    return [
-        f"the spin correlations of {', '.join(needed)} have not settled, so the couplings' errors are too small. "
-        f"Give [stopping] min_steps = {float(f'{max(needed.values()):.2g}'):.0f}."
-    ]
+def _model_errors(fit: Fit, spins: Mapping[str, float], states: Mapping[str, Observed]) -> Array:
+    """How far the couplings move if each energy and correlation is off by as much as the states miss the model."""
+    loose = np.array([max(fit.correlation_misfit, state.shortening(spins)) for state in states.values()])
+    variance = np.square(fit.by_energy * fit.misfit).sum(axis=1) + np.square(fit.by_correlation).sum(axis=2) @ loose**2
+    return np.where(np.isnan(fit.couplings), np.nan, np.sqrt(variance))
+
+
+def _failings(
+    fit: Fit, names: list[str], model_errors: Array, spins: Mapping[str, float], states: Mapping[str, Observed]
+) -> list[str]:
+    """Why these states do not give the couplings.
+
+    A level ΔE away mixes in and out over 1/(τ ΔE) steps. A shorter walk takes its first mixture for the state.
+    """
+    failings, largest = [], np.abs(np.nan_to_num(fit.couplings)).max()
+    shortened = max(state.shortening(spins) for state in states.values()) / math.prod(sorted(spins.values())[-2:])
+    share = np.clip(_AMPLIFIED * shortened, *_VAGUE)
+    lasted = {name: state.sampled_steps * state.tau for name, state in states.items()}
+    if short := [
+        name for name, spacing in zip(states, fit.spacings, strict=True) if lasted[name] < _RELAXATIONS / spacing
+    ]:
+        failings.append(f"the spin correlations of {', '.join(short)} have not settled, which the errors leave out.")
+    if free := [name for name, value in zip(names, fit.couplings, strict=True) if np.isnan(value)]:
+        failings.append(f"the states do not determine {'; '.join(free)}.")
+    elif not fit.is_unique:
+        failings.append("other couplings fit about as well.")
+    elif len(spins) > 2 and (vague := np.array(names)[model_errors > share * largest].tolist()):
+        failings.append(f"the states barely determine {'; '.join(vague)}: a slight flaw of the model moves them far.")
+    return failings
+
+
+def _remedy(model: Model, spins: Mapping[str, float], states: Mapping[str, Observed]) -> str:
+    """Over the states one below the highest spin, the model is a matrix whose elements give the J directly."""
+    top = round(2 * sum(spins.values())) + 1
+    if len(spins) > 2 and sorted(state.two_s + 1 for state in states.values()) != [top - 2] * (len(spins) - 1) + [top]:
+        return (
+            f"List only the states {{ multiplicity = {top} }} and {{ multiplicity = {top - 2}, excitation = "
+            f"{len(spins) - 2} }}{', without `biquadratic`' * model.biquadratic}: they fix every J, and have few CSFs."
+        )
+    if model.biquadratic:
+        return "Leave `biquadratic` out, or add states of other spins."
+    if any(math.isfinite(state.sampled_steps) for state in states.values()):
+        return "Solve the states exactly, with an [energy] trial_size that holds all their CSFs."
+    return "Let equivalent pairs share `couplings`."
 
 
 def _obstacle(model: Model, spins: Mapping[str, float], states: Mapping[str, Observed]) -> str | None:
@@ -143,12 +189,9 @@ def _terms(model: Model, spins: Mapping[str, float]) -> dict[str, Term]:
     return terms
 
 
-def _doubts(fit: Fit, names: list[str], spins: Mapping[str, float], states: Mapping[str, Observed]) -> list[str]:
-    doubts = []
-    if free := [name for name, value in zip(names, fit.couplings, strict=True) if np.isnan(value)]:
-        doubts.append(f"the states do not determine {'; '.join(free)}. Add states, or let pairs share `couplings`.")
-    elif not fit.is_unique:
-        doubts.append("other couplings fit about as well. Add states, or fit fewer couplings.")
+def _doubts(fit: Fit, spins: Mapping[str, float], states: Mapping[str, Observed]) -> list[str]:
+    """Why the model does not describe the states."""
+    doubts, free = [], np.isnan(fit.couplings).any()
     for name, state in states.items():
         if loose := [group for group, spin in spins.items() if abs(state.spin(group) - spin) > _LOOSE_SPIN]:
             doubts.append(
@@ -161,6 +204,6 @@ def _doubts(fit: Fit, names: list[str], spins: Mapping[str, float], states: Mapp
     if misses_energies or fit.correlation_misfit > _POOR_CORRELATION * first * second:
         doubts.append(
             f"the spin model does not fit: it misses the energies by {fit.misfit:.2g}, and the correlations by "
-            f"{fit.correlation_misfit:.2g}. Allow more couplings or `biquadratic`, or use more walkers."
+            f"{fit.correlation_misfit:.2g}. Allow more couplings or `biquadratic`, or leave out the lowest spins."
         )
     return doubts

@@ -91,7 +91,7 @@ class MeanField:
         for block in np.unique(self._alike & (occupations[:, None] == occupations), axis=0):
             orbitals[:, block] = orbitals[:, block] @ polar(orbitals[np.ix_(block, block)])[0].T
         shells = np.flatnonzero(occupations == 1)
-        turn, localised = _localise(self._two_body.among(orbitals[:, shells]), self._alike[np.ix_(shells, shells)])
+        turn, localised = localise(self._two_body.among(orbitals[:, shells]), self._alike[np.ix_(shells, shells)])
         orbitals[:, shells] = orbitals[:, shells] @ turn
         return Relaxed(np.where(self._alike, orbitals, 0.0), occupations, after, before - after + localised)
 
@@ -122,8 +122,11 @@ class MeanField:
         return before, before + float(found.fun), expm(generator(found.x))
 
 
-def _localise(g: NDArray[np.float64], alike: NDArray[np.bool_]) -> tuple[NDArray[np.float64], float]:
-    """The rotation with the largest Σ_p (pp|pp), by Edmiston and Ruedenberg's turns of pairs; and what it gains."""
+def localise(g: NDArray[np.float64], alike: NDArray[np.bool_]) -> tuple[NDArray[np.float64], float]:
+    """The rotation with the largest Σ_p (pp|pp), by Edmiston and Ruedenberg's turns of pairs; and what it gains.
+
+    The integrals `g` are turned with it.
+    """
     rotation, total = np.eye(len(g)), 0.0
     for _ in range(_MOST_SWEEPS):
         before = total

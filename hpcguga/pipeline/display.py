@@ -33,6 +33,14 @@ def with_error(value: float | None, error: float | None, unit: float = 1.0) -> s
     return f"{value * unit:.{digits}f} +- {error * unit:.{digits}f}"
 
 
+def approximately(value: float | None, error: float | None, unit: float = 1.0) -> str:
+    """For a fit or an approximate method, which is not exact even without noise: to 1e-6 Eh, or to three digits."""
+    if value is None or error != 0:
+        return with_error(value, error, unit)
+    resolution = max(1e-9, min(1e-6, abs(value) / 100)) * unit
+    return f"{value * unit:.{max(0, math.ceil(-math.log10(resolution) - 1e-9))}f}"
+
+
 def large_count(count: int) -> str:
     return f"{count:,}" if count < 10**12 else format(Decimal(count), ".3e")
 
@@ -183,19 +191,21 @@ class ResultTables:
         lines = [f"WARNING {n} ({', '.join(names)}): {text}" for n, (text, names) in enumerate(self._warned.items(), 1)]
         return [_PARAGRAPH.fill(line) for line in lines]
 
-    def sums(self, title: str, key: str, entries: list[tuple[str, dict[str, Any]]]) -> list[str]:
+    def sums(self, title: str, key: str, entries: list[tuple[str, dict[str, Any]]], is_fit: bool = False) -> list[str]:
         """Gaps or the like. Only hartrees can be turned into other units."""
         units = UNITS if self.unit == "Eh" else {self.unit: 1.0}
         rows = []
         for name, entry in entries:
-            plain = (with_error(entry[key], entry["error"], unit) for unit in units.values())
+            plain = (
+                (approximately if is_fit else with_error)(entry[key], entry["error"], unit) for unit in units.values()
+            )
             if entry.get("corrected_error"):
                 rows.append((name, *(corrected(entry, key, unit) for unit in units.values()), self.doubts(entry)))
                 rows.append(("  plain", *plain, ""))
             else:
                 rows.append((name + " (plain)" * bool(entry["error"]), *plain, self.doubts(entry)))
             for method, one in _correlated(entry).items():
-                values = (with_error(one[key], one["error"], unit) for unit in units.values())
+                values = (approximately(one[key], one["error"], unit) for unit in units.values())
                 rows.append((f"  with {method}", *values, self.doubts(one)))
         return [table([(title, *units, ""), *rows])] if rows else []
 
@@ -215,7 +225,7 @@ class ResultTables:
 
     def dynamic_correlation(self) -> list[str]:
         rows = [
-            (state["name"], method, with_error(one["energy"], one["error"]), self.doubts(one))
+            (state["name"], method, approximately(one["energy"], one["error"]), self.doubts(one))
             for state in self._states
             for method, one in _correlated(state).items()
         ]
@@ -241,19 +251,31 @@ class ResultTables:
 
     def couplings(self) -> list[str]:
         """Two spins always fit, whether or not they are a Heisenberg ladder; so only three or more are shown."""
-        fits = [fit for fit in self._result.get("spin_ladders", []) if len(fit["states"]) > 2 and fit["j"] is not None]
+        ladders = [fit for fit in self._result.get("spin_ladders", []) if len(fit["states"]) > 2]
+        fits = [fit for fit in ladders if fit["j"] is not None]
         rows = [(f"{_span(fit)}, misfit {fit['misfit']:.1e} {self.unit}", fit) for fit in fits]
-        return self.sums("J of H = J SA.SB; J > 0 is antiferromagnetic", "j", rows)
+        return self.sums("J of H = J SA.SB; J > 0 is antiferromagnetic", "j", rows, is_fit=True) + [
+            _PARAGRAPH.fill(
+                f"No J is given for {_span(fit)}: E = J S(S + 1) / 2 holds for two spin centres, but the open shells "
+                f"lie on {fit['centres']}. [spin_model] fits a J for each pair; see docs/magnetism.md."
+            )
+            for fit in ladders
+            if fit["j"] is None and fit.get("centres", 0) > 2 and not self._result.get("spin_models")
+        ]
 
     def spin_models(self) -> list[str]:
         parts = []
         for fit in [fit for fit in self._result.get("spin_models", []) if fit["couplings"]]:
             doubts = {key: fit[key] for key in ("reliable", "warnings")}
-            (rows,) = self.sums("Coupling", "value", [(one["name"], one | doubts) for one in fit["couplings"]])
+            (rows,) = self.sums(
+                "Coupling", "value", [(one["name"], one | doubts) for one in fit["couplings"]], is_fit=True
+            )
+            most = max(one.get("model_error") or 0 for one in fit["couplings"])
+            vague = f"; the model's own error is up to {most:.1e} {self.unit}" * bool(most)
             spins = ", ".join(f"{name} = {spin:g}" for name, spin in fit["spins"].items())
             parts.append(
                 f"Spin model for {_span(fit)}: H = sum over pairs of J SA.SB + K (SA.SB)^2; J > 0 is antiferromagnetic"
-                f"\nSpins {spins}; misfit {fit['misfit']:.1e} {self.unit}\n{rows}"
+                f"\nSpins {spins}; misfit {fit['misfit']:.1e} {self.unit}{vague}\n{rows}"
             )
         return parts
 
@@ -276,7 +298,7 @@ class ResultTables:
 def _correlated(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """A state or a sum with each method of dynamic correlation."""
     return {
-        method: one | {"reliable": entry.get("reliable")}
+        method: one | {"reliable": entry.get("reliable") and one.get("reliable", True)}
         for method, one in (entry.get("dynamic_correlation") or {}).items()
     }
 

@@ -57,19 +57,23 @@ def test_the_limits_against_pyscf(helium, command):
     for given in ((), (hf2, hf3)):
         out = command("extrapolate", *helium, "--hartree-fock", *given)
         assert limit(out, "atom") == pytest.approx(hf3 + (27 * (e3 - hf3) - 8 * (e2 - hf2)) / 19, abs=1e-6)
-        assert limit(out, "sum") == pytest.approx(2 * limit(out, "atom") + limit(out, "ion"), abs=1e-8)
+        assert limit(out, "sum") == pytest.approx(
+            2 * limit(out, "atom") + limit(out, "ion"), abs=2e-6
+        )  # four roundings
     assert snapshot(helium[0].parent) == before
 
 
 def test_errors_warnings_and_refusals(ladder, command, refusal, helium):
     other = shutil.copytree(ladder, ladder.with_name("other.run"))
     result = json.loads((ladder / "result.json").read_text())
-    result["gaps"][0] |= {"gap": 0.1, "error": 0.001, "reliable": False}
-    result["differences"][0]["error"] = None
+    result["gaps"][0] |= {"gap": 0.3, "error": 1e-5, "corrected_gap": 0.1, "corrected_error": 0.001, "reliable": False}
+    result["differences"][0] |= {"error": None, "corrected_error": None}
+    result["states"][-1] |= {"energy": -1.0, "error": 0.01, "corrected_energy": None, "corrected_error": None}
     for folder in (ladder, other):
         (folder / "result.json").write_text(json.dumps(result))
     out = command("extrapolate", ladder, other, "--cardinals", 3, 4)
     assert cells(out, "Gap")[-2:] == ["0.1000 +- 0.0019", "UNRELIABLE"]  # √(64² + 27²) / 37 = 1.88
+    assert cells(out, "Energy")[-3:-1] == ["-1.000 +- 0.010 (plain)", "-1.000 +- 0.019"] and "initiator bias" in out
     assert "no error bar yet" in cells(out, "Difference")[-1]
     assert "--cardinals" in refusal("extrapolate", ladder, other)
     assert "two cardinal numbers" in refusal("extrapolate", helium[0])

@@ -1,10 +1,12 @@
 """Dynamic correlation from a config, against PySCF in the run's own orbitals."""
 
+import re
+
 import numpy as np
 import pytest
 from pyscf import mcpdft, scf
 
-from hpcguga.correlation import ac0
+from hpcguga.correlation import ac0, levels
 from hpcguga.errors import InputError
 from hpcguga.integrals.molecule import molecule_of
 from tests.correlation.test_ac0 import GAMMCOR
@@ -44,9 +46,32 @@ def test_exact_states_their_gaps_and_the_table(job):
         energies = [state.dynamic_correlation[method]["energy"] for state in result.states]
         fit = result.json["spin_ladders"][0]["dynamic_correlation"][method]
         assert fit["j"] == pytest.approx(np.polyfit([0, 1, 3], energies, 1)[0])
-        assert f"  with {method}  " in job.log and f"{found['gap']:.9f} exact" in job.log
+        assert f"  with {method}  " in job.log and f"{found['gap']:.6f} " in job.log
+    assert not [line for line in job.log.splitlines() if re.search("PBE|AC0", line) and "exact" in line]
     assert result.gaps[1].dynamic_correlation["AC0"]["warnings"] == [ac0.NOT_OPTIMISED]
     assert "AC0 assumes CASSCF" in job.log
+
+
+def test_multiplets_stay_degenerate_and_are_not_left_to_an_on_top_functional(job):
+    """The doublets of the N atom are five states of ²D and three of ²P."""
+    atom = {"atoms": "N 0 0 0", "unit": "bohr", "basis": "6-31g", "multiplicity": 4, "point_group": "none"}
+    states = [{"name": f"D{n}", "multiplicity": 2, "excitation": n} for n in range(8)]
+    use(job, ["tPBE", "AC0"], atom | {"active_space": {"electrons": 3, "orbitals": 3}}, state=states)
+    result = job.run(energy={"trial_size": None})
+    found = [state.dynamic_correlation for state in result.states]
+    for method in ("tPBE", "AC0"):
+        for level in (found[:5], found[5:]):
+            assert np.ptp([one[method]["energy"] for one in level]) < 1e-6
+            own = [one[method].get("own_energy", one[method]["energy"]) for one in level]
+            assert np.ptp(own) / 2 < level[0][method]["error"] + 1e-6
+    assert (
+        np.ptp([one["tPBE"]["own_energy"] for one in found[:5]]) > 1e-3
+        and levels.SPREAD in found[0]["tPBE"]["warnings"]
+    )
+    assert [one["tPBE"]["reliable"] for one in found] == [True] * 5 + [False] * 3
+    last = result.gaps[-1].dynamic_correlation
+    assert not last["tPBE"]["reliable"] and levels.MULTIPLET in last["tPBE"]["warnings"] and last["AC0"]["reliable"]
+    assert not any("on-top" in text for text in last["AC0"]["warnings"]) and re.search("with tPBE.*UNRELIABLE", job.log)
 
 
 def test_a_walk_agrees_within_its_errors_and_a_method_can_be_added_afterwards(job):

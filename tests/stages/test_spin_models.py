@@ -5,7 +5,10 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+from hpcguga.analysis.combination import spin_ladder
 from hpcguga.errors import InputError
+from hpcguga.hamiltonian.basis import OrbitalBasis
+from hpcguga.integrals.fcidump import read_fcidump
 from tests.models import listed_integrals
 
 ENABLED = {"enabled": True}
@@ -23,7 +26,7 @@ def centres(job, shells, exchange=(0, 0, 0), hopping=(0, 0, 0), count=3):
     job.change(**job.fcidump(listed_integrals(one_body, two_body), n, n % 2), energy={"trial_size": None})
     job.change(state=[{"multiplicity": m} for m in range(n % 2 + 1, n + 2, 2)], spin_model=ENABLED)
     job.change(
-        rdm=ENABLED | {"groups": dict(zip("ABC", (groups + 1).tolist(), strict=False))}, run={"target_error": 1e-9}
+        rdm=ENABLED | {"groups": dict(zip("ABCD", (groups + 1).tolist(), strict=False))}, run={"target_error": 1e-9}
     )
 
 
@@ -85,7 +88,45 @@ def test_a_walk_that_is_too_short_for_weak_couplings_is_unreliable(job):
     job.change(state=[{"multiplicity": 1}, {"multiplicity": 3}, {"multiplicity": 7}])  # the quintet can leave its T
     assert not job.run(spin_model=None).spin_models
     (model,) = job.run().spin_models  # without a step
-    assert not model["reliable"] and "have not settled" in model["warnings"][0] and "min_steps = " in job.log
+    assert not model["reliable"] and "have not settled" in model["warnings"][0] and "min_steps" not in job.log
+    assert "{ multiplicity = 7 } and { multiplicity = 5, excitation = 1 }" in model["warnings"][-1]
+
+
+def test_a_butterfly_gets_no_wrong_coupling_as_reliable_and_the_advice_helps(job):
+    """In the lowest state of each spin, the body and the wings are each all parallel. That hides their own J."""
+    hopping = 0.047 * np.array([0.6, 1, 0.85, 1, 0.85, 0.1])
+    second_order = 2 * hopping**2 / (U + HUND)
+    centres(job, 2, exchange=[0] * 6, hopping=hopping, count=4)
+    result = job.run(state=[{"multiplicity": m} for m in (5, 7, 9)])
+    (model,), (ladder,) = result.spin_models, result.json["spin_ladders"]
+    assert (
+        not model["reliable"]
+        and "{ multiplicity = 9 } and { multiplicity = 7, excitation = 2 }" in model["warnings"][0]
+    )
+    assert (ladder["centres"], ladder["j"], ladder["corrected_j"]) == (4, None, None) and "J of H" not in job.log
+    other = job.beside("advised")
+    (model,) = other.run(state=[{"multiplicity": 9}, {"multiplicity": 7, "excitation": 2}]).spin_models
+    assert model["reliable"] and list(values(model).values()) == pytest.approx(
+        second_order, abs=0.01 * second_order.max()
+    )
+    assert "exact" not in other.log[other.log.index("Spin model for") :]
+
+
+@pytest.mark.parametrize(("hopping", "count"), [([0.05], 2), ([0.05, 0.02, 0.04], 3)])
+def test_centres_are_counted_in_delocalised_orbitals_without_groups(job, hopping, count):
+    centres(job, 2, hopping=hopping, count=count)
+    integrals, n = read_fcidump(job.folder / "model.fcidump").integrals, 2 * count
+    turned = OrbitalBasis(tuple(range(n)), np.linalg.eigh(integrals.one_body)[1]).apply(integrals)
+    job.fcidump(turned, n, 0)
+    job.change(rdm=None, spin_model=None, state=[{"multiplicity": m} for m in (1, 3, 5)])
+    (ladder,) = job.run().json["spin_ladders"]
+    assert ladder["centres"] == count and ("No J is given" in job.log) == (count > 2)
+    assert ladder["j"] == (None if count > 2 else pytest.approx(2 * 0.05**2 / (U + HUND), rel=0.02))
+
+
+def test_a_dimer_whose_spins_form_no_ladder_is_warned_of():
+    entries = [(two_s, {"energy": e, "error": 0.0, "reliable": True}) for two_s, e in ((0, 0.0), (2, -1.0), (4, 1.0))]
+    assert "do not form a Heisenberg ladder" in spin_ladder(entries, 2)["warnings"][0]
 
 
 def test_equivalent_atoms_get_like_errors(job):
