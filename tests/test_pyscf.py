@@ -1,5 +1,7 @@
 """FCIQMCSolver inside PySCF, against PySCF's own solver."""
 
+import io
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -116,6 +118,16 @@ def test_uses_that_need_a_vector(nitrogen, use):
     casscf.fcisolver = FCIQMCSolver()
     with pytest.raises(NotImplementedError, match="no CI vector"):
         use(casscf.run()).kernel()
+
+
+def test_large_ci_says_where_the_csfs_are_and_analyze_does_without(nitrogen):
+    casci = mcscf.CASCI(nitrogen, 2, 2)
+    casci.fcisolver = FCIQMCSolver()
+    with pytest.raises(NotImplementedError, match="wave_functions"):
+        casci.fcisolver.large_ci(casci.run().ci, 2, 2)
+    casci.stdout = io.StringIO()
+    casci.analyze(verbose=4)
+    assert "Natural occ" in casci.stdout.getvalue()
 
 
 def test_the_advice_for_a_delta_state_works():

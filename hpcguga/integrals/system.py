@@ -39,6 +39,7 @@ class System:
     is_lattice: bool = False
     warnings: tuple[str, ...] = ()  # those of the notices that bear on its energies
     irrep_is_assumed: bool = False  # whether `irrep` is only what programs write when they are not told
+    spin_is_unknown: bool = False  # whether `two_s` is only the lowest, for orbitals that may be of a higher spin
     mean_field: MeanField | None = None
     energy_unit: str = "Eh"
 

@@ -23,6 +23,19 @@ def no_vector(*arguments: Any, **keywords: Any) -> NoReturn:
     )
 
 
+class _NoDeterminants:
+    """Stands for `large_ci`. It is false, so that PySCF's `analyze` leaves the determinants out and prints the rest."""
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise NotImplementedError(
+            "FCIQMCSolver has no CI vector, and so no `large_ci`. For the leading CSFs, give it a `directory`, run a "
+            "config on the FCIDUMP that it leaves there, and read them with hpcguga.wave_functions."
+        )
+
+
 class Family:
     """Roots of one spin and irrep. Their transition matrices cost a walk, which `sample` takes when they are needed."""
 
@@ -156,5 +169,6 @@ class RootReader:
     def spin_square(self, ci: Any, norb: int, nelec: Any) -> tuple[float, float]:
         return checked_root(ci).spin_square()
 
+    large_ci = _NoDeterminants()
     contract_2e = absorb_h1e = make_hdiag = make_rdm123 = no_vector
     contract_ss = view = no_vector  # PySCF asks for these only on the way to the above

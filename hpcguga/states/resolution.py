@@ -42,6 +42,11 @@ def resolve(request: StateOptions, source: SystemOptions, system: System, width:
     steps = None if text is None else _steps_of(f"{where}: {key} '{text}'", text, orbitals, electrons)
     if steps and 3 in steps and system.integrals.largest_occupation == 1:
         raise InputError(f"{where}: no site of {system.name} can hold two electrons. Write 0, u or d in the {key}.")
+    if system.spin_is_unknown and steps is None and request.multiplicity is None:
+        raise InputError(
+            "The orbitals of `orbitals_from` have open shells, and their file does not say to which spin these are "
+            "coupled. Give `multiplicity`, in the molecule or in each [[state]]."
+        )
     two_s = system.two_s if steps is None else steps.count(1) - steps.count(2)
     if request.multiplicity is not None:
         if steps is not None and request.multiplicity != two_s + 1:

@@ -61,6 +61,7 @@ def _contents(
         optimised = casscf(solver, start, options.casscf, before.casscf if before else None, report)
         edges = np.cumsum([len(optimised.closed), len(optimised.active)])
         found |= chkfile_group(mol, "mcscf", optimised.orbitals) | {"mcscf/edges": edges}
+        found["mcscf/two_s"] = optimised.orbitals.two_s
         found["casscf_energy"] = optimised.orbitals.energy
         notices.append(_describe_casscf(mol, optimised))
     chosen = _active_space(mol, options, start, optimised, before)
@@ -102,6 +103,7 @@ def _contents(
         "irrep_names": json.dumps(names),
         "electrons": mol.nelectron,
         "two_s": active.two_s,
+        "spin_is_unknown": bool(file and not (options.multiplicity or optimised) and filling.hides_spin(mol, file)),
         "irrep": irrep,
         "hartree_fock_energy": start.energy,
         "hartree_fock_two_s": start.two_s,

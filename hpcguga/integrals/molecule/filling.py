@@ -28,6 +28,7 @@ from hpcguga.integrals.molecule.orbital_set import (
 )
 
 _ELECTRONS = 0.05  # by which the occupations may miss their sum
+_OPEN_SHELL = 0.25  # by which its occupation may differ from 1
 _INVERSION = 0.2  # hartree; an empty level that lies this far below a full one is no trait of the state
 _WITH_OCCUPATIONS = "Write the file with all occupied orbitals, the closed ones too, and with their occupations."
 
@@ -54,7 +55,7 @@ def _occupations(mol: Any, file: OrbitalFile) -> NDArray[np.float64]:
 def whole_set(solver: Any, file: OrbitalFile, given: NDArray, irreps: NDArray[np.str_], two_s: int | None) -> Orbitals:
     """The `given` orbitals of a file made exactly orthonormal and symmetric, with empty ones added if it lacks any.
 
-    Their state is the determinant of the first orbitals. Without `two_s`, it has as many open shells as the file.
+    Their state is the determinant of the first orbitals. Without `two_s`, it has the file's spin or open shells.
     """
     mol, count = solver.mol, len(irreps)
     occupations, overlap, pure = _occupations(mol, file), mol.intor("int1e_ovlp"), given.copy()
@@ -78,13 +79,27 @@ def whole_set(solver: Any, file: OrbitalFile, given: NDArray, irreps: NDArray[np
     coefficients, occupations, irreps = (coefficients @ turn)[:, order], occupations[order], irreps[order]
 
     if two_s is None:
-        is_determinant = np.abs(occupations - occupations.round()).max() < 1e-4
-        two_s = int(np.sum((occupations > EMPTY) & (occupations < FULL))) if is_determinant else mol.spin
+        two_s = _open_shells(occupations) if _is_determinant(occupations) else mol.spin
+        two_s = file.two_s if file.two_s is not None and (file.two_s - two_s) % 2 == 0 else two_s
     alpha, beta = (mol.nelectron + two_s) // 2, (mol.nelectron - two_s) // 2
     numbers = irrep_names(mol)
     irrep = list(numbers)[functools.reduce(operator.xor, (numbers[name] for name in irreps[beta:alpha]), 0)]
     energy = _determinant_energy(solver, coefficients[:, :alpha], coefficients[:, :beta])
     return Orbitals(coefficients, occupations, energies[order], irreps, energy, two_s, irrep, order)
+
+
+def _is_determinant(occupations: NDArray) -> bool:
+    return bool(np.abs(occupations - occupations.round()).max() < 1e-4)
+
+
+def _open_shells(occupations: NDArray) -> int:
+    return int(np.sum(np.abs(occupations - 1) < _OPEN_SHELL))
+
+
+def hides_spin(mol: Any, file: OrbitalFile) -> bool:
+    """Whether its natural orbitals have open shells, and it does not say how their spins are coupled."""
+    occupations = file.occupations
+    return file.two_s is None and not _is_determinant(occupations) and _open_shells(occupations) > mol.spin + 1
 
 
 def _determinant_energy(solver: Any, *occupied: NDArray) -> float:

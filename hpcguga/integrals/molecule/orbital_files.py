@@ -29,12 +29,14 @@ class OrbitalFile(NamedTuple):
     coefficients: NDArray[np.float64]
     occupations: NDArray[np.float64]  # zeros if it has none
     energies: NDArray[np.float64]  # zeros if it has none
+    two_s: int | None = None  # of their state, if the file says
 
 
 def read(path: str) -> OrbitalFile:
     where = f"'orbitals_from': {path}"
     try:
         mol, cores, coefficients, occupations, energies = _chkfile(path) if h5py.is_hdf5(path) else _molden(path)
+        two_s = _spin_in(path) if h5py.is_hdf5(path) else None
         if mol.cart:
             coefficients = _spherical(mol, coefficients)
             mol.cart = False
@@ -42,7 +44,19 @@ def read(path: str) -> OrbitalFile:
         raise InputError(f"{where} {error}") from None
     except OSError as error:
         raise InputError(f"{where} cannot be read ({error}). Restore it, or write it again.") from None
-    return OrbitalFile(where, mol, cores, coefficients, occupations, energies)
+    return OrbitalFile(where, mol, cores, coefficients, occupations, energies, two_s)
+
+
+def _spin_in(path: str) -> int | None:
+    """2S of a chkfile: as hpcguga writes it, or from the α and β electrons if they differ. Any spin has M = 0."""
+    with reading(path) as file:
+        if "mcscf/two_s" in file:
+            return int(file["mcscf/two_s"][()])
+        for name in ("mcscf/nelecas", "mcscf/nelecas__from_list__"):
+            if name in file:
+                counts = file[name].values() if isinstance(file[name], h5py.Group) else file[name]
+                return int(np.ptp([count[()] for count in counts])) or None
+        return abs(int(json.loads(file["mol"][()]).get("spin") or 0)) or None
 
 
 def _chkfile(path: str) -> tuple[Any, list[int], NDArray, NDArray, NDArray]:

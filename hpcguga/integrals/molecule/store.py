@@ -159,6 +159,7 @@ def load(path: Path) -> System:
             molecule=path,
             electrons=int(file["electrons"][()]),
             two_s=int(file["two_s"][()]),
+            spin_is_unknown="spin_is_unknown" in file and bool(file["spin_is_unknown"][()]),
             irrep=int(file["irrep"][()]),
             notices=(*json.loads(file["notices"][()]), *warnings),
             warnings=warnings,
