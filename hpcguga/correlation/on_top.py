@@ -34,6 +34,8 @@ class OnTop:
             raise InputError(
                 f"PySCF has no on-top functional '{name}'. Give one such as tPBE, ftPBE, trevPBE, tBLYP or tPBE0."
             ) from None
+        except AttributeError:  # the oldest PySCF lists functionals such as MC23, but cannot build them
+            raise InputError(f"This PySCF is too old for '{name}'. Run pip install --upgrade pyscf.") from None
         if separation or abs(exchange - correlation) > 1e-10:
             raise InputError(f"'{name}' mixes exchange and correlation in unequal shares. Give a hybrid such as tPBE0.")
         self._share = float(exchange)

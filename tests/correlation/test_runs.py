@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from pyscf import mcpdft, scf
+from pyscf import dft, mcpdft, scf
 
 from hpcguga.correlation import ac0, levels
 from hpcguga.errors import InputError
@@ -32,10 +32,11 @@ def by_pyscf(job, functional, two_s=0, x2c=False):
 def test_exact_states_their_gaps_and_the_table(job):
     states = [{"multiplicity": m} for m in (1, 3, 5)]
     twice = [{"name": "twice", "terms": {"triplet": 2, "singlet": -2}}]
-    use(job, ["tPBE", "ftpbe", "tPBE0", "MC23", "AC0"], state=states, difference=twice, energy={"trial_size": None})
+    functionals = ["tPBE", "ftpbe", "tPBE0", *["MC23"] * hasattr(dft.libxc, "register_custom_functional_")]
+    use(job, [*functionals, "AC0"], state=states, difference=twice, energy={"trial_size": None})
     result = job.run()
     singlet, triplet, _ = (state.dynamic_correlation for state in result.states)
-    for functional in ("tPBE", "ftpbe", "tPBE0", "MC23"):
+    for functional in functionals:
         assert singlet[functional]["energy"] == pytest.approx(by_pyscf(job, functional), abs=1e-6)
     assert triplet["tPBE"]["energy"] == pytest.approx(by_pyscf(job, "tPBE", 2), abs=1e-6)
     assert singlet["AC0"]["energy"] - result.states[0].energy == pytest.approx(AC0, abs=1e-6)
