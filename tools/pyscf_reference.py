@@ -1,5 +1,6 @@
 """The roots of an active space from PySCF's matrix over determinants, which shares no code with hpcguga."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -24,37 +25,36 @@ class Root(NamedTuple):
     vector: NDArray[np.float64]
 
 
+@functools.cache
+def _basis(irreps: tuple[int, ...], limits: Limits, pair: tuple[int, int], irrep: int) -> NDArray[np.float64]:
+    """The states with S = M and this irrep within the limits, as columns over the determinants."""
+    orbitals = len(irreps)
+    alpha, beta = (fci.cistring.make_strings(range(orbitals), n)[:, None] >> np.arange(orbitals) & 1 for n in pair)
+    filling = (alpha[:, None] + beta).reshape(-1, orbitals)
+    kept = np.bitwise_xor.reduce(np.array(irreps) * (filling == 1), axis=1) == irrep
+    for group, least, most in limits:
+        kept &= np.isin(filling[:, list(group)].sum(axis=1), range(least, most + 1))
+    units = np.eye(len(filling))[kept]
+    images = np.array([fci.spin_op.contract_ss(unit, orbitals, pair).ravel() for unit in units])
+    squares, vectors = np.linalg.eigh(images.reshape(units.shape) @ units.T)
+    spin = (pair[0] - pair[1]) / 2
+    return units.T @ vectors[:, squares < spin * (spin + 1) + 0.5]
+
+
 class DenseSolver:
     """For CASCI and CASSCF. Its energy is the mean of the `wanted` roots, with those below them if `average`."""
 
     def __init__(self, irreps: Sequence[int], wanted: Sequence[Wanted], average: bool, limits: Limits = ()) -> None:
-        self._irreps, self._wanted, self._average, self._limits = np.array(irreps), wanted, average, limits
-        self._spin_states: dict[tuple[int, int], NDArray[np.float64]] = {}
+        self._irreps, self._wanted, self._average = tuple(irreps), wanted, average
+        self._limits = tuple((tuple(group), least, most) for group, least, most in limits)
         self.series: list[list[Root]] = []  # for each wanted root: those below it, and itself
         self.converged = True
-
-    def _basis(self, orbitals: int, pair: tuple[int, int], irrep: int) -> NDArray[np.float64]:
-        """The states with S = M and this irrep within the limits, as columns over the determinants."""
-        if (key := (pair[0], irrep)) not in self._spin_states:
-            alpha, beta = (
-                fci.cistring.make_strings(range(orbitals), n)[:, None] >> np.arange(orbitals) & 1 for n in pair
-            )
-            filling = (alpha[:, None] + beta).reshape(-1, orbitals)
-            kept = np.bitwise_xor.reduce(self._irreps * (filling == 1), axis=1) == irrep
-            for group, least, most in self._limits:
-                kept &= np.isin(filling[:, list(group)].sum(axis=1), range(least, most + 1))
-            units = np.eye(len(filling))[kept]
-            images = np.array([fci.spin_op.contract_ss(unit, orbitals, pair).ravel() for unit in units])
-            squares, vectors = np.linalg.eigh(images.reshape(units.shape) @ units.T)
-            spin = (pair[0] - pair[1]) / 2
-            self._spin_states[key] = units.T @ vectors[:, squares < spin * (spin + 1) + 0.5]
-        return self._spin_states[key]
 
     def count(self, electrons: int, wanted: Wanted) -> int:
         """The roots of this spin and irrep."""
         pair = (electrons + wanted.two_s) // 2, (electrons - wanted.two_s) // 2
         irreps = [irrep for irrep in range(8) if wanted.irrep in (None, irrep)]
-        return sum(self._basis(len(self._irreps), pair, irrep).shape[1] for irrep in irreps)
+        return sum(_basis(self._irreps, self._limits, pair, irrep).shape[1] for irrep in irreps)
 
     def _roots(
         self, one_body: Any, two_body: Any, orbitals: int, electrons: int, two_s: int, core: float
@@ -63,7 +63,7 @@ class DenseSolver:
         places, matrix = fci.direct_spin1.pspace(one_body, two_body, orbitals, pair, np=10**6)
         roots = []
         for irrep in range(8):
-            basis = self._basis(orbitals, pair, irrep)
+            basis = _basis(self._irreps, self._limits, pair, irrep)
             energies, vectors = np.linalg.eigh(basis[places].T @ matrix @ basis[places])
             roots += [Root(core + e, two_s, irrep, n, basis @ vectors[:, n]) for n, e in enumerate(energies)]
         return sorted(roots, key=lambda root: root.energy)

@@ -72,10 +72,10 @@ def _optimise(
     world: World, config: Config, task: plan.Task, interrupts: Interrupts, log: Log, record: dict[str, Any]
 ) -> None:
     """Until the task's file is written. For a lowest state, each irrep that may end lowest gets its own orbitals."""
-    best = Optimisation(world, config, task, interrupts, log, record)
+    best = first = Optimisation(world, config, task, interrupts, log, record)
     progress = best.run()
     for irrep in _rivals(progress) if task.is_lowest_state else ():
-        rival = Optimisation(world, config, task.in_irrep(irrep), interrupts, log, record)
+        rival = first.in_irrep(irrep)
         found = rival.run(to_beat=progress.history[-1])
         if found.history[-1].lies_below(progress.history[-1], config.tables["casscf"].tolerance):
             best, progress = rival, found
@@ -96,9 +96,10 @@ def _rivals(progress: Progress) -> list[int]:
 
 def _write_orbitals(task: plan.Task, optimisation: Optimisation, progress: Progress) -> None:
     """The file is a chkfile of PySCF. The occupations of states with other electrons would not fit its molecule."""
-    datasets, mol = {"mcscf/mo_coeff": progress.orbitals}, optimisation.surface.mol.copy()
+    datasets: dict[str, Any] = {"mcscf/mo_coeff": progress.orbitals, "mol": optimisation.surface.mol.dumps()}
     if all(own.electrons == task.system.electrons for own in task.requests):
         datasets["mcscf/mo_occ"] = progress.occupations
-        mol.spin = next(own.multiplicity or 1 for own in task.requests if own.name in task.weights) - 1
+        if len(spins := {own.multiplicity - 1 for own in task.requests if own.multiplicity}) == 1:
+            datasets["mcscf/two_s"] = spins.pop()
     record = json.dumps(optimisation.described(progress))
-    write_file(task.file, datasets | {"mol": mol.dumps(), "record": record})
+    write_file(task.file, datasets | {"record": record})

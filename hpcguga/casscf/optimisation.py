@@ -1,5 +1,6 @@
 """The iterations for one set of orbitals. Rank 0 turns the orbitals, and all ranks walk."""
 
+import copy
 import json
 import shutil
 from collections.abc import Callable, Sequence
@@ -49,7 +50,7 @@ class Optimisation:
         self._record |= self.described(progress)
         while not progress.has_converged(self._options.tolerance):
             number = len(progress.history)
-            if number and to_beat and _is_hopeless(progress.history[-1], to_beat):
+            if number and to_beat and _is_hopeless(progress.history, to_beat, self._options.tolerance):
                 break
             self._check_progress(progress.history, title)
             self._log.activity = f"{title}, iteration {number + 1}"
@@ -62,6 +63,12 @@ class Optimisation:
             if reason := world.comm.allreduce(self._interrupts.pending(0) or "", max):  # exact states take no step
                 raise Stopped(reason)
         return progress
+
+    def in_irrep(self, irrep: int) -> "Optimisation":
+        """That of a lowest state in another irrep. It shares the integrals over atomic orbitals."""
+        other = copy.copy(self)
+        other._task = self._task.in_irrep(irrep)
+        return other
 
     def _check_progress(self, history: Sequence[Iteration], title: str) -> None:
         if not self._task.is_minimum and _is_flipping(history, self._options.tolerance):
@@ -178,8 +185,13 @@ class Optimisation:
         }
 
 
-def _is_hopeless(last: Iteration, to_beat: Iteration) -> bool:
-    return to_beat.lies_below(last, _FURTHER_GAIN * (last.gain + last.noise))
+def _is_hopeless(history: Sequence[Iteration], to_beat: Iteration, tolerance: float) -> bool:
+    """Whether it will end no lower, give or take the tolerance. Gains that fall fast leave little beyond the next."""
+    last, factor = history[-1], _FURTHER_GAIN
+    if len(history) > 1 and (before := history[-2]).gain > 0:
+        excess = max(1.0, (before.energy - last.energy) / before.gain)  # of the true gain over the expected one
+        factor = min(factor, excess * (1 + _FURTHER_GAIN * last.gain / before.gain))
+    return to_beat.lies_below(last, factor * (last.gain + last.noise) - tolerance)
 
 
 def _is_flipping(history: Sequence[Iteration], tolerance: float) -> bool:

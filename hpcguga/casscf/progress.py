@@ -1,7 +1,6 @@
 """How far a CASSCF has come, and the file that keeps that between jobs. Nothing here needs PySCF."""
 
 import dataclasses
-import io
 import json
 import math
 import os
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 
 from hpcguga.control.durable import sync
 from hpcguga.errors import InputError
+from hpcguga.integrals.hdf5_files import writing
 from hpcguga.integrals.integrals import Integrals
 
 PROGRESS, FORMAT = "progress.h5", 2
@@ -107,16 +107,15 @@ def load_progress(folder: Path) -> Progress | None:
 
 
 def write_file(path: Path, datasets: Mapping[str, Any]) -> None:
-    """It appears whole or not at all. It is made in memory, since HDF5 cannot close a file on a full disk."""
-    with h5py.File(image := io.BytesIO(), "w") as file:
-        file.attrs["format"] = FORMAT
-        for name, value in datasets.items():
-            file.create_dataset(name, data=value, fletcher32=bool(np.ndim(value) and np.size(value)))
+    """It appears whole or not at all."""
     draft = path.with_suffix(".partial")
     with room_for(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_bytes(image.getbuffer())
+            with writing(draft) as file:
+                file.attrs["format"] = FORMAT
+                for name, value in datasets.items():
+                    file.create_dataset(name, data=value, fletcher32=bool(np.ndim(value) and np.size(value)))
             sync(draft)
             os.replace(draft, path)
         finally:

@@ -29,6 +29,7 @@ class Surface:
         self.active = slice(closed.shape[1], closed.shape[1] + active.shape[1])
         self.prepared = np.hstack([closed, active])
         self._bare = self._solver.get_hcore()
+        self._last: Point | None = None
 
     def start(self, carried: NDArray | None) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
         """The first orbitals and their irreps: those prepared, or those `carried` from another geometry if they fit."""
@@ -54,9 +55,16 @@ class Surface:
         return np.asarray(2 * closed @ closed.T + filling * active @ active.T)
 
     def at(self, orbitals: NDArray[np.float64], irreps: NDArray[np.int64]) -> "Point":
+        """An iteration begins where the one before ended, so the last point is kept."""
+        if self._last is None or not np.array_equal(self._last.orbitals, orbitals):
+            self._last = None  # frees its integrals
+            self._last = self._point(orbitals, irreps)
+        return self._last
+
+    def _point(self, orbitals: NDArray[np.float64], irreps: NDArray[np.int64]) -> "Point":
         electrons = self.system.typical_electrons
         pair = (electrons + 1) // 2, electrons // 2  # only their sum matters
-        cas = mcscf.CASSCF(self._solver, self.system.integrals.orbitals, pair, ncore=self.closed.stop)
+        cas = mcscf.CASSCF(self._solver, self.system.integrals.orbitals, pair)
         cas.mo_coeff, cas.extrasym = orbitals, irreps
         cas.get_hcore = lambda *_: self._bare
         return Point(self, cas)

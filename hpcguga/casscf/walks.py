@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hpcguga import memory
 from hpcguga.casscf.plan import Task
 from hpcguga.casscf.progress import Densities, Walked, room_for
+from hpcguga.casscf.solved import densities_of
 from hpcguga.checkpoint.reading import read_latest
 from hpcguga.control.durable import replace_text
 from hpcguga.control.interrupts import Interrupts
@@ -22,6 +23,7 @@ from hpcguga.errors import RunError
 from hpcguga.integrals.system import System
 from hpcguga.options import as_table
 from hpcguga.pipeline.config import Config, make_config
+from hpcguga.pipeline.fields import state_fields
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.products import Pipeline, build
 from hpcguga.pipeline.records import Records
@@ -79,30 +81,40 @@ def sample(
             records = Records(world, pipeline, saved, log)
         estimates = world.on_root(partial(_estimates, pipeline, is_new=not saved))
         del saved, inherited
-        supervisor = Supervisor(world, pipeline, records, interrupts, log)
-        supervisor.begin()
-        walk(pipeline.schedule, [*pipeline.stages, supervisor], pipeline.sums)
-        result = supervisor.conclude()
-        found = pipeline.products["densities"]
-        if result["status"] != "stopped":
-            states = {state["name"]: state for state in result["states"]}
-            weights = _weights(task, states)
-            if lost := [name for name, weight in weights.items() if weight and name not in found]:
+        trials, products = pipeline.products["trials"], pipeline.products
+        is_solved = all(trial.exact for trial in trials.values())
+        steps = 0.0 if is_solved else _walk(world, pipeline, records, interrupts, log)
+        states = {name: state_fields(pipeline.stages, name) for name in trials}
+        weights, parts = _weights(task, states), []
+        for name in filter(weights.__getitem__, weights):
+            if is_solved:
+                solved = trials[name].vector, products["hamiltonians"][name], products["spaces"][name]
+                own = world.on_root(partial(densities_of, *solved))
+            elif name in products["densities"]:
+                own = _in_parts(products["densities"][name].matrices)
+            else:
                 raise RunError(
-                    f"CASSCF: the walk of '{lost[0]}' gave no density matrices; the log in {config.directory} says "
-                    "why. Give more [casscf] walkers."
+                    f"CASSCF: the walk of '{name}' gave no density matrices; the log in {config.directory} says why. "
+                    "Give more [casscf] walkers."
                 )
-            parts = [[w * x for x in _in_parts(found[name].matrices)] for name, w in weights.items() if w]
-            densities = Densities(*(np.sum(np.broadcast_arrays(*own), axis=0) for own in zip(*parts, strict=True)))
-    if result["status"] == "stopped":
-        raise Stopped(result["stop_reason"])
+            parts.append([weights[name] * matrix for matrix in own])
+    densities = Densities(*(np.sum(np.broadcast_arrays(*own), axis=0) for own in zip(*parts, strict=True)))
     energy = sum(weight * states[name]["energy"] for name, weight in weights.items() if weight)
     error = float(np.linalg.norm([weight * (states[name]["error"] or 0) for name, weight in weights.items()]))
     irreps = {name: state["irrep"] for name, state in states.items()}
     warnings = [f"{name}: {text}" for name, state in states.items() for text in state["warnings"]]
     excitations = {name: _excitation(name, states) for name in states}
-    steps = result["timing"]["walker_steps"]
     return Walked(densities, energy, error, steps, irreps, excitations, weights, estimates, warnings)
+
+
+def _walk(world: World, pipeline: Pipeline, records: Records, interrupts: Interrupts, log: Log) -> float:
+    """Returns the steps of all walkers."""
+    supervisor = Supervisor(world, pipeline, records, interrupts, log)
+    supervisor.begin()
+    walk(pipeline.schedule, [*pipeline.stages, supervisor], pipeline.sums)
+    if (result := supervisor.conclude())["status"] == "stopped":
+        raise Stopped(result["stop_reason"])
+    return float(result["timing"]["walker_steps"])
 
 
 def _excitation(name: str, states: Mapping[str, Any]) -> int:
@@ -132,8 +144,7 @@ def _estimates(pipeline: Pipeline, is_new: bool) -> list[tuple[int, float]]:
     return list(map(tuple, json.loads(path.read_bytes()))) if path.exists() else []
 
 
-def _in_parts(matrices: Matrices) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """γ and Γ, as in `Densities`."""
+def _in_parts(matrices: Matrices) -> Densities:
 
     def grouped(series: NDArray[np.float64]) -> NDArray[np.float64]:
         value, deviations = series[0], series[1:]
@@ -143,4 +154,4 @@ def _in_parts(matrices: Matrices) -> tuple[NDArray[np.float64], NDArray[np.float
     n = matrices.orbitals
     q, r, s = (index[..., None] for index in np.ix_(*[range(n)] * 3))
     two_body = np.stack([grouped(matrices.series(p, q, r, s)) for p in range(n)], axis=1)
-    return grouped(matrices.series(q[..., 0], r[..., 0], n, n)), two_body
+    return Densities(grouped(matrices.series(q[..., 0], r[..., 0], n, n)), two_body)

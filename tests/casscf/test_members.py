@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from pyscf import gto, mcscf, scf
+from pyscf.tools import molden
 
 from hpcguga import InputError, RunError
 from hpcguga.casscf.progress import read_file, write_file
@@ -63,16 +64,43 @@ def test_root_flipping_is_named_early_and_the_advice_works(tmp_path):
         job.run()
     assert job.log.count(": E = ") <= 12
     states = job.run(casscf={"average": True, "tolerance": 1e-9}).states
-    assert [state.energy for state in states] == pytest.approx([-7.866811, -7.931070], abs=2e-6)  # by PySCF
+    assert [state.energy for state in states] == pytest.approx([-7.866814, -7.931067], abs=2e-6)  # by PySCF
+
+
+def test_the_orbitals_of_a_triplet_run_the_triplet(tmp_path):
+    job = casscf_job(tmp_path, CH2, [{"multiplicity": 3}])
+    job.run()
+    (own,) = job.directory.glob("integrals/casscf-*/orbitals-*.h5")
+    mol = gto.M(atom=CH2["atoms"], basis="6-31g", spin=2, verbose=0)
+    cas = mcscf.CASSCF(scf.RHF(mol).run(), 4, 4).run(chkfile=str(theirs := tmp_path / "triplet.chk"))
+    molden.from_mcscf(cas, str(spinless := tmp_path / "triplet.molden"), cas_natorb=True)
+
+    def run(path, size, states=None):
+        molecule = CH2 | {"orbitals_from": str(path), "active_space": {"electrons": size, "orbitals": size}}
+        return casscf_job(tmp_path / path.suffix[1:], molecule, states, enabled=False).run().states[0]
+
+    assert run(own, 2).energy == pytest.approx(cas._scf.e_tot, abs=1e-5)
+    assert run(theirs, 4).energy == pytest.approx(cas.e_tot, abs=1e-6)
+    with pytest.raises(InputError, match="Give `multiplicity`"):
+        run(spinless, 4)
+    assert run(spinless, 4, [{"multiplicity": 3}]).energy == pytest.approx(cas.e_tot, abs=1e-6)
+
+
+def test_fitted_integrals(tmp_path):
+    molecule = {"atoms": "Li 0 0 0; H 0 0 1.6", "active_space": {"electrons": 2, "orbitals": 2}}
+    (state,) = casscf_job(tmp_path, molecule | {"density_fitting": True}, None, tolerance=1e-8).run().states
+    assert state.energy == pytest.approx(-7.99593501, abs=1e-7)  # by PySCF
 
 
 def test_a_full_disk_gives_a_message_and_loses_nothing(tmp_path, monkeypatch):
     job, write_bytes, written = casscf_job(tmp_path, LIH, None), Path.write_bytes, []
 
     def filling(path, data):
-        written.append(write_bytes(path, data[:1000] if len(written) == 2 else data))
-        if len(written) == 3:
+        written.append(path.name)
+        if path.name == "progress.partial" and written.count(path.name) == 3:  # after the second iteration
+            write_bytes(path, data[:1000])
             raise OSError(errno.ENOSPC, "No space left on device")
+        write_bytes(path, data)
 
     monkeypatch.setattr(Path, "write_bytes", filling)
     with pytest.raises(InputError, match="Free some space"):

@@ -149,7 +149,7 @@ def test_a_scan_of_the_filling(chain):
     [
         ({"scan": {"values": {"u": [2, 3, 4, 8], "n": [4] * 4}}}, False, "point 2 .* hamiltonian"),
         (
-            {"scan": {"values": {"u": [2, 4, 8, 8], "n": [4, 4, 4, 1]}}, "state": [{"multiplicity": 1}]},
+            {"scan": {"values": {"u": [2, 4, 8, 8], "n": [4, 4, 4, 9]}}},
             False,
             "point 4",
         ),

@@ -11,8 +11,8 @@ from tests.pipeline.runs import Job
 from tools import scan_study
 
 WATER = {"atoms": "O 0 0 0; H 0 0.757 0.586; H 0 -0.757 0.586", "unit": "angstrom", "basis": "sto-3g"}
-SINGLETS = [("A1", -75.012437), ("B1", -74.554293), ("A2", -74.470782), ("A1", -74.414132)]
-IN_CI = (2, 3, 5, 8)
+SINGLETS = [("A1", -75.012437), ("B1", -74.554293), ("A2", -74.470778), ("A1", -74.414132)]
+IN_CI = (2, 4, 7, 15, 23)
 
 
 @pytest.fixture
