@@ -13,6 +13,13 @@ from hpcguga.pipeline.notebook import FOLDER
 
 SCRIPT = Path(__file__).parents[2] / "configs/slurm.sbatch"
 CONFIG = "my n2.toml"
+SQUEUE = """case "$*" in
+    *TimeLimit*) field=1-00:00:00;;
+    *Feature*) field=${FEATURE:-(null)};;
+    *tres-per-node*) field=${TRES:-N/A};;
+esac
+printf "%-1000s\\n" "$field"
+"""
 
 
 def result(status, reason, steps):
@@ -29,7 +36,7 @@ def job(folder, before, after, *, config="", output="my n2.run", arguments=(CONF
     commands = {
         "python": f'exec "{sys.executable}" -S "$@"',
         "srun": f'[ "$*" = "python -m hpcguga {CONFIG}" ] || exit 99\n{update}\n{then}',
-        "squeue": "echo 1-00:00:00",
+        "squeue": SQUEUE,
         "sbatch": 'printf "%s\\n" "$@" > submitted',
     }
     for name, body in commands.items():
@@ -67,6 +74,25 @@ def test_the_size_of_the_job_is_left_to_the_command_line_and_passed_on(tmp_path)
     size = {"SLURM_JOB_NUM_NODES": "80", "SLURM_NTASKS": "", "SLURM_NTASKS_PER_NODE": "128", "SLURM_MEM_PER_NODE": "0"}
     _, arguments = job(tmp_path, None, result("stopped", "walltime", 1), **size)
     assert arguments[1:-2] == ["--nodes=80", "--ntasks-per-node=128", "--mem=0"]
+
+
+@pytest.mark.parametrize(
+    ("given", "passed"),
+    [
+        ({"TRES": "gpu:4"}, ["--gres=gpu:4"]),  # as three generations of Slurm show it
+        ({"TRES": "gres:gpu:a100:2,gres:nvme:1"}, ["--gres=gpu:a100:2,nvme:1"]),
+        ({"TRES": "gres/gpu:4", "FEATURE": "gpu&hbm80g"}, ["--constraint=gpu&hbm80g", "--gres=gpu:4"]),
+        ({"SLURM_GPUS_PER_TASK": "1", "SLURM_GPU_BIND": "none"}, ["--gpus-per-task=1", "--gpu-bind=none"]),
+        ({"SLURM_GPUS": "8", "SLURM_MEM_PER_GPU": "9", "SLURM_MEM_PER_CPU": "1"}, ["--gpus=8", "--mem-per-gpu=9"]),
+    ],
+)
+def test_gpus_are_passed_on(tmp_path, given, passed):
+    _, arguments = job(tmp_path, None, result("stopped", "walltime", 1), SLURM_NTASKS="", **given)
+    assert arguments[1:-2] == passed
+
+
+def test_srun_is_told_the_cores_of_a_task(tmp_path):
+    assert job(tmp_path, None, None, then='exit "$SRUN_CPUS_PER_TASK"', SLURM_CPUS_PER_TASK="7") == (7, None)
 
 
 @pytest.mark.parametrize(
