@@ -118,6 +118,21 @@ class World:
         item.Free()
         return whole
 
+    def exchanged(self, rows: NDArray[np.int64], sent: NDArray[Any], received: NDArray[Any]) -> NDArray[np.int64]:
+        """The rows that come to this rank, given how many it sends to each and receives from each.
+
+        It counts in rows, since Open MPI takes no count from 2³¹ on.
+        """
+        arrived = np.empty((received.sum(), rows.shape[1]), np.int64)
+        row = MPI.INT64_T.Create_contiguous(rows.shape[1]).Commit()
+        self.comm.Alltoallv([np.ascontiguousarray(rows), sent, row], [arrived, received, row])
+        row.Free()
+        return arrived
+
+    def gathered_on_node(self, own: T) -> list[T]:
+        """On the first rank of a node, what each of its ranks gives, of any size; on the others, nothing."""
+        return pkl5.Intracomm(self.node).gather(own) or []
+
     def largest(self, value: float) -> float:
         return float(self.comm.allreduce(value, MPI.MAX))
 
@@ -126,7 +141,7 @@ class World:
 
         Other nodes may have other processors, which round otherwise.
         """
-        ranks = self.node.gather(self.rank) or []
+        ranks = self.gathered_on_node(self.rank)
         return self.on_root(lambda: ranks[: max(1, memory.available_bytes() // size)])
 
     def once_per_node(self, action: Callable[[], T]) -> T:
@@ -136,7 +151,7 @@ class World:
             return cast(T, result)
         buffers: list[pickle.PickleBuffer] = []
         outline = pickle.dumps(result, 5, buffer_callback=buffers.append)
-        outline, sizes = self.node.bcast((outline, [len(buffer.raw()) for buffer in buffers]))
+        outline, sizes = pkl5.Intracomm(self.node).bcast((outline, [len(buffer.raw()) for buffer in buffers]))
         starts = np.cumsum([0] + [size + -size % _CACHE_LINE for size in sizes])
         window, block = self._shared_memory(int(starts[-1]))
         parts = [block[start : start + size] for start, size in zip(starts, sizes, strict=False)]
@@ -164,6 +179,19 @@ class World:
         window = MPI.Win.Allocate_shared(size + _CACHE_LINE if self.node.rank == 0 else 0, 1, comm=self.node)
         block = np.frombuffer(window.Shared_query(0)[0], np.uint8)  # type: ignore[call-overload]
         return window, block[-block.ctypes.data % _CACHE_LINE :]
+
+    def _require_windows(self) -> None:
+        """Refuse an MPI that has no shared windows now, and not after the integrals have been made."""
+        try:
+            if self.node.size > 1:
+                window = MPI.Win.Allocate_shared(_CACHE_LINE, 1, comm=self.node)
+                window.Shared_query(0)
+                window.Free()
+        except MPI.Exception as error:
+            raise InputError(
+                f"The ranks of a node share the integrals, but this MPI gives them no shared window ({error}). "
+                "Open MPI needs its component `sm` for that: set OMPI_MCA_osc=sm,ucx in place of ucx, or unset it."
+            ) from None
 
     def all_failed(self, error: BaseException) -> bool:
         """On an exception: whether all ranks have one. If not, the job must be aborted. Only the first call waits."""
@@ -206,6 +234,7 @@ def opened_world(comm: MPI.Intracomm | None = None) -> Iterator[World]:
     check_launcher(MPI.COMM_WORLD.size)
     world = World(comm)
     try:
+        world.together(world._require_windows)
         if world.node.size > 1:  # only its first rank reads and writes the kernel cache
             address = world.node.bcast(None if world.node.rank else relay.serve())
             if world.node.rank:

@@ -1,11 +1,13 @@
 """Ranks on one node or several. MPICH fakes nodes with MPIR_CVAR_NUM_CLIQUES, which tools/test sets."""
 
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 
+from hpcguga import InputError
 from hpcguga.world import opened_world
 
 pytestmark = pytest.mark.mpi
@@ -28,3 +30,17 @@ def test_arrays_are_made_once_a_node_and_shared_within_it():
         neighbours = world.node.allgather(world.rank)
         assert shared["array"][shared["array"] < 0].tolist() == [-1 - rank for rank in neighbours]
         world.free(shared)
+
+
+def test_an_mpi_without_shared_windows_is_refused_with_the_remedy(monkeypatch):
+    """As Open MPI 4.1 is with OMPI_MCA_osc=ucx."""
+
+    def fail(*_, **__):
+        raise MPI.Exception(MPI.ERR_INTERN)
+
+    with opened_world() as world:
+        if world.largest(world.node.size) == 1:
+            pytest.skip("no ranks share a node")
+    monkeypatch.setattr(MPI, "Win", SimpleNamespace(Allocate_shared=fail))
+    with pytest.raises(InputError, match="OMPI_MCA_osc=sm,ucx"), opened_world():
+        pass

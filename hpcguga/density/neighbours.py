@@ -43,9 +43,10 @@ def choose_seekers(
     probabilities = np.minimum(1.0, sizes_of(amplitudes) / sure_size)
     _draw_offsets(csfs, key, offsets := np.empty(len(csfs)))
     chosen = np.flatnonzero(offsets % (1 / _LOTS) < probabilities)
-    parts = world.comm.allgather([own.take(chosen, axis=0) for own in (csfs, amplitudes, probabilities, offsets)])
-    csfs, amplitudes, probabilities, offsets = map(np.concatenate, zip(*parts, strict=True))
-    return Seekers(bare(csfs), amplitudes, probabilities, offsets)
+    csfs, amplitudes, probabilities, offsets = (
+        world.joined(own.take(chosen, axis=0).ravel()) for own in (csfs, amplitudes, probabilities, offsets)
+    )
+    return Seekers(bare(csfs), amplitudes.reshape(-1, 2), probabilities, offsets)
 
 
 def sizes_of(amplitudes: NDArray[np.float64]) -> NDArray[np.float64]:

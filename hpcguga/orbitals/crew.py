@@ -16,6 +16,6 @@ def deal_out(world: "World", tasks: Sequence[Callable[[], T]], size: int) -> lis
     world.on_root(lambda: memory.require(size, "Optimising the orbitals", "Give [system] optimise_orbitals = false."))
     workers = world.crew(size)
     own = range(workers.index(world.rank), len(tasks), len(workers)) if world.rank in workers else ()
-    parts = world.node.gather(world.together(lambda: {n: tasks[n]() for n in own})) or []
+    parts = world.gathered_on_node(world.together(lambda: {n: tasks[n]() for n in own}))
     results = {n: result for part in parts for n, result in part.items()}
     return world.on_root(lambda: [results[n] for n in range(len(tasks))])

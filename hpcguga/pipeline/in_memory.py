@@ -70,7 +70,7 @@ def solve_transitions(
     """γ and Γ of and between the states of such a config, which are the first two axes. Collective."""
     pipeline = _walked(world, system, {**tables, "rdm": tables["rdm"] | {"transitions": True}}, stages, walkers, log)
     names, densities = list(pipeline.schedule.clocks), pipeline.products["densities"]
-    between = world.comm.bcast(pipeline.products["transition_matrices"])
+    between = world.on_root(lambda: pipeline.products["transition_matrices"])
     if len(between) < math.comb(len(names), 2):
         raise RunError("The walk ended before it had sampled the transitions. Give more steps or walkers.")
     one_body, two_body = (np.zeros((len(names),) * 2 + (system.integrals.orbitals,) * rank) for rank in (2, 4))

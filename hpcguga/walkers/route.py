@@ -23,23 +23,18 @@ class Route:
             self._sent, self._received = np.bincount(ranks, minlength=world.size), np.zeros(world.size, np.int64)
             world.comm.Alltoall(self._sent, self._received)
 
-    def _exchange(self, rows: NDArray[np.int64], sent: NDArray[Any], received: NDArray[Any]) -> NDArray[np.int64]:
-        arrived = np.empty((received.sum(), width := rows.shape[1]), np.int64)
-        self._world.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
-        return arrived
-
     def send(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
         """Returns the rows that come to this rank."""
         if self._world.size == 1:
             return rows
-        return self._exchange(rows.take(self._order, axis=0), self._sent, self._received)
+        return self._world.exchanged(rows.take(self._order, axis=0), self._sent, self._received)
 
     def answer(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
         """From a row for each that came, the rows for those that were sent."""
         if self._world.size == 1:
             return rows
         answers = np.empty((len(self._order), rows.shape[1]), np.int64)
-        answers[self._order] = self._exchange(rows, self._received, self._sent)
+        answers[self._order] = self._world.exchanged(rows, self._received, self._sent)
         return answers
 
 
