@@ -4,6 +4,7 @@ import json
 import os
 import re
 import tomllib
+from collections.abc import ValuesView
 from typing import Any
 
 import toml
@@ -11,7 +12,9 @@ import toml
 from hpcguga.errors import InputError
 from hpcguga.text import as_text
 
-_LARGEST_FILE = 1 << 20
+_LARGEST_FILE, _DEEPEST = 1 << 20, 100
+# The parser's time and memory grow as the square of the parts of a key.
+_LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_DEEPEST}}}""")
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -25,6 +28,21 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path} cannot be read: {error.strerror}. Give the path of a TOML config.") from None
     except UnicodeError:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    if _LONG_KEY.search(text) or _depth(tables := _parsed(text, path)) > _DEEPEST:
+        raise InputError(f"{path} nests its keys more than {_DEEPEST} deep. No option does: remove the longest key.")
+    return tables
+
+
+def _depth(tables: dict[str, Any]) -> int:
+    """The levels of tables and lists within each other, counted without recursion."""
+    depth, level = 0, list(tables.values())
+    while level:
+        lists = (value.values() if isinstance(value, dict) else value for value in level)
+        depth, level = depth + 1, [item for own in lists if isinstance(own, list | ValuesView) for item in own]
+    return depth
+
+
+def _parsed(text: str, path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -73,7 +73,7 @@ def test_as_people_write_it(tmp_path, monkeypatch, encoding, ending):
         (b"title\nsystem read\n  guga 0\nendsys\n", "an input for NECI"),
         (b"# caf\xe9", "UTF-8"),
         (b"[run]\nseed = 0x" + b"f" * 5000, "seed = … is not possible"),
-        (b"[run]\nseed" + b".a" * 2000 + b"= 1", "is not possible"),
+        (b"[run]\nseed" + b".a" * 2000 + b"= 1", "more than 100 deep"),
         (b'[run]\nwalltime = "' + b"1" * 100_000 + b'"', "is not possible"),
     ],
     ids=lambda value: str(value)[:20],
@@ -193,3 +193,19 @@ def test_fuzz(tmp_path):
             assert reads_back(load(tmp_path / "fuzz.toml", data))
             accepted += 1
     assert 20 < accepted < 900
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "system" + ".a" * 3000 + " = 1",
+        "[state" + ' . "a"' * 100_000 + "]",
+        "system = " + ("{a" + ".a" * 50 + " = ") * 60 + "1" + "}" * 60,
+        "state = " + "[" * 200 + "]" * 200,
+    ],
+    ids=["dotted", "header", "inline", "lists"],
+)
+def test_keys_nested_too_deep(tmp_path, line):
+    (path := tmp_path / "deep.toml").write_text(f"scan.values.r = [1]\n{line}\n")
+    with pytest.raises(InputError, match="more than 100 deep"):
+        read_toml(path)
