@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from hpcguga.pipeline.config import Config
     from hpcguga.pipeline.points import Scan
     from hpcguga.pipeline.stage import Stage
+    from hpcguga.world import World
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -94,9 +95,17 @@ def run(config: Source, comm: "MPI.Intracomm | None" = None, *, fresh: bool = Fa
     return run_since(started, config, comm, fresh, quiet)
 
 
+def _prelude(world: "World", config: "Config", *rest: Any) -> "Config":
+    from hpcguga.casscf.driver import optimise_orbitals
+    from hpcguga.footprint.refusal import refuse_before_scf
+
+    refuse_before_scf(world, config)
+    return optimise_orbitals(world, config, *rest)
+
+
 def run_since(started: float, config: Source, comm: "MPI.Intracomm | None", fresh: bool, quiet: bool) -> Result:
     """`run`, with the wall time counted from `started`."""
-    from hpcguga.casscf.driver import optimise_orbitals
+    from hpcguga.footprint.refusal import refuse_before_scf
     from hpcguga.pipeline.config import make_config
     from hpcguga.pipeline.points import make_scan
     from hpcguga.pipeline.runner import run_config
@@ -108,14 +117,16 @@ def run_since(started: float, config: Source, comm: "MPI.Intracomm | None", fres
     with opened_world(comm) as world:
         path = None if isinstance(config, Mapping) else Path(os.path.expanduser(config))
         tables = config if isinstance(config, Mapping) else world.on_root(lambda: read_toml(path or ""))
-        run_one = partial(run_config, show=not quiet, started=started, prelude=optimise_orbitals)
+        run_one = partial(run_config, show=not quiet, started=started, prelude=_prelude)
         if isinstance(tables.get("run"), Mapping) and tables["run"].get("device") == "gpu":
             from hpcguga.gpu.choice import device_of
 
             world.together(lambda: device_of(world.node.rank))  # a refusal should not wait for the set-up
         if "scan" in tables:
             scan = world.together(lambda: make_scan(tables, path, default_stages()))
-            result = run_scan(world, scan, fresh, not quiet, started, check_point, partial(run_one, fresh=False))
+            refuse_before_scf(world, scan.points[0].config)
+            check = partial(check_point, ranks=(world.size, world.node.size))
+            result = run_scan(world, scan, fresh, not quiet, started, check, partial(run_one, fresh=False))
         else:
             result = run_one(world, world.together(lambda: make_config(tables, path, default_stages())), fresh)
     if result["status"] == "failed":

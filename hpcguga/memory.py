@@ -23,6 +23,11 @@ def available_bytes(sharers: int = 1) -> int:
     return max(0, min(min(_machine_room(), *_cgroup_rooms(), 2**62) // sharers, *_limit_rooms(), 2**62))
 
 
+def resident_bytes() -> int:
+    """What this process holds now."""
+    return _table(_PROC / "self/status").get("VmRSS", _peak_resident())
+
+
 def require(size: float, what: str, remedy: str, sharers: int = 1) -> None:
     """Raise InputError, "<what> needs 3.2 GB of memory, but ... <remedy>", unless `size` more bytes are available."""
     if size > (room := available_bytes(sharers)):
@@ -36,8 +41,8 @@ def explained() -> Iterator[None]:
         yield
     except MemoryError as error:
         raise RunError(
-            f"The memory ran out{f' ({error})' if str(error) else ''}. Ask for more, start fewer ranks on each node, "
-            "or lower `walkers` or [energy] `trial_size` and `trial_terms`. `hpcguga check` shows what a config needs."
+            f"The memory ran out{f' ({error})' if str(error) else ''}. Ask for more, or start fewer ranks on each "
+            "node. `hpcguga check` shows what a config needs, and what for."
         ) from None
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from hpcguga.casscf import plan
 from hpcguga.errors import InputError
+from hpcguga.footprint.refusal import refuse_point
 from hpcguga.integrals.system import System
 from hpcguga.pipeline.config import Config
 from hpcguga.stages import dynamic_correlation, rdm, spin_model, transitions
@@ -14,8 +15,11 @@ from hpcguga.states.requests import SystemOptions
 from hpcguga.states.state import State
 
 
-def check_point(config: Config, folder: Path, saved: dict[str, Any]) -> None:
-    """Its molecules are prepared in `folder`, and `saved` has the states of its checkpoint."""
+def check_point(config: Config, folder: Path, saved: dict[str, Any], ranks: tuple[int, int] | None = None) -> None:
+    """Its molecules are prepared in `folder`, and `saved` has the states of its checkpoint.
+
+    `ranks` are those of the job and of this node, if it is to run here.
+    """
 
     def load(source: SystemOptions) -> System:
         return load_system(source, prepare_molecule(source, folder, ()) if source.molecule else None)
@@ -33,6 +37,8 @@ def check_point(config: Config, folder: Path, saved: dict[str, Any]) -> None:
     if has_casscf:
         plan.tasks(config, states, saved)
     check_results(config, states)
+    if ranks:
+        refuse_point(config, states, *ranks)
 
 
 def check_results(config: Config, states: dict[str, State]) -> None:

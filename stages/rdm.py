@@ -8,22 +8,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from hpcguga import memory
 from hpcguga.analysis.average import Verdict
 from hpcguga.compiler.random import stream
 from hpcguga.density import files, molcas
-from hpcguga.density.accumulator import BYTES_PER_ELEMENT, Accumulator
+from hpcguga.density.accumulator import Accumulator
 from hpcguga.density.matrices import Matrices, seconds_needed
 from hpcguga.density.partners import DummyIntegrals, make_dummy_integrals
 from hpcguga.density.properties import Properties, properties
 from hpcguga.density.snapshot import Sampler
 from hpcguga.density.spins import LocalSpins, spin_densities, spins_of_lists, spins_of_projectors
-from hpcguga.density.turning import turning_bytes
-from hpcguga.density.unique import count_elements
 from hpcguga.errors import InputError, RunError
-from hpcguga.guga.tables import BYTES_PER_INTEGRAL
 from hpcguga.hamiltonian.arrangement import Hamiltonian
-from hpcguga.hamiltonian.rotation import count_integrals
 from hpcguga.integrals.molecule import molecule_of
 from hpcguga.options import choice, either, flag, integer, list_of, option, table_of
 from hpcguga.pipeline.display import with_error
@@ -102,13 +97,6 @@ class DensityMatrices(Stage):
             name: list(self._atoms[state.system.digest].projectors if self._atoms else options.lists)
             for name, state in self._states.items()
         }
-        size = BYTES_PER_ELEMENT * sum(count_elements(state.orbitals) for state in self._states.values()) / world.size
-        remedy = "Use fewer orbitals or states, or more nodes."
-        world.together(lambda: memory.require(size, "Each rank's share of [rdm]", remedy, world.node.size))
-        for name, state in self._states.items():
-            size = turning_bytes(hamiltonians[name].basis, state.system.integrals.irreps)
-            what, remedy = "Turning [rdm] back into the file's orbitals", "Give [system] relax_orbitals = false."
-            world.on_root(partial(memory.require, size, what, remedy))
         self._dummies: dict[tuple[Hamiltonian, int], DummyIntegrals] = {}
         self._samplers = {
             name: Sampler(world, self.dummy_integrals(state, 0), hamiltonians[name].tables.space)
@@ -121,13 +109,9 @@ class DensityMatrices(Stage):
         """For the draws from a state's CSFs that keep the irrep, or multiply it by `change`. Collective."""
         own = self._hamiltonians[state.name].usual
         irreps = np.minimum(own.irreps, own.irreps ^ change)  # as if `change` were the totally symmetric irrep
-
-        def tables() -> DummyIntegrals:
-            memory.require(BYTES_PER_INTEGRAL * count_integrals(irreps), "Drawing for [rdm]", "Use fewer orbitals.")
-            return make_dummy_integrals(irreps, state.system.typical_electrons, own.tables.space.gas)
-
         if (own, change) not in self._dummies:
-            self._dummies[own, change] = self._world.once_per_node(tables)
+            make = partial(make_dummy_integrals, irreps, state.system.typical_electrons, own.tables.space.gas)
+            self._dummies[own, change] = self._world.once_per_node(make)
         return self._dummies[own, change]
 
     def step(self) -> None:

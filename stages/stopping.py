@@ -11,11 +11,11 @@ from typing import Any
 from hpcguga.analysis.average import Verdict
 from hpcguga.analysis.stopping import CHECKS
 from hpcguga.fciqmc.policy import Action, Progress, decide
+from hpcguga.footprint.refusal import Footprint
 from hpcguga.goals.accuracy import Accuracy
 from hpcguga.goals.goal import Goal, Walk
 from hpcguga.goals.plan import Target
 from hpcguga.goals.precision import Precision
-from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.options import integer, option
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
@@ -50,7 +50,7 @@ class Stopping(Stage):
         self,
         options: StoppingOptions,
         differences: tuple[DifferenceOptions, ...],
-        spaces: dict[str, DistinctRowTable],
+        footprint: Footprint,
         losses: dict[str, dict[str, int]],
         remake_trial: Callable[[str, Store, bool], bool],
         enlarge_start: Callable[[str, int], None],
@@ -69,7 +69,7 @@ class Stopping(Stage):
         self._goal: Goal
         if population.run.accuracy:
             targets = _targets(list(population.states), differences)
-            self._goal = Accuracy(walk, targets, spaces, enlarge_start, saved)
+            self._goal = Accuracy(walk, targets, footprint, enlarge_start, saved)
         else:
             self._goal = Precision(walk, saved)
         self._control(tuple(population.states))  # the limits may have changed since the checkpoint

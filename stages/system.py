@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from hpcguga.footprint.refusal import Footprint
 from hpcguga.integrals.system import System
-from hpcguga.pipeline.compilers import compile_ahead
+from hpcguga.pipeline.compilers import BYTES_PER_COMPILER, compile_ahead
+from hpcguga.pipeline.config import Config
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.settings import RunOptions
@@ -24,15 +26,19 @@ _WITHIN_IRREP = (
 
 
 class IntegralLoading(Stage):
-    """Provides `states`, by name. States of one source share its integrals, and so do the ranks of a node."""
+    """Provides `states`, by name, and their `footprint` in the memory. A run that may not fit is refused here.
+
+    States of one source share its integrals, and so do the ranks of a node.
+    """
 
     name = "system"
     Options = SystemOptions
-    provides = ("states",)
+    provides = ("states", "footprint")
 
     def __init__(
         self,
         options: SystemOptions,
+        config: Config,
         run: RunOptions,
         rdm_options: Any,
         requests: tuple[StateOptions, ...],
@@ -48,8 +54,6 @@ class IntegralLoading(Stage):
         self.states = load_states(
             options, requests, lambda source: _load(world, source, given, directory, in_use, log), transitions, saved
         )
-        sampled = ["density"] if getattr(rdm_options, "enabled", False) else []
-        compile_ahead(world, next(iter(self.states.values())).width, ["excitations", "walk", *sampled])
         systems = [state.system for state in self.states.values()]
         if not requests and systems[0].irrep_note:
             log.info(systems[0].irrep_note)
@@ -58,6 +62,10 @@ class IntegralLoading(Stage):
             below = [_companion(self.states[lower], state, run) for lower in state.below]
             schedule.enrol(name, {"state.reference": state.named_by, "state.below": below}, state.below + state.peers)
         self._within_irrep = {name for name, own in self.states.items() if counts_within_irrep(own, saved.get(name))}
+        self.footprint = Footprint(world, config, self.states, {n: own.walkers for n, own in schedule.clocks.items()})
+        rehearsals = ["excitations", "walk", *["density"] * getattr(rdm_options, "enabled", False)]
+        affordable = int(self.footprint.spare // BYTES_PER_COMPILER)
+        compile_ahead(world, next(iter(self.states.values())).width, rehearsals[:affordable])
 
     def save(self, state: str) -> dict[str, Any]:
         return identity(self.states[state]) | {"within_irrep": state in self._within_irrep}

@@ -8,18 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga import memory
 from hpcguga.analysis.average import Verdict
 from hpcguga.analysis.combination import combine
 from hpcguga.compiler.random import stream
 from hpcguga.density import files, transitions
-from hpcguga.density.accumulator import BYTES_PER_ELEMENT
 from hpcguga.density.matrices import seconds_needed
 from hpcguga.density.partners import DummyIntegrals
 from hpcguga.density.properties import Properties
 from hpcguga.density.snapshot import Sampler
 from hpcguga.density.transitions import Replicas, Transition, TransitionSums
-from hpcguga.density.unique import count_elements
 from hpcguga.errors import InputError, RunError
 from hpcguga.fciqmc import ONE
 from hpcguga.integrals.molecule import molecule_of
@@ -66,7 +63,6 @@ class Transitions(Stage):
         self._sums: dict[Pair, tuple[list[int], TransitionSums]] = {}  # with the two epochs
 
         self._pairs = pairs_of(options, states)
-        self._check_memory()
         self._samplers = {
             (a, b): Sampler(
                 world,
@@ -81,15 +77,6 @@ class Transitions(Stage):
             for part in saved.get(pair[1], {}).get("transitions", {}).values():
                 if part["from"] == pair[0] and part["epochs"] == self._epochs(pair):
                     self._sums[pair] = part["epochs"], TransitionSums(world, states[pair[0]].orbitals, part)
-
-    def _check_memory(self) -> None:
-        world, sizes = self._world, [self._states[a].orbitals for a, _ in self._pairs]
-        what, remedy = "[rdm] transitions", "Use fewer orbitals or states, or more nodes."
-        sums = 2 * BYTES_PER_ELEMENT * sum(map(count_elements, sizes)) / world.size
-        at_the_end = transitions.BYTES_PER_QUADRUPLE * max(sizes, default=0) ** 4 + sum(16 * n**4 for n in sizes)
-        if self._pairs:
-            world.together(lambda: memory.require(sums, f"Each rank's share of {what}", remedy, world.node.size))
-            world.on_root(lambda: memory.require(sums + at_the_end, what, "Use fewer orbitals or states."))
 
     def _epochs(self, pair: Pair) -> list[int]:
         return [self._clocks[name].epoch for name in pair]

@@ -185,7 +185,7 @@ def test_an_exception_on_one_rank_ends_all(job, action):
 
 
 def test_too_many_walkers_for_a_capped_memory(tmp_path):
-    job = Job(tmp_path, system={"fcidump": N2}, run={"walkers": 20_000_000})
+    job = Job(tmp_path, system={"fcidump": N2}, run={"walkers": 100_000_000})
     done = job.launch(1, before=["sh", "-c", 'ulimit -v 4000000 && exec "$@"', "sh"])
     assert done.returncode == 2 and "fewer `walkers`" in done.stderr and "trial function" not in done.stdout
     assert job.files() == {}

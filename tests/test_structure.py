@@ -15,7 +15,7 @@ LAYERS = [
     *("_version", "errors", "results", "memory", "units", "options", "compiler", "guga", "control", "world"),
     *("checkpoint", "text", "wave_function", "analysis", "fciqmc", "integrals", "hamiltonian", "excitation", "states"),
     *("walkers", "pipeline", "density", "correlation", "selected_ci", "orbitals", "trial", "population"),
-    *("gpu", "goals", "stages", "casscf", "vetting", "api", "contract", "plugin", "pyscf"),
+    *("footprint", "gpu", "goals", "stages", "casscf", "vetting", "api", "contract", "plugin", "pyscf"),
     *("commands", "cli", "__init__", "__main__", "configs"),
 ]
 PUBLIC = {

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.util
+import math
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,13 @@ from hpcguga.api import load_points_alone
 from hpcguga.casscf import plan
 from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
-from hpcguga.commands.needs import memory_needs
 from hpcguga.commands.systems import opened_states
 from hpcguga.errors import InputError
+from hpcguga.footprint import bound
+from hpcguga.footprint.foresight import foresee
+from hpcguga.footprint.job import Job, molecules_of
+from hpcguga.footprint.refusal import remedy_for
+from hpcguga.gpu import choice
 from hpcguga.guga.csf import bare, to_text
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.guga.tables import Tables
@@ -30,6 +35,8 @@ from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.points import Scan
 from hpcguga.selected_ci.seeds import lowest_csfs, some_csfs
 from hpcguga.states.state import State
+
+_TABLE_BYTES_ON_GPU = 80  # for an integral: two entries each of the table of doubles and of the alias table
 
 
 def execute(config: Path, ranks: int, nodes: int) -> None:
@@ -48,6 +55,7 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
         systems = {state.system.digest: state.system for state in states.values()}.values()
         orbitals = {system.digest: _orbital_table(system) for system in systems if system.molecule}
         check_results(checked, states)
+        molecules = molecules_of(states)
     for difference in checked.lists["difference"]:
         difference.check(states)
     for task in plan.tasks(checked, states) if checked.tables["casscf"].enabled else ():
@@ -65,7 +73,6 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
             print(orbitals[system.digest] + "\n")
     units = " or ".join(sorted({system.energy_unit for system in systems}))
     rows: list[Any] = [("State", "electrons", "2S+1", "irrep", "CSFs", "reference", f"its energy ({units})")]
-    lowest = {}
     for name, state in states.items():
         integrals = state.given_basis.apply(state.system.integrals) if state.given_basis else state.system.integrals
         diagonal = tables_of(_diagonal_part(integrals))
@@ -74,12 +81,15 @@ def execute(config: Path, ranks: int, nodes: int) -> None:
             what = (name, state.electrons + 2 * state.system.frozen, state.two_s + 1, state.label(irrep))
             energy = f"{diagonals(diagonal, csf)[0]:.6f}"
             rows.append((*what, large_count(spaces[name].counts[irrep]), to_text(csf)[0], energy))
-        lowest[name] = next(iter(references.items()))
     print(table(rows))
     if any(state.reference is None for state in states.values()):
         print("A reference not given is shown as the lowest CSF; the run takes the leading one of its trial function.")
 
-    _print_memory(memory_needs(checked, states, lowest, ranks, nodes), ranks, nodes)
+    foreseen = {name: foresee(checked, state) for name, state in states.items()}
+    job = Job(checked, states, molecules, foreseen, ranks, math.ceil(ranks / nodes))
+    if checked.run.device == "gpu":
+        _check_card(job)
+    _print_memory(job, nodes)
     if checked.run.accuracy:
         print("This is for the first walkers. The run will forecast how many the `accuracy` needs.")
     print(f"\n{checked.name} is valid. Its output is in {checked.directory}{', which has a checkpoint' * continues}.")
@@ -125,15 +135,22 @@ def _references(state: State, tables: Tables, irreps: NDArray[Any], space: Disti
     return {irrep: bare(pool[:1]) for irrep, pool in pools.items() if state.irrep in (None, irrep)}
 
 
-def _print_memory(parts: dict[str, float], ranks: int, nodes: int) -> None:
-    parts["total"] = total = sum(parts.values())
+def _check_card(job: Job) -> None:
+    """A card has its rank's share of the walkers and of H T, and all tables."""
+    ranks, run = job.ranks, job.config.run
+    share = sum(choice.bytes_needed(run, state) for state in job.states.values()) / ranks
+    share += bound.kept(job)[bound.TRIALS] / job.on_node
+    share += _TABLE_BYTES_ON_GPU * sum(own.integrals for own in job.sizes.values())
+    choice.require(choice.device_of(0), share, f"With {ranks} rank{'s' * (ranks > 1)} and a GPU for each, the walk")
+
+
+def _print_memory(job: Job, nodes: int) -> None:
+    parts, ranks, on_node = bound.parts(job), job.ranks, job.on_node
+    peak, room = sum(parts.values()), memory.available_bytes() + memory.resident_bytes()
     rows = [
-        (name, memory.amount(size / ranks), memory.amount(size / nodes), memory.amount(size))
-        for name, size in parts.items()
+        (name, memory.amount(size / on_node), memory.amount(size), memory.amount(size * nodes))
+        for name, size in (parts | {"total": peak}).items()
     ]
-    print(
-        "\n" + table([(f"Memory for {ranks} rank{'s' * (ranks > 1)}, estimated", "a rank", "a node", "in all"), *rows])
-    )
-    room = memory.available_bytes()
-    verdict = "enough" if total / nodes <= room else "too little"
-    print(f"This machine has {memory.amount(room)} available, which is {verdict}.")
+    print("\n" + table([(f"Memory for {ranks} rank{'s' * (ranks > 1)}, at most", "a rank", "a node", "in all"), *rows]))
+    verdict = "enough." if peak <= room else f"too little. {remedy_for(parts)}"
+    print(f"This machine has {memory.amount(room)} available, which is {verdict}")

@@ -26,6 +26,7 @@ WITHOUT_KERNELS = {
     "contract",
     "control",
     "correlation",
+    "footprint",
     "goals",
     "pipeline",
     "pyscf",

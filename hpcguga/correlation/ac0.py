@@ -15,7 +15,6 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from hpcguga import memory
 from hpcguga.correlation.method import Array, Evaluation
 from hpcguga.correlation.modes import (
     Modes,
@@ -29,7 +28,6 @@ from hpcguga.correlation.modes import (
 )
 from hpcguga.correlation.surroundings import Surroundings
 
-_COPIES = 3  # of the integrals, while they are turned to canonical orbitals
 _LARGE_RELAXATION = 1e-3  # hartree
 _DOWNHILL = -5e-3  # hartree; noise stays above it
 _INTRUDER = 0.1  # g b / (ω + ω)², the weight of one double excitation
@@ -98,10 +96,6 @@ class AdiabaticConnection:
 
     def __init__(self, surroundings: Surroundings) -> None:
         self._surroundings = surroundings
-        closed, active, size = surroundings.closed.shape[1], surroundings.active.shape[1], surroundings.mol.nao
-        count = ((closed + active) * (size - closed)) ** 2 + (active * size) ** 2 + 4 * active**3 * size
-        remedy = "Use a smaller basis or pseudopotentials, or only an on-top functional."
-        memory.require(8 * _COPIES * count, "AC0", remedy)
 
     @cached_property
     def _integrals(self) -> _Integrals:

@@ -14,7 +14,6 @@ if TYPE_CHECKING:  # `check` imports this module, and must not start MPI
     from hpcguga.world import World
 
 MOST_BLOCKS = 96  # then neighbours merge
-BYTES_PER_ELEMENT = 2 * 4 * MOST_BLOCKS  # with the copy for a checkpoint
 
 
 class Accumulator:

@@ -41,9 +41,12 @@ class Matrices:
         self._world, self.orbitals, self._exact = world, orbitals, blocks is None
         self._places = np.append(np.argsort(basis.order), orbitals)
         if basis.rotation is not None:
-            total, *turned = Turner(world, basis, irreps).turn([total, *(() if blocks is None else blocks)])
-            blocks = blocks if blocks is None else np.array(turned).reshape(blocks.shape)
-            del turned
+            turned = Turner(world, basis, irreps).turn([total, *(() if blocks is None else blocks)])
+            total = next(turned)
+            if blocks is not None:
+                blocks = np.empty_like(blocks)  # in their own precision, and one by one: they fill the memory
+                for number, block in enumerate(turned):
+                    blocks[number] = block
         self._blocks = np.zeros((0, len(total))) if blocks is None else blocks
         last = (count_elements(orbitals) - 1) % world.size
         norm, self._norms = world.comm.bcast((total[-1], self._blocks[:, -1]) if world.rank == last else None, last)

@@ -21,13 +21,9 @@ if TYPE_CHECKING:
 _BYTES_PER_INTEGRAL, _BYTES_PER_ELEMENT = 200, 24
 
 
-def turning_bytes(basis: OrbitalBasis, irreps: NDArray[np.uint8]) -> int:
-    """What a rank that turns them needs at the most."""
-    if basis.rotation is None:
-        return 0
-    return _BYTES_PER_INTEGRAL * count_integrals(basis.irreps(irreps)) + _BYTES_PER_ELEMENT * count_elements(
-        len(irreps)
-    )
+def turning_bytes(integrals: int, orbitals: int) -> int:
+    """What a rank that turns them needs at the most, where the walk's symmetry allows so many integrals."""
+    return _BYTES_PER_INTEGRAL * integrals + _BYTES_PER_ELEMENT * count_elements(orbitals)
 
 
 def gathered(world: "World", own: NDArray[Any], count: int, root: int = 0) -> NDArray[np.float64]:
@@ -58,7 +54,7 @@ class Turner:
     def turn(self, parts: Sequence[NDArray[Any]]) -> Iterator[NDArray[np.float64]]:
         """Each part is this rank's classes of one pair of matrices. The ranks of a node take one each. Collective."""
         world = self._world
-        workers = world.crew(turning_bytes(self._basis, self._irreps))
+        workers = world.crew(turning_bytes(count_integrals(self._basis.irreps(self._irreps)), len(self._irreps)))
         for first in range(0, len(parts), len(workers)):
             busy = workers[: len(parts) - first]
             wholes = [gathered(world, parts[first + n], self._count, worker) for n, worker in enumerate(busy)]

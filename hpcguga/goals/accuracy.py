@@ -12,20 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from hpcguga import memory
 from hpcguga.analysis.average import OVERLAP_FALLING, SHIFT_BELOW
 from hpcguga.analysis.correction import TOO_BIASED, TYPICAL_RATIO, UNMEASURED
 from hpcguga.analysis.estimate import DENOMINATOR_LOST
 from hpcguga.analysis.infinite_walkers import corrected_by_ladder, noise_of
 from hpcguga.analysis.stopping import OF_SLOW_MODES
 from hpcguga.errors import InputError
+from hpcguga.footprint.refusal import Footprint
 from hpcguga.goals.goal import RUNG_FIELDS, Goal, Walk
 from hpcguga.goals.plan import EQUILIBRATION, MOST_GROWTH, Move, Standing, Target, plan
 from hpcguga.goals.settling import DECAYS, MOST_FOR_DECAYS, SHORTEST
-from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.pipeline.display import with_error
 from hpcguga.pipeline.epochs import ByEpoch
-from hpcguga.population.budget import bytes_needed
 from hpcguga.states.requests import MOST_WALKERS
 from hpcguga.trial.search import default_start
 
@@ -48,13 +46,13 @@ class Accuracy(Goal):
         self,
         walk: Walk,
         targets: Sequence[Target],
-        spaces: Mapping[str, DistinctRowTable],
+        footprint: Footprint,
         enlarge_start: Callable[[str, int], None],
         saved: dict[str, Any],
     ) -> None:
         population, schedule = walk.population, walk.population.schedule
         self._walk, self._schedule, self._run, self._states = walk, schedule, population.run, population.states
-        self._targets, self._spaces, self._enlarge_start = targets, spaces, enlarge_start
+        self._targets, self._footprint, self._enlarge_start = targets, footprint, enlarge_start
         self._accuracy = self._run.accuracy_value
         if isinstance(self._run.accuracy, str) and any(state.system.is_lattice for state in self._states.values()):
             raise InputError("[run] accuracy: a lattice's energies are not in hartree. Give a number, without a unit.")
@@ -159,15 +157,8 @@ class Accuracy(Goal):
 
     def _fit_in_memory(self, walkers: Mapping[str, int]) -> bool:
         """Collective."""
-        world, clocks = self._walk.population.world, self._schedule.clocks
-        more = sum(
-            self._bytes(name, count) - self._bytes(name, clocks[name].walkers) for name, count in walkers.items()
-        )
-        is_short = world.sum(more / world.size > memory.available_bytes(world.node.size))
-        return not is_short and self._walk.population.device_has_room(walkers)
-
-    def _bytes(self, name: str, walkers: float) -> float:
-        return bytes_needed(self._run, self._states[name], self._spaces[name], int(walkers))
+        population = self._walk.population
+        return self._footprint.can_grow(population, walkers) and population.device_has_room(walkers)
 
     def _next_orders(self) -> dict[str, tuple[int, int]]:
         """The walkers and the sampled steps of each state that is to go on."""
@@ -248,7 +239,7 @@ class Accuracy(Goal):
         spent = sum(control.walker_steps for control in self._walk.population.controls.values())
         forecast = {
             "walkers": max(walkers.values(), default=0),
-            "gigabytes": sum(self._bytes(name, count) for name, count in walkers.items()) / 1e9,
+            "gigabytes": self._footprint.peak(self._walk.population, walkers) / 1e9,
             "walker_steps": spent + self._run.replicas * left,
         }
         return {"accuracy": self._accuracy, "forecast": forecast}

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 # With these in its environment, a process would take itself for a rank of the job.
 _LAUNCHERS = ("PMI_", "PMIX_", "OMPI_", "PRTE_", "SLURM_", "HYDRA_", "PALS_", "MPI_LOCAL", "MPIR_CVAR_NUM_CLIQUES")
 _CACHES = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")  # a rehearsal works in another folder
+BYTES_PER_COMPILER = 4.5e8
 _FEWEST_MISSES = 3  # one or two kernels are compiled before another process has started
 
 _missed: set[str] = set()

@@ -46,6 +46,7 @@ def build(
     statistics = Statistics(directory if world.rank == 0 else None, columns, config.run.replicas)
     products: dict[str, Any] = {
         "world": world,
+        "config": config,
         "run": config.run,
         "trial_options": config.tables["energy"],
         "rdm_options": config.tables["rdm"],

@@ -38,7 +38,7 @@ _WORTH_ENLARGING = 1.5
 _SHORT_ROW, _SAMPLED_ROWS, _CHEAP_TERMS = 200, 50, 5e5
 _LEAST_REBUILT = 200
 SOLVED_TERMS = 3  # times the budget: the most terms of a matrix, which take a tenth of the memory of those of H T
-_MOST_SOLVED = 3  # times as many again, in the matrices of all irreps together
+MOST_SOLVED = 3  # times as many again, in the matrices of all irreps together
 _QUICKLY_SOLVED = 3e6  # terms
 _ROOTS_FOR_SPACING = 4
 _SAME_LEVEL = 1e-9
@@ -116,7 +116,7 @@ class Search:
         costs = self.world.on_root(
             lambda: [cost_of(tables, space, g, self.state.width, max(most, _QUICKLY_SOLVED)) for g in irreps]
         )
-        return max(costs) <= most and sum(costs) <= _MOST_SOLVED * most, sum(costs) <= _QUICKLY_SOLVED
+        return max(costs) <= most and sum(costs) <= MOST_SOLVED * most, sum(costs) <= _QUICKLY_SOLVED
 
     def _solved(self, space: DistinctRowTable, below: list[Trial], irreps: list[int], fits: bool) -> Trial:
         world, hamiltonian, lower = self.world, self.hamiltonian, [trial.whole for trial in below]

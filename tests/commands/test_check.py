@@ -45,8 +45,8 @@ def test_it_agrees_with_a_run_and_leaves_that_alone(ladder, command):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-def test_the_peak_memory_is_foreseen(config, command):
-    """The trial function takes half of it, so the program's part alone would not do."""
+def test_the_peak_memory_is_bounded(config, command):
+    """The trial function takes so much that the program's part alone would not do."""
     text = f'system.fcidump = "{CONFIGS / "n2_vdz_r4.2.fcidump"}"\nrun = {{max_steps = 1, walkers = 100}}\n'
     text += "system.optimise_orbitals = false\n"
     hpcguga.run(config(text + "energy.trial_size = 500"), quiet=True)  # this compiles
@@ -55,17 +55,17 @@ def test_the_peak_memory_is_foreseen(config, command):
     status = subprocess.check_output([sys.executable, "-c", script], text=True, env=dict(os.environ), timeout=600)
     peak = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
     total, program = (float(cells(out, name)[-1].removesuffix(" MB")) for name in ("total", "program"))
-    assert total == pytest.approx(peak, rel=0.3) and program != pytest.approx(peak, rel=0.3)
+    assert program < peak <= total <= 2 * peak
 
 
 def test_a_job_too_large_for_this_machine(config, command, monkeypatch):
     path = config(f'system.fcidump = "{CONFIGS / "n2_vdz_r4.2.fcidump"}"\nrun.walkers = [1e4, 1e10]')
-    out = command("check", path, "--ranks", 1000, "--nodes", 10)
+    out = command("check", path, "--ranks", 100, "--nodes", 10)
     rank, node, total = (float(cell.split()[0].replace(",", "")) for cell in cells(out, "walkers")[1:])
-    assert total > 2 * 1e10 * 24 / 1e9 and (1000 * rank, 10 * node) == pytest.approx((total, total), rel=0.05)
+    assert total > 2 * 1e10 * 24 / 1e9 and (100 * rank, 10 * node) == pytest.approx((total, total), rel=0.05)
     monkeypatch.setattr(memory, "available_bytes", lambda: 10**5)  # not even the tables fit
     monkeypatch.setattr(memory, "require", lambda *_, **__: None)
-    assert "too little" in command("check", path)
+    assert "too little. The largest part is 'walkers'" in command("check", path)
 
 
 @pytest.mark.parametrize(

@@ -52,10 +52,11 @@ def test_a_run_that_stops_short_has_a_forecast_and_goes_on_with_the_same_bits(at
 def test_too_little_memory_stops_the_run_and_loses_nothing(atom, monkeypatch):
     atom.change(state=[DOUBLET])
     with monkeypatch.context() as patch:
-        patch.setattr("hpcguga.goals.accuracy.bytes_needed", lambda run, state, space, walkers: 1e12 * (walkers > 100))
+        patch.setattr("hpcguga.footprint.walk.walkers", lambda job: 1e12 * (job.sizes["doublet"].walkers > 100))
         stopped = atom.run()
     assert (stopped.status, stopped.stop_reason) == ("stopped", "memory") and memory.available_bytes() < 1e12
-    assert stopped.forecast["gigabytes"] == 1000 and stopped.states[0].corrected_error > REQUEST
+    assert 1000.25 < stopped.forecast["gigabytes"] < 1001  # the program is counted too
+    assert stopped.states[0].corrected_error > REQUEST
     (state,) = atom.run().states
     assert abs(state.corrected_energy - FULL_CI["doublet"]) < 2.5 * state.corrected_error <= 2.5 * REQUEST
 

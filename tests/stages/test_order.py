@@ -6,7 +6,8 @@ import re
 from hpcguga.api import default_stages
 
 OF_THE_RUN = {"options", "saved", "inherited", "world", "run", "requests", "differences", "directory", "given"}
-OF_THE_RUN |= {"schedule", "sums", "statistics", "log", "trial_options", "rdm_options", "set_up_notebook"}
+OF_THE_RUN |= {"schedule", "sums", "statistics", "log", "trial_options", "rdm_options", "set_up_notebook", "config"}
+OF_THE_RUN |= {"carried"}
 # The only exceptions, with their reasons. No stage needs a product of a later one.
 OTHER_WRITERS = {"system": "it enrols the states, which must have clocks before anything else can be set up"}
 WRITES = re.compile(r"\.(enrol|end|begin_sampling|begin_epoch)\(|(clock|schedule)\w*(\[\w+\])?\.\w+ [-+]?= ")

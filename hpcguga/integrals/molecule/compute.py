@@ -25,6 +25,7 @@ from hpcguga.integrals.molecule.mole import build, check_multiplicity, irrep_nam
 from hpcguga.integrals.molecule.options import Groups, MoleculeOptions, Report, Window
 from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition
 from hpcguga.integrals.molecule.orbitals import casscf, localised
+from hpcguga.integrals.molecule.size import refuse_before_scf
 from hpcguga.integrals.molecule.window import counts_text, doubts, select
 
 NEGLIGIBLE = 1e-12
@@ -53,6 +54,7 @@ def _contents(
         file = orbital_files.read(options.orbitals_from)
     mol, space = build(options, file), options.active_space
     _check_size(space.size if space else mol.nao)
+    refuse_before_scf(options, mol.nao, mol.spin, len(irrep_names(mol)))
     solver, start, before, notices = first_orbitals(mol, options, file, sibling, report)
     mol = solver.mol
     found: dict[str, Any] = chkfile_group(mol, "scf", start) | {"scf/notices": json.dumps(notices)}

@@ -14,6 +14,7 @@ from hpcguga.integrals.molecule.free_atoms import atomic_density
 from hpcguga.integrals.molecule.mole import by_irrep, check_multiplicity, irrep_named, irrep_names, orbital_irreps
 from hpcguga.integrals.molecule.options import CasscfOptions, MoleculeOptions, Report
 from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition, eigh_within
+from hpcguga.integrals.molecule.size import require_exact_casscf
 from hpcguga.integrals.molecule.stability import Start, lowest_state, second_order
 from hpcguga.integrals.molecule.window import select
 
@@ -103,6 +104,7 @@ def casscf(
             f"the orbitals of 'casscf' ({' '.join(start.irreps[active])}) make {states} states of multiplicity "
             f"{two_s + 1} in {irrep}. Correct its 'orbitals', 'irrep' or 'roots'."
         )
+    require_exact_casscf(size, count, two_s, options.roots)
     report(f"CASSCF of {count} electrons in {size} orbitals")
     cas = mcscf.CASSCF(solver, size, electrons)
     cas.set(conv_tol=1e-8, max_cycle_macro=CASSCF_CYCLES, canonicalization=False, chkfile=None)

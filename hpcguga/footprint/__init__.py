@@ -1,0 +1,1 @@
+"""The one upper bound of a run's peak memory, for `check`, the forecast and the refusals."""
