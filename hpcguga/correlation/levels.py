@@ -15,7 +15,7 @@ from hpcguga.correlation.method import Array
 
 _SAME, _WIDEST = 1e-5, 2e-4  # hartree: within these, exact and sampled energies are of one level
 _ERROR_BARS = 3
-_WIDE_SPREAD = 1e-4  # hartree
+_UNSEEN, _WIDE_SPREAD = 1e-6, 1e-4  # hartree: a spread below the printed digits, and one worth a warning
 _OPEN_SHELLS = 1.5
 SPREAD = (
     "this method gives the states of a degenerate level different energies, by how they happen to be mixed. Each is "
@@ -59,13 +59,13 @@ def as_one_level(found: Mapping[str, Mapping[str, Any]], states: Mapping[str, Ac
     added = {name: own["energy"] - states[name].energy for name, own in found.items()}
     mean = fmean(added.values())
     spread = max(abs(own - mean) for own in added.values())
-    if spread < _SAME / 10:  # as for states that symmetry turns into each other
+    if len(found) == 1:
         return {name: dict(own) for name, own in found.items()}
     return {
         name: {
             **own,
             "energy": states[name].energy + mean,
-            "error": math.hypot(own["error"], spread),
+            "error": math.hypot(own["error"], spread * (spread > _UNSEEN)),
             "own_energy": own["energy"],
             "warnings": own["warnings"] + [SPREAD] * (spread > _WIDE_SPREAD),
         }

@@ -188,7 +188,10 @@ class ResultTables:
 
     def warnings(self) -> list[str]:
         """What stands under the tables."""
-        lines = [f"WARNING {n} ({', '.join(names)}): {text}" for n, (text, names) in enumerate(self._warned.items(), 1)]
+        lines = [
+            f"WARNING {n} ({', '.join(dict.fromkeys(names))}): {text}"
+            for n, (text, names) in enumerate(self._warned.items(), 1)
+        ]
         return [_PARAGRAPH.fill(line) for line in lines]
 
     def sums(self, title: str, key: str, entries: list[tuple[str, dict[str, Any]]], is_fit: bool = False) -> list[str]:
