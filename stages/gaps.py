@@ -87,18 +87,13 @@ class ReplicaSpinGaps(Stage):
         for name in sorted(entries, key=lambda name: (self._states[name].two_s, self._trials[name].estimate, name)):
             state = self._states[name]
             families.setdefault((state.system.digest, state.electrons), {}).setdefault(state.two_s, name)
-        return [
-            {"states": list(spins.values())}
-            | spin_ladder([(two_s, entries[n]) for two_s, n in spins.items()], self._count_centres(spins[max(spins)]))
-            for _, spins in sorted(families.items())
-            if len(spins) > 1
-        ]
+        return [self._spin_ladder(spins, entries) for _, spins in sorted(families.items()) if len(spins) > 1]
 
-    def _count_centres(self, name: str) -> int:
-        if name not in self._centres:
-            system, basis = self._states[name].system, self._hamiltonians[name].basis
-            is_lattice, integrals = system.is_lattice, system.integrals
-            self._centres[name] = (
-                integrals.orbitals if is_lattice else count_centres(integrals, basis, self._trials[name])
-            )
-        return self._centres[name]
+    def _spin_ladder(self, spins: dict[int, str], entries: dict[str, Any]) -> dict[str, Any]:
+        """The centres are a lattice's sites, or else those of the highest spin."""
+        system = self._states[top := spins[max(spins)]].system
+        if top not in self._centres:
+            found = system.integrals, self._hamiltonians[top].basis, self._trials[top]
+            self._centres[top] = system.integrals.orbitals if system.is_lattice else count_centres(*found)
+        levels = [(two_s, entries[name]) for two_s, name in spins.items()]
+        return {"states": list(spins.values()), **spin_ladder(levels, self._centres[top], system.is_lattice)}

@@ -61,17 +61,18 @@ def joint_error(terms: Sequence[tuple[float, float, float, str]]) -> float:
     return math.sqrt(max(own, 0.0) + sum(total**2 for total in common.values()))
 
 
-def spin_ladder(levels: list[tuple[int, Entry]], centres: int) -> dict[str, Any]:
-    """The `heisenberg_fit`, if it is the coupling of two centres; else its figures are None.
+def spin_ladder(levels: list[tuple[int, Entry]], centres: int, is_lattice: bool = False) -> dict[str, Any]:
+    """The `heisenberg_fit`, and whether it `is_coupling`. If not, only a lattice keeps it, as its tower of states.
 
-    More centres act as two only if three or more energies follow the formula exactly, as in an equilateral triangle.
+    More than two centres act as two only if three or more energies follow the formula exactly.
     """
     fit = heisenberg_fit(levels)
     is_exact = len(levels) > 2 and fit["j"] is not None and fit["misfit"] <= _EXACT_FIT * abs(fit["j"])
-    if centres > 2 and not is_exact:
+    is_coupling = centres <= 2 or is_exact
+    if not (is_coupling or is_lattice):
         figures = dict.fromkeys(("j", "error", "corrected_j", "corrected_error", "correction", "misfit"))
         fit = figures | {"reliable": False, "warnings": []}
-    return fit | {"centres": centres}
+    return fit | {"centres": centres, "is_coupling": is_coupling}
 
 
 def heisenberg_fit(levels: list[tuple[int, Entry]]) -> dict[str, Any]:

@@ -255,7 +255,7 @@ class ResultTables:
     def couplings(self) -> list[str]:
         """Two spins always fit, whether or not they are a Heisenberg ladder; so only three or more are shown."""
         ladders = [fit for fit in self._result.get("spin_ladders", []) if len(fit["states"]) > 2]
-        fits = [fit for fit in ladders if fit["j"] is not None]
+        fits = [fit for fit in ladders if fit["j"] is not None and fit.get("is_coupling", True)]
         rows = [(f"{_span(fit)}, misfit {fit['misfit']:.1e} {self.unit}", fit) for fit in fits]
         return self.sums("J of H = J SA.SB; J > 0 is antiferromagnetic", "j", rows, is_fit=True) + [
             _PARAGRAPH.fill(
@@ -263,7 +263,7 @@ class ResultTables:
                 f"lie on {fit['centres']}. [spin_model] fits a J for each pair; see docs/magnetism.md."
             )
             for fit in ladders
-            if fit["j"] is None and fit.get("centres", 0) > 2 and not self._result.get("spin_models")
+            if not fit.get("is_coupling", True) and not self._result.get("spin_models")
         ]
 
     def spin_models(self) -> list[str]:

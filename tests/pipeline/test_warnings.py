@@ -69,6 +69,8 @@ def test_a_poor_heisenberg_fit_on_a_lattice_in_its_own_unit(job, more, is_poor):
     """A square has the levels −2, −1 and 1 of two spins 1; a star has its triplet lowest."""
     lattice = {"model": "heisenberg", "bonds": [[1, 2], [1, 3], *more]}
     job.run(system={"fcidump": None, "lattice": lattice}, state=[{"multiplicity": m} for m in (1, 3, 5)], **SOLVED)
-    assert job.result["spin_ladders"][0]["j"] == (None if is_poor else pytest.approx(1))
+    assert len(job.result["spin_ladders"][0]["warnings"]) == is_poor
+    assert ("WARNING 1 (J, singlet to quintet): the energies do not form" in job.log) == is_poor
+    assert ("J of H" in job.log) != is_poor
     assert ("No J is given for singlet to quintet" in job.log) == is_poor
     assert "best estimate (J)" in job.log and not re.search("Eh|eV|kcal", job.log)

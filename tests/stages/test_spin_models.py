@@ -5,7 +5,6 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from hpcguga.analysis.combination import spin_ladder
 from hpcguga.errors import InputError
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.integrals.fcidump import read_fcidump
@@ -122,11 +121,6 @@ def test_centres_are_counted_in_delocalised_orbitals_without_groups(job, hopping
     (ladder,) = job.run().json["spin_ladders"]
     assert ladder["centres"] == count and ("No J is given" in job.log) == (count > 2)
     assert ladder["j"] == (None if count > 2 else pytest.approx(2 * 0.05**2 / (U + HUND), rel=0.02))
-
-
-def test_a_dimer_whose_spins_form_no_ladder_is_warned_of():
-    entries = [(two_s, {"energy": e, "error": 0.0, "reliable": True}) for two_s, e in ((0, 0.0), (2, -1.0), (4, 1.0))]
-    assert "do not form a Heisenberg ladder" in spin_ladder(entries, 2)["warnings"][0]
 
 
 def test_equivalent_atoms_get_like_errors(job):
