@@ -96,7 +96,6 @@ def _empty(log: Log, world: World, run: RunOptions, *rest: Any) -> Population:
 
     population = DevicePopulation(world, run, *rest)
     log.info(population.describe())
-    log.warn("the GPU path has not been run on a GPU by its developers. Compare a short run with one on the CPU.")
     return population
 
 

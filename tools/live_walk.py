@@ -1,4 +1,4 @@
-"""A stored run of one state, taken up again step by step, for the tools that time its exchange. It writes nothing."""
+"""A stored run of one state, taken up again step by step, for the tools that time it. It writes nothing."""
 
 import itertools
 import time
@@ -11,7 +11,7 @@ from hpcguga.checkpoint.reading import read_latest
 from hpcguga.fciqmc.spawning import SpawnRule
 from hpcguga.pipeline.config import make_config
 from hpcguga.pipeline.output import Log
-from hpcguga.pipeline.products import build
+from hpcguga.pipeline.products import Pipeline, build
 from hpcguga.pipeline.runner import walk
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.toml_files import read_toml
@@ -32,6 +32,22 @@ def settled(walkers: float, folder: Path, **tables: Any) -> Path:
     return own / "run.run"
 
 
+def resumed(world: World, directory: Path, **run: Any) -> Pipeline:
+    """With no end, and with these keys of [run] changed. Collective."""
+    tables = read_toml(path := directory / "config.resolved.toml")
+    tables["run"] |= {"max_steps": 10**9, "target_error": 0} | run
+    tables["output"]["directory"] = str(directory.resolve())
+    saved, _ = read_latest(world, directory)
+    if not saved:
+        raise SystemExit(f"{directory} has no checkpoint")
+    return build(world, make_config(tables, path, default_stages()), saved, {}, Log(None, False))
+
+
+def take_steps(pipeline: Pipeline, steps: int) -> None:
+    """Collective."""
+    walk(cast(Schedule, itertools.islice(pipeline.schedule, steps)), pipeline.stages, pipeline.sums)
+
+
 class Seconds(NamedTuple):
     """Of one step."""
 
@@ -43,12 +59,7 @@ class LiveWalk:
     """Making it and taking steps are collective."""
 
     def __init__(self, world: World, directory: Path) -> None:
-        tables = read_toml(path := directory / "config.resolved.toml")
-        tables["run"]["max_steps"] = 10**9
-        saved, _ = read_latest(world, directory)
-        if not saved:
-            raise SystemExit(f"{directory} has no checkpoint")
-        self._pipeline = build(world, make_config(tables, path, default_stages()), saved, {}, Log(None, False))
+        self._pipeline = resumed(world, directory)
         self.population: Population = self._pipeline.products["population"]
         self.population.need_all_attempts.append(lambda _: True)  # as in a large job, which has no sieve
         ((self.name, self.state),) = self.population.states.items()
@@ -74,6 +85,6 @@ class LiveWalk:
             spawning += clock()
 
         vars(population).update(spawn=spawn, _buffer=buffer or self.buffer)
-        schedule, start = itertools.islice(self._pipeline.schedule, steps), clock()
-        walk(cast(Schedule, schedule), self._pipeline.stages, self._pipeline.sums)
+        start = clock()
+        take_steps(self._pipeline, steps)
         return Seconds((clock() - start) / steps, spawning / steps)

@@ -47,7 +47,8 @@ def walk_config(config: Config, requests: Sequence[StateOptions], folder: Path, 
         tables["system"].pop(key, None)
     walkers, run = config.tables["casscf"].walkers, config.run
     tables |= {
-        "run": {"replicas": max(2, run.replicas), "seed": run.seed + number + 1, "target_error": 0},
+        "run": {"replicas": max(2, run.replicas), "seed": run.seed + number + 1, "target_error": 0}
+        | {"device": run.device, "gpu_direct": run.gpu_direct},
         "stopping": {"rung_steps": steps},
         "rdm": {"enabled": True, "every": min(config.tables["rdm"].every, _LONGEST_INTERVAL)},
         "output": {"directory": folder},

@@ -21,7 +21,7 @@ from hpcguga.compiler.random import choose, mix, next_bits, random_bits, uniform
 from hpcguga.excitation.heat_bath import HeatBath, weight_index
 from hpcguga.excitation.spans import choose_span, omit_terms
 from hpcguga.excitation.steering import choose_part
-from hpcguga.guga.chain import BEYOND, NOWHERE, Chain, Sites, bound_chain, branch, cross, place_of
+from hpcguga.guga.chain import BEYOND, NOWHERE, Chain, Sites, bound_chain, bounded, branch, cross, place_of
 from hpcguga.guga.csf import Record
 from hpcguga.guga.exchange import Shells, exchange_chain, weigh_exchanges
 from hpcguga.guga.links import Links
@@ -41,6 +41,19 @@ from hpcguga.guga.tables import Spins, Tables, pair_index
 # An attempt's key chooses its kind. These numbers of the key's sequence choose the orbitals filled, the spin coupling,
 # the rounding of the spawn, the orbitals emptied, and the part: of a single, or of a generalised active space.
 FILLED, COUPLING, ROUNDING, EMPTIED, PART = range(1, 6)
+DOUBLE, SINGLE, EXCHANGE = range(3)  # the kinds
+
+
+@inline
+def _total_weight(totals: Record) -> float:
+    return float(np.float64(totals.doubles) + totals.singles + totals.exchanges)
+
+
+@inline
+def choose_kind(totals: Record, key: np.uint64) -> int:
+    """The kind of an attempt from a ket with these `sum_weights`."""
+    u = uniform(key) * _total_weight(totals)
+    return DOUBLE if u < totals.doubles else SINGLE if u < np.float64(totals.doubles) + totals.singles else EXCHANGE
 
 
 @routine
@@ -53,17 +66,15 @@ def generate(
     hi: Bits,
     totals: Record,
     key: np.uint64,
+    kind: int,
 ) -> tuple[Bits, Bits, float, float]:
-    """The bra, H and p_gen, for a ket with these `sum_weights`. An attempt that fails has H = 0.
+    """The bra, H and p_gen, for the kind that `choose_kind` gives. An attempt that fails has H = 0.
 
-    `weight / total` is the first three factors of p_gen together.
+    `weight` over the total weight is the first three factors of p_gen together.
     """
-    moves = np.float64(totals.doubles) + totals.singles
-    total = moves + totals.exchanges
-    u = uniform(key) * total
-    if u < totals.doubles:
+    if kind == DOUBLE:
         chain, weight = _double(tables, heat_bath, sites, lo, hi, totals, key)
-    elif u < moves:
+    elif kind == SINGLE:
         chain, probability = _single(tables, heat_bath, sites, lo, hi, totals, key)
         weight = totals.singles * probability
     else:
@@ -77,7 +88,7 @@ def generate(
         tables.space, tables.links, sites, chain, heat_bath.even_branches, bits
     )
     sign = 1 - 2 * (phase_parity(lo, hi) ^ phase_parity(bra_lo, bra_hi))
-    return bra_lo, bra_hi, sign * value, weight / total * p_steps
+    return bra_lo, bra_hi, sign * value, weight / _total_weight(totals) * p_steps
 
 
 @inline
@@ -208,14 +219,14 @@ def choose_branches(space: CsfSpace, links: Links, sites: Sites, chain: Chain, e
             at, a, b, p_lane = choose_lane(crossing, beyond, at, a, b, even, first_bits)
             probability *= p_lane
         site = sites[place_of(j, 0)]
-        up_weight, down_weight = _weight(links, site, at, 0, a, b, even), _weight(links, site, at, 1, a, b, even)
+        up_a, up_b, up_weight = _stepped(links, site, at, 0, a, b, even)
+        down_a, down_b, down_weight = _stepped(links, site, at, 1, a, b, even)
         if up_weight + down_weight == 0.0:
             return lo, hi, 0.0, 0.0
         bits = next_bits(bits)
         down = int(uniform(bits) * (up_weight + down_weight) < down_weight)
         probability *= (down_weight if down else up_weight) / (up_weight + down_weight)
-        a, placed, carried = branch(links, site, at, down, a, b)
-        b = placed + carried
+        a, b = (down_a, down_b) if down else (up_a, up_b)
         at += links[site.link].rise + down
         lowered = only_if(bit(lo, site.orbital), down)
         lo, hi = lo ^ lowered, hi ^ lowered
@@ -244,13 +255,13 @@ def pick_lane(first: float, second: float, third: float, bits: np.uint64) -> tup
 @inline
 def _lane_weight(crossing: Record, beyond: Record, at: int, above: int, a: float, b: float, even: bool) -> float:
     a, b = cross(crossing, at, above, a, b)
-    weight = abs(a) * beyond.bounds[2 * above] + abs(b) * beyond.bounds[2 * above + 1]
+    weight = bounded(beyond, above, a, b)
     return 1.0 * (weight > 0.0) if even else weight
 
 
 @inline
-def _weight(links: Links, site: Record, at: int, down: int, a: float, b: float, even: bool) -> float:
+def _stepped(links: Links, site: Record, at: int, down: int, a: float, b: float, even: bool) -> tuple:
+    """A and B after this step of the bra, and its weight."""
     a, placed, carried = branch(links, site, at, down, a, b)
-    above = 2 * (at + links[site.link].rise + down)
-    weight = abs(a) * site.bounds[above] + abs(placed + carried) * site.bounds[above + 1]
-    return 1.0 * (weight > 0.0) if even else weight
+    weight = bounded(site, at + links[site.link].rise + down, a, placed + carried)
+    return a, placed + carried, 1.0 * (weight > 0.0) if even else weight

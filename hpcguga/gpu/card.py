@@ -16,11 +16,12 @@ _OR_ELSE = 'or give [run] device = "cpu".'
 
 
 def _mpi_knows_cuda() -> bool:
-    """Open MPI and MPICH can be asked. Cray's MPICH is told by a variable."""
+    """Open MPI and MPICH can be asked. Only a library that cannot, as Cray's MPICH, is judged by its variable."""
     from mpi4py import MPI
 
-    query = getattr(ctypes.CDLL(MPI.__file__), "MPIX_Query_cuda_support", None)
-    return bool(query and MPI.Is_initialized() and query()) or os.environ.get("MPICH_GPU_SUPPORT_ENABLED") == "1"
+    if query := getattr(ctypes.CDLL(MPI.__file__), "MPIX_Query_cuda_support", None):
+        return bool(MPI.Is_initialized() and query())
+    return os.environ.get("MPICH_GPU_SUPPORT_ENABLED") == "1"
 
 
 class Card(Device):
@@ -41,7 +42,10 @@ class Card(Device):
             reason = str(error).splitlines()[0]
             raise InputError(f"No GPU can be used ({reason}). Run on a node with an NVIDIA GPU, {_OR_ELSE}") from None
         self.name = self._call("cuDeviceGetName", 256, card).partition(b"\0")[0].decode()
-        self.identity = self._call("cuDeviceGetPCIBusId", 16, card).partition(b"\0")[0].decode()
+        # The MIG instances of a card differ only in this UUID, whose function lost its suffix in CUDA 13.
+        uuid = "cuDeviceGetUuid_v2" if hasattr(driver, "cuDeviceGetUuid_v2") else "cuDeviceGetUuid"
+        self.visible = [self._call(uuid, self._call("cuDeviceGet", n)).bytes.hex() for n in range(cards)]
+        self.identity = self.visible[rank_on_node % cards]
         major, minor = (
             self._call("cuDeviceGetAttribute", getattr(driver.CUdevice_attribute, attribute), card)
             for attribute in (f"CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_{part}" for part in ("MAJOR", "MINOR"))

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+WIDEST_LOAD = 16  # bytes. Every allocation starts at a multiple of this
+
 
 def aligned(dtype: DTypeLike) -> np.dtype[Any]:
     """With every field on its own boundary, and known to be. A GPU would read any other byte by byte."""
@@ -62,6 +64,7 @@ class Device(ABC):
 
     name: str
     identity: str  # the same for the ranks of a node that share it
+    visible: list[str]  # the identities of all devices that this process may use
     target: str  # all that its code depends on, beside the kernels
     mpi_can_read: bool  # whether MPI takes its addresses
     allocated = peak = 0  # bytes
@@ -99,7 +102,8 @@ class Device(ABC):
 
     def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
         array = Array(self, 0, shape if isinstance(shape, tuple) else (shape,), aligned(dtype))
-        array.address = self.allocate(max(1, array.nbytes))
+        array.address = self.allocate(max(WIDEST_LOAD, array.nbytes))
+        assert array.address % WIDEST_LOAD == 0
         self.allocated += array.nbytes
         self.peak = max(self.peak, self.allocated)
         weakref.finalize(array, self._release, array.address, array.nbytes).atexit = False

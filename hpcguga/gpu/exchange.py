@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcguga.gpu.device import Array
+from hpcguga.gpu.device import Array, Device
 from hpcguga.gpu.kernels.table import PARTS, sort_by_owner
 from hpcguga.gpu.replica import Replica
 
@@ -12,7 +12,14 @@ if TYPE_CHECKING:
     from hpcguga.world import World
 
 
-def exchange(world: "World", replica: Replica) -> None:
+def can_be_direct(world: "World", device: Device) -> bool:
+    """Whether MPI takes the devices' addresses. Within a node, it must also see the other ranks' cards, which Slurm's
+    --gpus-per-task hides. Collective."""
+    is_visible = set(world.node.allgather(device.identity)) <= set(device.visible)
+    return not world.sum(not (device.mpi_can_read and is_visible))
+
+
+def exchange(world: "World", replica: Replica, direct: bool) -> None:
     """Replace the spawns that this rank has made by those that it owns. Collective."""
     if world.size == 1:
         return
@@ -24,7 +31,7 @@ def exchange(world: "World", replica: Replica) -> None:
     replica.spawns.grow_to(replica.arrived)
     incoming, device = replica.spawns.array[: replica.arrived], outgoing.device
     buffers: list[Any]
-    if device.mpi_can_read:
+    if direct:
         device.wait()
         buffers = [MPI.buffer.fromaddress(array.address, array.nbytes) for array in (outgoing, incoming)]
     else:
@@ -32,7 +39,7 @@ def exchange(world: "World", replica: Replica) -> None:
     spawn = MPI.INT64_T.Create_contiguous(incoming.dtype.itemsize // 8).Commit()  # older MPIs count in 32 bits
     world.comm.Alltoallv([buffers[0], sent, spawn], [buffers[1], received, spawn])
     spawn.Free()
-    if not device.mpi_can_read:
+    if not direct:
         incoming.fill(buffers[1].view(incoming.dtype))
 
 

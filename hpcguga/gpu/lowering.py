@@ -19,6 +19,7 @@ from numba.np.arrayobj import populate_array
 
 from hpcguga.compiler.native import WORD, call
 from hpcguga.errors import RunError
+from hpcguga.gpu.device import WIDEST_LOAD
 from hpcguga.gpu.signatures import KERNELS, SCRATCH, array_type, block_format, parameters
 from hpcguga.guga.chain import GROUP, make_sites, make_stack
 from hpcguga.guga.exchange import make_shells
@@ -51,9 +52,11 @@ def _unpacked(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> An
     if isinstance(kind, types.BaseTuple):
         return context.make_tuple(builder, kind, [_unpacked(context, builder, field, words) for field in kind])
     if isinstance(kind, types.Array):
-        data = builder.inttoptr(next(words), ir.IntType(8).as_pointer(_GLOBAL_MEMORY))
+        address, itemsize = next(words), context.get_abi_sizeof(context.get_data_type(kind.dtype))
+        if itemsize % WIDEST_LOAD == 0:  # this changes no address, but tells LLVM that it may join neighbouring loads
+            address = builder.and_(address, WORD(-WIDEST_LOAD))
+        data = builder.inttoptr(address, ir.IntType(8).as_pointer(_GLOBAL_MEMORY))
         shape = [next(words) for _ in range(kind.ndim)]
-        itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
         return _array(context, builder, kind, builder.addrspacecast(data, cgutils.voidptr_t), shape, itemsize)
     if kind == types.float64:
         return builder.bitcast(next(words), ir.DoubleType())

@@ -9,8 +9,8 @@ from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.fciqmc.time_step import BINS
 from hpcguga.gpu.device import Array, Device
 from hpcguga.gpu.kernels.layout import HEAVY, Leading
-from hpcguga.gpu.kernels.rows import number_of_parts
-from hpcguga.gpu.kernels.spawning import ENDS
+from hpcguga.gpu.kernels.rows import number_of_lanes, number_of_parts
+from hpcguga.gpu.kernels.spawning import COUNTS, ENDS
 from hpcguga.gpu.program import Program
 from hpcguga.gpu.signatures import signatures
 from hpcguga.gpu.vector import Room, vector_of
@@ -29,9 +29,10 @@ class Workspace:
     def __init__(self, device: Device, width: int) -> None:
         self.device, self.width = device, width
         self.queue, self.no_queue = Room(device, np.uint32, 2), device.empty((0, 2), np.uint32)
+        self.later = Room(device, np.uint32, 2)
         self.exact, self.uncounted = Room(device, HEAVY), Room(device, HEAVY)
         self.outgoing, self.cursors = Room(device, spawn_dtype(width)), Room(device, np.int64)
-        self.counts = device.empty(4, np.int64)
+        self.counts = device.empty(COUNTS, np.int64)
         self.tally = device.empty((_PARTS_OF_SUM, _SUMS), np.int64)
         self.ratios = device.empty((_PARTS_OF_BIN, BINS), np.int64)
         self._uploaded: dict[int, tuple[NDArray[Any], Array]] = {}
@@ -61,6 +62,7 @@ class Model:
         orbitals = tables.space.orbitals
         particles = min(electrons, 2 * orbitals - electrons)
         self.work, self.parts_of_row = work, number_of_parts(particles, len(tables.doubles) > 0)
+        self.lanes_of_part = number_of_lanes(tables)
         types = signatures(work.width, tables, heat_bath)
         self.program = Program(work.device, types, work.width, longest_chain(orbitals, particles))
         self.tables, self.heat_bath = work.upload_once(tables), work.upload_once(heat_bath)

@@ -1,5 +1,6 @@
 """The `Population` whose walkers stay on a GPU."""
 
+import gc
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, cast
@@ -11,7 +12,7 @@ from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.fciqmc.spawning import SpawnRule
 from hpcguga.gpu import choice, self_check
 from hpcguga.gpu.device import Device
-from hpcguga.gpu.exchange import exchange
+from hpcguga.gpu.exchange import can_be_direct, exchange
 from hpcguga.gpu.model import Model, Workspace
 from hpcguga.gpu.rejected import DeviceMeter
 from hpcguga.gpu.replica import Replica
@@ -40,15 +41,17 @@ class DevicePopulation(Population):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        gc.collect()  # an earlier walk of a CASSCF or a scan may still hold the card's memory
         self.device: Device = self.world.together(lambda: choice.device_of(self.world.node.rank))
         self._sharers = self.world.node.allgather(self.device.identity).count(self.device.identity)
+        self._is_direct = can_be_direct(self.world, self.device) and self.run.gpu_direct
         self._work = Workspace(self.device, next(iter(self.states.values())).width)
         self._models: dict[str, Model] = {}
         self._replicas: dict[str, list[Replica]] = {}
         self._checked: set[Hamiltonian] = set()
 
     def describe(self) -> str:
-        path = "from device to device" if self.device.mpi_can_read else "through the host"
+        path = "from device to device" if self._is_direct else "through the host"
         return f"The walkers are on the {self.device.name}" + f", and spawns go {path}" * (self.world.size > 1)
 
     def empty_stores(self, name: str, heat_bath: HeatBath) -> list[Store]:
@@ -57,7 +60,7 @@ class DevicePopulation(Population):
         self._models[name] = model = world.together(lambda: Model(self._work, *given))
         if hamiltonian not in self._checked and self.device is not choice.twin():
             twin = world.together(lambda: Model(Workspace(choice.twin(), self._work.width), *given))
-            self_check.compare(world, model, twin, trial)
+            self_check.compare(world, model, twin, trial, self._is_direct)
             self._checked.add(hamiltonian)
         # Only now are the tables there, and has the driver taken the room for its threads' scratch.
         share = sum(choice.bytes_needed(self.run, state) for state in self.states.values()) / world.size
@@ -84,7 +87,7 @@ class DevicePopulation(Population):
             self._models[name].follow(self.trials[name])
             for n, replica in enumerate(self._replicas[name]):
                 self.ratios[name].local += replica.spawn(rule, self._key(name, n, "spawn"))
-                exchange(self.world, replica)
+                exchange(self.world, replica, self._is_direct)
         self.arrivals = {name: cast(Any, self._replicas[name]) for name in rules}
 
     def annihilate(self, name: str, tau: float, energy: float) -> list[tuple[int, int]]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcguga.excitation.scalar import DOUBLE, EXCHANGE, SINGLE
 from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, SpawnRule
 from hpcguga.gpu.device import Array
 from hpcguga.gpu.kernels import annihilation, rows, spawning, sums
@@ -49,13 +50,18 @@ class Replica(Vector):
     def spawn(self, rule: SpawnRule, key: np.uint64) -> NDArray[np.int64]:
         """Put this step's spawns into `spawns`. Returns the histogram of |H|/p_gen."""
         work, model, (slots, facts, _) = self._work, self.model, self._in_use()
-        attempts, exact = self._plan(rule, key, slots, facts)
         self.clear_spawns()
         while True:
-            lists = work.queue.array, self.spawns.array, work.counts.clear(), work.ratios.clear()
-            self._launch(spawning.attempt, attempts, model.tables, model.heat_bath, rule, key, slots, facts, *lists)
+            attempts, exact = self._plan(rule, key, slots, facts)
+            work.later.grow_to(attempts)
+            queue, later, outputs = work.queue.array, work.later.array, (self.spawns.array, work.counts, work.ratios)
+            work.ratios.clear()
+            for kind in (DOUBLE, SINGLE, EXCHANGE):
+                given = kind, model.tables, model.heat_bath, rule, key, slots, facts, queue, later
+                self._launch(spawning.attempt, attempts, *given, *outputs)
+                queue, later = later, queue
             self._search_rows(work.exact.array[:exact], False, rule, key, slots, facts)
-            del lists  # so that the spawns can grow in their own place
+            del outputs  # so that the spawns can grow in their own place
             self.arrived = int(work.counts.download()[SPAWNS])
             if not self.spawns.grow_to(self.arrived):
                 return np.asarray(work.ratios.download().sum(axis=0))
@@ -80,9 +86,9 @@ class Replica(Vector):
     def _search_rows(
         self, listed: Array, counting: bool, rule: SpawnRule, key: np.uint64, slots: Array, facts: Array
     ) -> None:
-        parts = self.model.parts_of_row
-        given = parts, counting, self.model.tables, rule, self._entries_per_attempt, key, slots, facts, listed
-        self._launch(rows.search_rows, len(listed) * parts * rows.LANES, *given, self.spawns.array, self._work.counts)
+        parts, lanes = self.model.parts_of_row, self.model.lanes_of_part
+        given = parts, lanes, counting, self.model.tables, rule, self._entries_per_attempt, key, slots, facts, listed
+        self._launch(rows.search_rows, len(listed) * parts * lanes, *given, self.spawns.array, self._work.counts)
 
     def annihilate(self, tau: float, shift: float, energy: float, key: np.uint64) -> tuple[int, int]:
         """Returns the sum of |amplitude|, and the number of occupied CSFs."""

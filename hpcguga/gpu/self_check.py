@@ -29,7 +29,7 @@ STEPS, _WALKERS = 6, 10_000
 _ENTRIES_PER_ATTEMPT = 100  # so that even a long row is spawned exactly
 
 
-def short_walk(world: "World", model: Model, trial: Trial) -> list[Any]:
+def short_walk(world: "World", model: Model, trial: Trial, direct: bool = False) -> list[Any]:
     """All that two replicas give on this rank, step by step. Collective."""
     vector = trial.vector[: _WALKERS // 10].copy()
     sizes = np.abs(vector["amplitude"])
@@ -48,7 +48,7 @@ def short_walk(world: "World", model: Model, trial: Trial) -> list[Any]:
     for step in range(STEPS):
         for n, replica in enumerate(replicas):
             found.append(replica.spawn(rule, stream("self-check", n, "spawn", step=step)).tolist())
-            exchange(world, replica)
+            exchange(world, replica, direct)
         found.append(meter.measure(None, replicas, on_trial, trial.estimate, 0.1, unit))
         found.append(replicas[1].overlap(replicas[0], (unit, unit), 0.01, stream("self-check", "remove", step=step)))
         for n, replica in enumerate(replicas):
@@ -60,9 +60,9 @@ def short_walk(world: "World", model: Model, trial: Trial) -> list[Any]:
     return found + [hashlib.sha256(entries[sort_order(entries)].tobytes()).hexdigest() for entries in lists]
 
 
-def compare(world: "World", model: Model, twin: Model, trial: Trial) -> None:
+def compare(world: "World", model: Model, twin: Model, trial: Trial, direct: bool) -> None:
     """Raises RunError on all ranks if the two differ on any. Collective."""
-    if world.sum(short_walk(world, model, trial) != short_walk(world, twin, trial)):
+    if world.sum(short_walk(world, model, trial, direct) != short_walk(world, twin, trial)):
         raise RunError(
             f"A short walk on the {model.work.device.name} does not give the bits of its twin on the CPU, so the card, "
             'its driver or the kernels are at fault. Try another node, or give [run] device = "cpu".'

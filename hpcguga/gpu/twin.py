@@ -21,6 +21,7 @@ class Twin(Device):
 
     def __init__(self) -> None:
         self.target = f"{llvm.get_host_cpu_name()} {llvm.get_host_cpu_features().flatten()}"
+        self.visible = [self.identity]
         self._blocks: dict[int, NDArray[np.uint8]] = {}
         self._engines: list[Any] = []
 

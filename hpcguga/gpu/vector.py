@@ -12,7 +12,7 @@ from hpcguga.gpu.program import Program
 from hpcguga.guga.csf import recast
 from hpcguga.walkers.store import as_words, from_words, spawn_dtype
 
-GROWTH = 1.12
+_SPARE, _SPARE_OF_SMALL = 0.03, 1 << 16  # a share of the length, and the most rows beyond that
 PLACES_PER_ENTRY, _FEWEST_PER_ENTRY = 1.5, 1.25  # of the index: when it is made, and before it is made anew
 _PIECE = 1 << 22  # slots that cross to or from the host at a time
 
@@ -27,7 +27,8 @@ class Room:
         """Returns whether it had to. Only the first `keep` rows then keep their content."""
         if length <= len(self.array):
             return False
-        length = int(GROWTH * length) + 64 if len(self.array) else length  # a table that never grows has none to spare
+        if len(self.array):  # a table that never grows needs none to spare
+            length += int(_SPARE * length) + min(length // 8, _SPARE_OF_SMALL) + 64
         kept = self.array[:keep] if keep else None
         self.resize(0)  # the old one goes first, if it can
         self.resize(length)

@@ -28,7 +28,8 @@ GROUP = 16  # chains that lie side by side; one that is followed or searched is 
 NOWHERE = -2
 BEYOND = -1  # a site that is none of the chain's: it holds the bounds just above the spectator
 
-# `bounds` has (A, B) by lane: what the sites above can still contribute, without signs. Lanes 0, 4 and 5 stay zero.
+# `bounds` has (A, B) by lane: what the sites above can still contribute, without signs. Lanes 0, 4 and 5 are zeros for
+# the vector loads of `excitation.branching`. Nothing here touches them, so they cost a GPU's thread no memory traffic.
 _SITE = np.dtype([("link", "u4"), ("orbital", "u4"), ("coupling", "f8"), ("bounds", "f4", (12,))])
 END_BOUNDS = np.array([[0, 0] * LEVEL_LANE + [counts_a, 1] + [0, 0] for counts_a in (0, 1)], np.float32)
 LARGEST_BOUND = 1e30  # bounds grow exponentially with the open shells; they only steer, so a cap does no harm
@@ -79,14 +80,32 @@ def cross(crossing: Record, below: int, above: int, a: float, b: float) -> tuple
 
 
 @inline
+def bounded(site: Record, lane: int, a: float, b: float) -> float:
+    """A bound on the elements that these amplitudes can still lead to, from this lane above the site."""
+    return abs(a) * site.bounds[index(2 * lane)] + abs(b) * site.bounds[index(2 * lane + 1)] if 1 <= lane <= 3 else 0.0
+
+
+@inline
+def _of_lane(link: Record, site: Record, lane: int) -> tuple[np.float32, np.float32]:
+    """The bounds on A and B below the site, from those of this lane and its neighbours above the site."""
+    a = placed = b = np.float32(0.0)
+    for above in range(max(1, lane - 1), min(3, lane + 1) + 1):
+        change = above - lane + 1
+        a += link.backward[change, 2 * lane] * site.bounds[2 * above]
+        b += link.backward[change, 2 * lane + 1] * site.bounds[2 * above + 1]
+        if site.coupling:  # no double has one
+            placed += link.backward[3 + change, 2 * lane] * site.bounds[2 * above + 1]
+    largest = np.float32(LARGEST_BOUND)
+    return min(a + placed * np.float32(abs(site.coupling)), largest), min(b, largest)
+
+
+@inline
 def _bound_below(links: Links, site: Record, lower: Record) -> None:
-    factors, coupling = links[site.link].backward, np.float32(abs(site.coupling))
-    for k in range(2, 8):  # A and B of lanes 1 to 3
-        kept = placed = np.float32(0.0)
-        for change in range(3):  # to the lane below, the same one, and the one above
-            kept += factors[change, k] * site.bounds[k + 2 * change - 2]
-            placed += factors[3 + change, k] * site.bounds[(k | 1) + 2 * change - 2]
-        lower.bounds[k] = min(kept + placed * coupling, np.float32(LARGEST_BOUND))
+    link = links[site.link]
+    first, second, third = _of_lane(link, site, 1), _of_lane(link, site, 2), _of_lane(link, site, 3)
+    lower.bounds[2], lower.bounds[3] = first
+    lower.bounds[4], lower.bounds[5] = second
+    lower.bounds[6], lower.bounds[7] = third
 
 
 @inline
@@ -102,8 +121,8 @@ def _bound_across(crossing: Record, beyond: Record, lower: Record) -> None:
 def bound_chain(space: CsfSpace, links: Links, sites: Sites, chain: Chain) -> None:
     """The backward pass: give each site its `bounds`, by the same product without signs, from the top down."""
     last = sites[place_of(max(0, chain.length - 1), 0)]
-    for k in range(8):
-        last.bounds[k] = END_BOUNDS[int(chain.counts_a), k]
+    for k in range(2, 8):
+        last.bounds[k] = END_BOUNDS[1, k] if chain.counts_a else END_BOUNDS[0, k]
     for j in range(chain.length - 1, -1 if chain.spectator == 0 else 0, -1):
         _bound_below(links, sites[place_of(j, 0)], sites[place_of(BEYOND if j == chain.spectator else j - 1, 0)])
         if j == chain.spectator > 0:
@@ -169,7 +188,7 @@ def next_bra(space: CsfSpace, links: Links, sites: Sites, stack: NDArray[Any], c
         a, placed, carried = branch(links, site, at, down, a, b)
         b = without_residue(placed, carried)
         at += links[site.link].rise + down
-        if abs(a) * site.bounds[index(2 * at)] + abs(b) * site.bounds[index(2 * at + 1)] > 0.0:
+        if bounded(site, at, a, b) > 0.0:
             lowered = only_if(bit(lo_of(here), site.orbital), down)
             put_csf(above, lo_of(here) ^ lowered, hi_of(here) ^ lowered)
             above.a, above.b, above.lane, above.tried = a, b, at, 0

@@ -90,8 +90,8 @@ class Driver:
     def cuDeviceGetName(self, length, card):
         return self.OK, b"NVIDIA H100\0".ljust(length)
 
-    def cuDeviceGetPCIBusId(self, length, card):
-        return self.OK, b"0000:0%d:00.0\0" % card
+    def cuDeviceGetUuid_v2(self, card):
+        return self.OK, SimpleNamespace(bytes=bytes([card] * 16))
 
     def cuDeviceGetAttribute(self, attribute, card):
         return self.OK, self.capability[attribute]

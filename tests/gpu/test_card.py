@@ -1,5 +1,6 @@
 """As much of the card's side as needs no card: the PTX, and a run against a stand-in for CUDA's driver."""
 
+import ctypes
 import re
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from hpcguga.cli import main
 from hpcguga.errors import InputError, RunError
 from hpcguga.gpu import choice
 from hpcguga.gpu.card import Card
+from hpcguga.gpu.exchange import can_be_direct
 from hpcguga.gpu.signatures import KERNELS
 from hpcguga.guga.csf import from_steps
 from hpcguga.hamiltonian.arrangement import tables_of
@@ -52,7 +54,22 @@ def test_a_run_through_the_driver_gives_the_twins_bits(job, driver, monkeypatch)
 
 
 def test_the_ranks_of_a_node_take_the_cards_in_turn(driver):
-    assert [(Card(rank).identity, driver.current) for rank in (1, 2)] == [("0000:01:00.0", 1), ("0000:00:00.0", 0)]
+    assert [(Card(rank).identity, driver.current) for rank in (1, 2)] == [("01" * 16, 1), ("00" * 16, 0)]
+
+
+def test_an_mpi_that_denies_cuda_is_believed_against_crays_variable(driver, monkeypatch):
+    monkeypatch.setenv("MPICH_GPU_SUPPORT_ENABLED", "1")
+    for library, expected in (({"MPIX_Query_cuda_support": lambda: 0}, False), ({}, True)):
+        monkeypatch.setattr(ctypes, "CDLL", lambda _, library=library: SimpleNamespace(**library))
+        assert Card(0).mpi_can_read == expected
+
+
+def test_spawns_go_through_the_host_if_a_rank_cannot_see_its_neighbours_card(driver):
+    card = Card(0)
+    card.mpi_can_read = True
+    for neighbour, expected in ((Card(1).identity, True), ("hidden by Slurm", False)):
+        node = SimpleNamespace(allgather=lambda own, neighbour=neighbour: [own, neighbour])
+        assert can_be_direct(SimpleNamespace(node=node, sum=int), card) == expected
 
 
 @pytest.mark.parametrize("kernel", ["attempt", "search_rows", "overlap", "project", "look_up"])

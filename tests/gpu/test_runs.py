@@ -3,11 +3,14 @@
 import h5py
 import numpy as np
 import pytest
+from pyscf import gto, lib, mcscf, scf
 
 from hpcguga.gpu import choice
 from hpcguga.gpu.population import HostCopy
 from hpcguga.plugin import Stage
 from tests import oracle
+from tests.casscf.test_casscf import casscf_job, molecule
+from tests.casscf.test_casscf import exact as exact_casscf
 from tests.models import high_spin_dimer
 from tests.pipeline.runs import FULL_CI, N2, SINGLET, Job
 from tests.pipeline.test_ranks import WORLD, folder, run_on  # noqa: F401
@@ -32,7 +35,7 @@ def test_a_state_coupled_from_both_ends_with_its_density_matrices(job):
     (state,), (energy, _) = without_initiators(job, DIMER).run(**changes).json["states"], triplets()[0]
     assert abs(state["energy"] - energy) < 4 * state["error"] < 1e-3
     assert abs(state["rdm_energy"] - energy) < 4 * state["rdm_error"] < 0.03
-    assert state["coupling_split"] == 4 and "has not been run on a GPU" in job.log
+    assert state["coupling_split"] == 4
 
 
 def test_an_excited_state(job):
@@ -70,6 +73,17 @@ def test_a_checkpoint_goes_to_the_gpu_and_back(job):
     assert abs(state.energy - FULL_CI["singlet"]) < 4 * state.error
 
 
+def test_the_walks_of_a_casscf(tmp_path):
+    sampled = {"energy": {"trial_size": 4}, "run": GPU | {"walkers": 300, "max_steps": 0}}
+    job = casscf_job(tmp_path, state=[SINGLET], casscf={"enabled": True, "tolerance": 1e-3}, **sampled)
+    job.run()
+    logs = [path.read_text() for path in job.directory.glob("integrals/casscf-*/walk-*/run.log")]
+    assert logs and all("The walkers are on the GPU's twin" in log for log in logs)
+    (file,) = job.directory.glob("integrals/casscf-*/orbitals-*.h5")
+    cas = mcscf.CASCI(scf.RHF(gto.M(atom=molecule()["atoms"], basis="6-31g", verbose=0)), 6, 6)
+    assert cas.kernel(lib.chkfile.load(file, "mcscf/mo_coeff"))[0] == pytest.approx(exact_casscf([1, 0])[0], abs=1e-3)
+
+
 def test_a_host_copy_is_made_only_for_a_stage_that_reads_the_slots(job, monkeypatch):
     asked, delegate = [], HostCopy.__getattr__
     monkeypatch.setattr(HostCopy, "__getattr__", lambda self, name: asked.append(name) or delegate(self, name))
@@ -92,13 +106,12 @@ class Reader(Stage):
 
 
 @pytest.mark.mpi
-def test_the_same_bits_on_any_ranks_by_either_exchange_and_through_restarts(folder, monkeypatch):  # noqa: F811
+def test_the_same_bits_on_any_ranks_by_either_exchange_and_through_restarts(folder):  # noqa: F811
     tables = {"state": [SINGLET | {"excitation": 1}], "run": GPU | {"walkers": 1500, "max_steps": 260}}
     jobs = [Job(folder / name, **tables) for name in ("one", "all", "changing")]
     run_on(1, jobs[0])
     run_on(WORLD.size, jobs[1])
-    monkeypatch.setattr(choice.twin(), "mpi_can_read", False)
     for ranks, steps in ((WORLD.size, 45), (1, 222), (min(2, WORLD.size), 260)):
-        run_on(ranks, jobs[2], run={"max_steps": steps})
+        run_on(ranks, jobs[2], run={"max_steps": steps, "gpu_direct": False})
     walks = [[job.walk(state["name"]) for state in job.result["states"]] for job in jobs]
     assert walks[0] == walks[1] == walks[2] and len(walks[0]) == 2

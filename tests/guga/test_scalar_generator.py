@@ -9,7 +9,7 @@ from hpcguga.compiler.jit import kernel
 from hpcguga.compiler.random import random_bits, stream
 from hpcguga.excitation.heat_bath import GENERATORS, TOTALS, make_heat_bath, sum_weights
 from hpcguga.excitation.sampling import sample
-from hpcguga.excitation.scalar import generate
+from hpcguga.excitation.scalar import choose_kind, generate
 from hpcguga.guga.csf import csf_hash, from_steps, hi_of, holds, lo_of, occupations_of, put_csf, record_dtype
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.matrix import workspace
@@ -27,7 +27,8 @@ def _one_by_one(tables, heat_bath, sites, shells, kets, key, found):
         repeat = repeat + 1 if n and holds(kets[n - 1], lo, hi) else 0
         sum_weights(tables.space, heat_bath, lo, hi, found[n])
         bits = random_bits(csf_hash(lo, hi) ^ key, repeat)
-        lo, hi, found[n].value, found[n].p_gen = generate(tables, heat_bath, sites, shells, lo, hi, found[n], bits)
+        chosen = found[n], bits, choose_kind(found[n], bits)
+        lo, hi, found[n].value, found[n].p_gen = generate(tables, heat_bath, sites, shells, lo, hi, *chosen)
         put_csf(found[n], lo, hi)
 
 

@@ -1,7 +1,7 @@
 """Exact spawning: the row of a heavy CSF, shared out among threads, with the moves of `guga.rows` but no memo.
 
-A row falls into *parts*: the exchanges, the singles from one orbital, and the doubles from one pair. A part gets LANES
-threads, which take its moves in turn and search each move's chain for all its bras. A row is counted before its first
+A row falls into *parts*: the exchanges, the singles from one orbital, and the doubles from one pair. A part gets some
+*lanes*, threads which take its moves in turn and search each move's chain for all its bras. A row is counted before its first
 use, since only a short one is spawned exactly.
 """
 
@@ -17,7 +17,7 @@ from hpcguga.compiler.random import mix, uniform
 from hpcguga.fciqmc.spawning import SpawnRule, spawned
 from hpcguga.gpu.kernels.atomics import add_to_length
 from hpcguga.gpu.kernels.layout import Counts, Facts, Heavy, Slots, Spawns
-from hpcguga.gpu.kernels.spawning import clear_sites, longest_row, mark_of, post
+from hpcguga.gpu.kernels.spawning import longest_row, mark_of, post
 from hpcguga.guga.chain import NOWHERE, Chain, Sites, next_bra, start_search, without_residue
 from hpcguga.guga.csf import csf_hash, hi_of, lo_of
 from hpcguga.guga.exchange import Shells, exchange_chain, number_of_routes
@@ -26,7 +26,7 @@ from hpcguga.guga.slack import stays_inside, unit_of
 from hpcguga.guga.space import directed, has_room, particles, phase_parity, slack_in, without_room
 from hpcguga.guga.tables import Tables, pair_index
 
-LANES = 32  # a warp
+_WARP, _MOST_LANES = 32, 1024
 LONGEST_SEARCH = 1024  # bras of one move. The whole card would wait for a thread with more, so that CSF makes attempts
 _NEVER = 2**32 - 1  # as a row's length
 _NONE = -1  # as an orbital
@@ -34,6 +34,12 @@ _NONE = -1  # as an orbital
 
 def number_of_parts(orbitals_taken: int, has_doubles: bool) -> int:
     return 1 + orbitals_taken + has_doubles * orbitals_taken * (orbitals_taken + 1) // 2
+
+
+def number_of_lanes(tables: Tables) -> int:
+    """Whole warps, with about one move for each thread: the card waits for the longest of them."""
+    longest = int(np.diff(tables.double_start).max())
+    return min(_WARP * max(1, longest // _WARP), _MOST_LANES)
 
 
 @inline
@@ -80,6 +86,7 @@ def _chain(tables: Tables, sites: Sites, shells: Shells, lo: Bits, hi: Bits, p: 
 def search_rows(
     n: int,
     parts: int,
+    lanes: int,
     counting: bool,
     tables: Tables,
     rule: SpawnRule,
@@ -95,16 +102,15 @@ def search_rows(
     stack: NDArray[Any],
 ) -> None:
     """Spawn from one lane of one part of a listed CSF; or only count, as far as twice the longest row of use."""
-    listed = heavy[index(n // LANES // parts)]
+    listed = heavy[index(n // lanes // parts)]
     walker = slots[index(listed.slot)]
     lo, hi = lo_of(walker), hi_of(walker)
-    p, q, moves = _part(tables, lo, hi, n // LANES % parts)
+    p, q, moves = _part(tables, lo, hi, n // lanes % parts)
     limit = 2 * longest_row(rule, entries_per_attempt, walker)
-    if n % LANES >= moves or listed.length > limit:
+    if n % lanes >= moves or listed.length > limit:
         return
-    clear_sites(tables, sites, lo, hi)
     own_key, mark = mix(csf_hash(lo, hi) ^ key), mark_of(rule, walker, facts[index(listed.slot)])
-    for move in range(n % LANES, moves, LANES):
+    for move in range(n % lanes, moves, lanes):
         chain = _chain(tables, sites, shells, lo, hi, p, q, move)
         if chain.lane == 0:
             continue

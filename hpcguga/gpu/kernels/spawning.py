@@ -5,25 +5,26 @@ A list that is full takes no more entries but goes on counting. The driver then 
 
 import numpy as np
 
-from hpcguga.compiler.bits import count
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, index, signed
 from hpcguga.compiler.random import random_bits, uniform
 from hpcguga.excitation.heat_bath import HeatBath
-from hpcguga.excitation.scalar import ROUNDING, generate
+from hpcguga.excitation.scalar import ROUNDING, choose_kind, generate
 from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.initiator import initiator_bit
 from hpcguga.fciqmc.spawning import SpawnRule, mean_attempts, number_of_attempts, shares_of, spawned
 from hpcguga.fciqmc.time_step import bin_of
 from hpcguga.gpu.kernels.atomics import add, tally_up, ticket
 from hpcguga.gpu.kernels.layout import Counts, Facts, Heavy, Queue, Slots, Spawns, Tally
-from hpcguga.guga.chain import BEYOND, Sites, place_of
+from hpcguga.guga.chain import Sites
 from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of, put_csf
 from hpcguga.guga.exchange import Shells
 from hpcguga.guga.tables import Tables
 
 RUN = 8  # slots that a thread of `plan` queues, with one atomic addition
-ATTEMPTS, EXACT, UNCOUNTED, SPAWNS = range(4)  # the counts; the first three are also the ways for a CSF to spawn
+# The counts. The first three are also the ways for a CSF to spawn. That of the attempts is followed by those left to the
+# second and the third kind.
+EXACT, UNCOUNTED, ATTEMPTS, SPAWNS, COUNTS = 0, 1, 2, 5, 6
 ENDS = 4  # the most sites of a chain that are no open shells
 _LONGEST_ROW = 2**30
 
@@ -92,15 +93,6 @@ def plan(
 
 
 @inline
-def clear_sites(tables: Tables, sites: Sites, lo: Bits, hi: Bits) -> None:
-    """A chain relies on zeros in the lanes that it never writes, and a thread's scratch starts with any content."""
-    for j in range(BEYOND, min(count(lo ^ hi) + ENDS, tables.space.orbitals)):
-        bounds = sites[place_of(j, 0)].bounds
-        for k in range(len(bounds)):
-            bounds[k] = 0.0
-
-
-@inline
 def post(spawns: Spawns, counts: Counts, lo: Bits, hi: Bits, amount: int, mark: int) -> None:
     place = ticket(counts, SPAWNS) if amount else len(spawns)
     if place < len(spawns):
@@ -111,6 +103,7 @@ def post(spawns: Spawns, counts: Counts, lo: Bits, hi: Bits, amount: int, mark: 
 @routine
 def attempt(
     n: int,
+    kind: int,
     tables: Tables,
     heat_bath: HeatBath,
     rule: SpawnRule,
@@ -118,18 +111,28 @@ def attempt(
     slots: Slots,
     facts: Facts,
     queue: Queue,
+    later: Queue,
     spawns: Spawns,
     counts: Counts,
     ratios: Tally,
     sites: Sites,
     shells: Shells,
 ) -> None:
-    """Attempt n of the queue."""
-    walker, own = slots[queue[index(n), 0]], facts[queue[index(n), 0]]
+    """Attempt n of the queue, if it is of this kind. Otherwise it goes into `later`, the queue of the next kind.
+
+    The threads of a warp take turns wherever their code differs, so each kind has a launch of its own.
+    """
+    if n >= counts[ATTEMPTS + kind]:
+        return
+    slot, number = queue[index(n), 0], queue[index(n), 1]
+    walker, own = slots[slot], facts[slot]
     lo, hi = lo_of(walker), hi_of(walker)
-    bits = random_bits(csf_hash(lo, hi) ^ key, signed(queue[index(n), 1]))
-    clear_sites(tables, sites, lo, hi)
-    bra_lo, bra_hi, value, p_gen = generate(tables, heat_bath, sites, shells, lo, hi, own, bits)
+    bits = random_bits(csf_hash(lo, hi) ^ key, signed(number))
+    if choose_kind(own, bits) != kind:
+        place = ticket(counts, ATTEMPTS + kind + 1)
+        later[index(place), 0], later[index(place), 1] = slot, number
+        return
+    bra_lo, bra_hi, value, p_gen = generate(tables, heat_bath, sites, shells, lo, hi, own, bits, kind)
     ratio = value / p_gen if value != 0.0 else 0.0
     tally_up(ratios, n, signed(bin_of(abs(ratio))), 1)
     u = uniform(random_bits(bits, ROUNDING))
