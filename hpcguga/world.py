@@ -87,7 +87,27 @@ class World:
     def together(self, action: Callable[[], T]) -> T:
         """Run `action` on every rank. If any raises InputError, RunError or OSError, all raise the first of these."""
         self.listen()
-        result, error = self._attempt(action)
+        return self._settled(*self._attempt(action))
+
+    def in_teams(self, number: int | None, action: Callable[["World"], T]) -> T | None:
+        """The ranks with the same `number` run `action` on a world of their own. Errors are spread as by `together`."""
+        comm = MPI.Intracomm(self.comm.Split(MPI.UNDEFINED if number is None else number))
+        if number is None:
+            return self._settled(None, None)
+        team, result, error = World(comm), None, None
+        team._watch = self._watch
+        try:
+            with memory.explained():
+                result = action(team)
+        except (InputError, RunError, OSError, Stopped) as caught:
+            if not isinstance(caught, Stopped) and not team.all_failed(caught):
+                raise  # the rest of the team waits for this rank, so the job must be aborted
+            error = caught
+        team.close()
+        comm.Free()
+        return self._settled(result, error)
+
+    def _settled(self, result: T, error: BaseException | None) -> T:
         first = np.array([self.size if error is None else self.rank])
         _await(self.comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN))
         if first[0] < self.size:

@@ -150,10 +150,7 @@ class OrbitalChoice(Stage):
         walkers = max(walkers, _WALKERS_FOR_ACCURACY) if self._run.accuracy else walkers
         ladder = [(other.two_s, found.energy, found) for other, found in self._optima if _may_share(state, other)]
         lower_spin = min(ladder, key=lambda rung: rung[:2])[2] if ladder else None
-        with self._world.alone() as alone:
-            found = Optimisation(self._world, alone, state, plain, walkers, self._log, self._places(state)).run(
-                lower_spin
-            )
+        found = Optimisation(self._world, state, plain, walkers, self._log, self._places(state)).run(lower_spin)
         return _Choice(found.basis, found.split, tuple(found.occupations[list(found.basis.order)].tolist()), found)
 
     def _hamiltonian(self, state: State, basis: OrbitalBasis) -> Hamiltonian:

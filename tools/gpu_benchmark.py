@@ -91,7 +91,10 @@ class Benchmark:
             yield f"Bits {what}", "equal" if _digest(folders[way]) == _digest(folders["gpu"]) else "NOT equal"
         for key, what in (("", "Plain"), ("variational_", "Variational"), ("corrected_", "Best")):
             (gpu, cpu), errors = ([states[way][key + part] for way in ("gpu", "cpu")] for part in ("energy", "error"))
-            yield f"{what} energy less the CPU's (mEh)", _miss(gpu, None if None in errors else math.hypot(*errors), cpu)
+            yield (
+                f"{what} energy less the CPU's (mEh)",
+                _miss(gpu, None if None in errors else math.hypot(*errors), cpu),
+            )
 
     def cost(self, system: str) -> Rows:
         folder, kept = self._copy_of_set_up(system, "cost"), self._walkers(COMPARED)

@@ -1,4 +1,4 @@
-"""Independent tasks, dealt out to the ranks of one node. Which rank does one changes no bit of its result."""
+"""Independent tasks, dealt out to teams of the ranks of one node. Which ranks do one changes no bit of its result."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
@@ -11,11 +11,17 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def deal_out(world: "World", tasks: Sequence[Callable[[], T]], size: int) -> list[T]:
-    """The results, on all ranks. As many work as have room for `size` bytes each. Collective."""
+def deal_out(world: "World", tasks: Sequence[Callable[["World"], T]], size: int) -> list[T]:
+    """The results, on all ranks. A task gets its team. As many ranks work as have room for `size` bytes. Collective."""
     world.on_root(lambda: memory.require(size, "Optimising the orbitals", "Give [system] optimise_orbitals = false."))
     workers = world.crew(size)
-    own = range(workers.index(world.rank), len(tasks), len(workers)) if world.rank in workers else ()
-    parts = world.gathered_on_node(world.together(lambda: {n: tasks[n]() for n in own}))
+    teams = min(len(tasks), len(workers))
+    place = workers.index(world.rank) if world.rank in workers else None
+
+    def work(team: "World") -> dict[int, T]:
+        found = {n: tasks[n](team) for n in range((place or 0) % teams, len(tasks), teams)}
+        return {} if team.rank else found
+
+    parts = world.gathered_on_node(world.in_teams(None if place is None else place % teams, work) or {})
     results = {n: result for part in parts for n, result in part.items()}
     return world.on_root(lambda: [results[n] for n in range(len(tasks))])

@@ -5,7 +5,7 @@ winner is the one whose walk should cost least. The variance of a walk's energy 
 
     (the energy that the selected CI misses)² / τ
 
-How much is tried follows from the number of walkers, and never from a clock. The ranks of a node take a start each.
+How much is tried follows from the number of walkers, and never from a clock. The ranks of a node share the starts.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,6 +25,7 @@ from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.hamiltonian.rotation import count_integrals, merged
 from hpcguga.orbitals.characters import irrep_weights, leading_part
 from hpcguga.orbitals.crew import deal_out
+from hpcguga.orbitals.factors import Factors
 from hpcguga.orbitals.ordering import FEWEST_SHELLS
 from hpcguga.orbitals.places import Places
 from hpcguga.orbitals.relaxation import Relaxed
@@ -80,19 +81,12 @@ class Optimisation:
     """For one state. `plain` is its Hamiltonian in the source's own orbitals. All is collective."""
 
     def __init__(
-        self,
-        world: "World",
-        alone: "World",
-        state: State,
-        plain: Hamiltonian,
-        walkers: int,
-        log: "Log",
-        places: Places | None,
+        self, world: "World", state: State, plain: Hamiltonian, walkers: int, log: "Log", places: Places | None
     ) -> None:
-        self._world, self._alone, self._state, self._plain, self._log = world, alone, state, plain, log
+        self._world, self._state, self._plain, self._log = world, state, plain, log
         self._effort = max(_LEAST_EFFORT, _STEPS_PER_WALKER * walkers)
         self._places = places
-        self._sketchers: dict[bytes, Sketcher] = {}
+        self._made_factors: dict[bytes, Factors] = {}
         self._latest: dict[str, Tables] = {}
 
     def run(self, lower_spin: Optimum | None) -> Optimum:
@@ -133,8 +127,8 @@ class Optimisation:
         if self._places and not self._places.holds_field(rotation, other.occupations):
             return None
 
-        def both() -> tuple[Sketch, Sketch] | None:
-            sketcher, origin = self._sketcher(rotation), f"the orbitals of '{other.name}'"
+        def both(team: "World") -> tuple[Sketch, Sketch] | None:
+            sketcher, origin = self._sketcher(team, rotation), f"the orbitals of '{other.name}'"
             shared = sketcher.begin(origin, rotation, other.occupations[None], _SIZE, [other.basis.order])
             shared = sketcher.settle(shared, _SIZE)
             if not self._has_the_irrep(shared):
@@ -149,27 +143,33 @@ class Optimisation:
     def _keeps_symmetry(self, rotation: NDArray[Any] | None) -> bool:
         return bool((self._labels(rotation) == self._plain.sectors).all())
 
-    def _sketcher(self, rotation: NDArray[Any] | None) -> Sketcher:
+    def _factors(self, rotation: NDArray[Any] | None) -> Factors:
+        """Those in which the orbitals that this rotation mixes may mix."""
         labels = self._labels(rotation)
-        return self._sketchers.setdefault(labels.tobytes(), Sketcher(self._alone, self._state, labels, self._latest))
+        if (key := labels.tobytes()) not in self._made_factors:
+            self._made_factors[key] = Factors(self._state.system.integrals, labels)
+        return self._made_factors[key]
+
+    def _sketcher(self, team: "World", rotation: NDArray[Any] | None) -> Sketcher:
+        return Sketcher(team, self._state, partial(self._factors, rotation), self._latest)
 
     def _share(self, rotation: NDArray[Any] | None) -> float:
         """Of the whole effort, that one round takes."""
         return (_ROUND + _PER_INTEGRAL * count_integrals(self._labels(rotation))) / self._effort
 
-    def _each(self, rotations: Sequence[NDArray[Any] | None], tasks: Sequence[Callable[[], T]]) -> list[T]:
+    def _each(self, rotations: Sequence[NDArray[Any] | None], tasks: Sequence[Callable[["World"], T]]) -> list[T]:
         """The results of tasks in such orbitals."""
         irreps = self._plain.irreps
         integrals = max(count_integrals(merged(irreps, irreps, own)) for own in rotations)
         return deal_out(self._world, tasks, 2 * BYTES_PER_INTEGRAL * integrals)
 
-    def _as_given(self, starts: NDArray[Any]) -> Sketch:
-        sketcher = self._sketcher(None)
+    def _as_given(self, starts: NDArray[Any], team: "World") -> Sketch:
+        sketcher = self._sketcher(team, None)
         return sketcher.settle(sketcher.begin("the given orbitals", None, starts, _SIZE), _SIZE)
 
     def _fields(self, minima: list[Relaxed], given: Sketch) -> list[_Field]:
         """Those that the state can have: the minima, the given orbitals, and each of these with less symmetry."""
-        factors = self._sketcher(None).factors
+        factors = self._factors(None)
         fields = [_Field("a mean field", factors.cleaned(found.rotation), found.occupations) for found in minima]
         if self._places:
             orbitals, occupations = self._places.own[0]
@@ -180,7 +180,7 @@ class Optimisation:
             # Open shells on single atoms can gain so much that they are worth a try even where a round is dear.
             on_atoms = localised_freely(factors, rotation, [occupations == 1])
             if not self._keeps_symmetry(on_atoms) and self._share(on_atoms) < 0.5:
-                on_atoms = localised_apart(self._sketcher(on_atoms).factors, on_atoms, occupations)
+                on_atoms = localised_apart(self._factors(on_atoms), on_atoms, occupations)
                 fields.append(_Field(f"{name} with open shells on single atoms", on_atoms, occupations))
             if self._share(np.ones_like(rotation)) < _CHEAP and np.count_nonzero(occupations == 1) < FEWEST_SHELLS:
                 in_bonds = localised_freely(factors, rotation, [occupations == 2, occupations == 0])
@@ -201,14 +201,15 @@ class Optimisation:
         tasks = [partial(self._start, words + field.name, turn, field) for (words, turn), field in starts]
         return self._each([field.rotation for _, field in starts], tasks) if starts else []
 
-    def _energy(self, field: _Field) -> float:
+    def _energy(self, field: _Field, team: "World") -> float:
         """Infinite if it leads to another irrep, so that it crowds out no field that leads to the right one."""
-        sketch = self._sketcher(field.rotation).begin("", field.rotation, field.occupations[None], _SIZE)
+        sketch = self._sketcher(team, field.rotation).begin("", field.rotation, field.occupations[None], _SIZE)
         return sketch.energy if self._has_the_irrep(sketch) else np.inf
 
-    def _start(self, origin: str, turn: Callable[..., NDArray[Any]] | None, field: _Field) -> Sketch:
-        sketcher = self._sketcher(field.rotation)
-        rotation = turn(sketcher.factors, field.rotation, field.occupations) if turn else field.rotation
+    def _start(self, origin: str, turn: Callable[..., NDArray[Any]] | None, field: _Field, team: "World") -> Sketch:
+        sketcher, rotation = self._sketcher(team, field.rotation), field.rotation
+        if turn:
+            rotation = team.on_root(lambda: turn(self._factors(field.rotation), field.rotation, field.occupations))
         return sketcher.improve(sketcher.begin(origin, rotation, field.occupations[None], _SIZE), 2, _SIZE)
 
     def _finalists(self, sketches: list[Sketch]) -> list[Sketch]:
@@ -232,8 +233,12 @@ class Optimisation:
             sketches = [given, *sketches]
         lowest = min(sketches, key=lambda sketch: sketch.energy)
         rotations = [sketch.basis.rotation for sketch in (lowest, *sketches)]
-        tasks = [partial(self._sketcher(sketch.basis.rotation).time_step, sketch) for sketch in sketches]
-        missed, *time_steps = self._each(rotations, [partial(self._sketcher(rotations[0]).missed, lowest), *tasks])
+
+        def measure(method: Callable[[Sketcher, Sketch], float], sketch: Sketch, team: "World") -> float:
+            return method(self._sketcher(team, sketch.basis.rotation), sketch)
+
+        tasks = [partial(measure, Sketcher.time_step, sketch) for sketch in sketches]
+        missed, *time_steps = self._each(rotations, [partial(measure, Sketcher.missed, lowest), *tasks])
         costs = []
         for sketch, time_step in zip(sketches, time_steps, strict=True):
             handicap = _FOR_A_ROTATION if self._keeps_symmetry(sketch.basis.rotation) else _FOR_A_SYMMETRY
@@ -253,9 +258,9 @@ class Optimisation:
         weight = weights.max() if self._state.irrep is None else weights[self._state.irrep]
         return bool(weight > _PURE and np.square(leading_part(*vector)).sum() > 2 * (1 - weight))
 
-    def _further(self, sketch: Sketch, rounds: int) -> Sketch:
+    def _further(self, sketch: Sketch, rounds: int, team: "World") -> Sketch:
         """More rounds; then the order is found again, which may open the way to yet more."""
-        sketcher = self._sketcher(sketch.basis.rotation)
+        sketcher = self._sketcher(team, sketch.basis.rotation)
         best = sketcher.improve(sketch, rounds, _SIZE)
         is_worth_it = (
             self._share(sketch.basis.rotation) < _CHEAP or np.count_nonzero(best.occupations == 1) >= FEWEST_SHELLS

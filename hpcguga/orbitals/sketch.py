@@ -1,8 +1,8 @@
-"""A state in a few hundred CSFs, and the rounds that improve its CSFs and its orbitals. Nothing here is collective."""
+"""A state in a few hundred CSFs, and the rounds that improve its CSFs and its orbitals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.hamiltonian.matrix import diagonals
 from hpcguga.orbitals.couplings import couplings_within
 from hpcguga.orbitals.factors import Factors
-from hpcguga.orbitals.minimisation import minimise
+from hpcguga.orbitals.minimisation import Minimum, minimise
 from hpcguga.orbitals.ordering import FEWEST_SHELLS, propose_orders, quick_order
 from hpcguga.orbitals.split import likely_splits
 from hpcguga.selected_ci.connected import quantised
@@ -73,20 +73,13 @@ def _orders(tables: Tables, occupations: NDArray[Any]) -> list[Order]:
 
 
 class Sketcher:
-    """For one state, on a world of one rank. Only orbitals with equal `labels` mix.
+    """For one state, on a `team` of ranks. They share the rows of H, and each holds the tables. All is collective.
 
     `latest` holds the tables that were made last, by the key of their basis. A state's sketchers share it.
     """
 
-    def __init__(
-        self, alone: "World", state: State, labels: NDArray[Any], latest: dict[str, Tables] | None = None
-    ) -> None:
-        self._world, self._state, self.labels = alone, state, labels
-        self._latest = {} if latest is None else latest
-
-    @cached_property
-    def factors(self) -> Factors:
-        return Factors(self._state.system.integrals, self.labels)
+    def __init__(self, team: "World", state: State, factors: Callable[[], Factors], latest: dict[str, Tables]) -> None:
+        self._world, self._state, self._factors, self._latest = team, state, factors, latest
 
     def _coupled(self, tables: Tables, split: int | None) -> Tables:
         return tables._replace(space=with_spectator(tables.space, split, self._state.two_s))
@@ -154,8 +147,7 @@ class Sketcher:
             return sketch
         tables = self._tables(sketch)
         for _ in range(rounds):
-            couplings = couplings_within(tables, sketch.csfs)
-            found = minimise(self.factors, couplings, sketch.basis, sketch.coefficients, _STEPS, _STEP_GAIN)
+            found = self._world.on_root(partial(self._minimum, tables, sketch))
             after = replace(
                 sketch, basis=replace(sketch.basis, rotation=found.rotation), coefficients=found.coefficients
             )
@@ -165,6 +157,10 @@ class Sketcher:
                 return replace(min(sketch, after, key=lambda x: x.energy), is_settled=True)
             sketch = after
         return sketch
+
+    def _minimum(self, tables: Tables, sketch: Sketch) -> Minimum:
+        couplings = couplings_within(tables, sketch.csfs)
+        return minimise(self._factors(), couplings, sketch.basis, sketch.coefficients, _STEPS, _STEP_GAIN)
 
     def settle(self, sketch: Sketch, size: int) -> Sketch:
         """Select the list anew until that gains no more, in the same orbitals."""
