@@ -15,7 +15,6 @@ from mpi4py.util import pkl5
 from numpy.typing import NDArray
 
 from hpcguga import memory
-from hpcguga.compiler import relay
 from hpcguga.control.launcher import check_launcher
 from hpcguga.control.watch import Stopped, Watch
 from hpcguga.errors import InputError, LoneFailure, RunError
@@ -255,10 +254,6 @@ def opened_world(comm: MPI.Intracomm | None = None) -> Iterator[World]:
     world = World(comm)
     try:
         world.together(world._require_windows)
-        if world.node.size > 1:  # only its first rank reads and writes the kernel cache
-            address = world.node.bcast(None if world.node.rank else relay.serve())
-            if world.node.rank:
-                relay.follow(address)
         with memory.explained():
             yield world
     except (InputError, RunError) as error:

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator
@@ -18,12 +17,7 @@ from numba.core.serialize import dumps
 
 from hpcguga.compiler import disk
 
-_PLACES_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "PALS_LOCAL_RANKID", "SLURM_LOCALID")
-
-# The sources may be edited during a run, so they are hashed as they are on import. A further rank leaves that to the
-# first. MPI may not have started yet, so the innermost launcher tells.
-if next((os.environ[name] for name in _PLACES_ON_NODE if name in os.environ), "0") == "0":
-    disk.digest()
+disk.digest()  # the sources may be edited during a run, so they are hashed as they are on import
 
 
 class KernelCache(NullCache):

@@ -10,7 +10,6 @@ import functools
 import hashlib
 import os
 import socket
-import threading
 import uuid
 from collections.abc import Callable
 from pathlib import Path
@@ -34,9 +33,7 @@ WITHOUT_KERNELS = {
 }
 _CHECKSUM_BYTES = 32
 
-on_miss: list[Callable[[str], None]] = []  # they get the name of each entry that is missing, in any thread
-_found: dict[str, bytes] = {}  # so that a file is read once, however many ranks ask for it
-_reading = threading.Lock()
+on_miss: list[Callable[[str], None]] = []  # they get the name of each entry that is missing
 
 
 def is_hashed(source: Path) -> bool:
@@ -97,22 +94,19 @@ class Disk:
             self.settle(name, None)
 
 
-store = Disk()  # that of this process; on the further ranks of a node, a relay takes its place
+store = Disk()  # that of this process
 
 
 def read(name: str) -> bytes | None:
-    with _reading:
-        for folder in () if name in _found else folders():
-            with contextlib.suppress(OSError):
-                content = (folder / name).read_bytes()
-                if content[:_CHECKSUM_BYTES] == _checksum(name, entry := content[_CHECKSUM_BYTES:]):
-                    _found[name] = entry
-                    break
-        return _found.get(name)
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            content = (folder / name).read_bytes()
+            if content[:_CHECKSUM_BYTES] == _checksum(name, entry := content[_CHECKSUM_BYTES:]):
+                return entry
+    return None
 
 
 def _write(name: str, entry: bytes) -> None:
-    _found[name] = entry
     partial = folders()[-1] / f"{uuid.uuid4().hex}.partial"
     with contextlib.suppress(OSError):  # a full disk costs a compilation next time, not this run
         try:

@@ -1,8 +1,8 @@
 """Exact spawning: the row of a heavy CSF, shared out among threads, with the moves of `guga.rows` but no memo.
 
 A row falls into *parts*: the exchanges, the singles from one orbital, and the doubles from one pair. A part gets some
-*lanes*, threads which take its moves in turn and search each move's chain for all its bras. A row is counted before its first
-use, since only a short one is spawned exactly.
+threads, its *lanes*, which take its moves in turn and search each move's chain for all its bras. A row is counted
+before its first use, since only a short one is spawned exactly.
 """
 
 from typing import Any

@@ -22,8 +22,8 @@ from hpcguga.guga.exchange import Shells
 from hpcguga.guga.tables import Tables
 
 RUN = 8  # slots that a thread of `plan` queues, with one atomic addition
-# The counts. The first three are also the ways for a CSF to spawn. That of the attempts is followed by those left to the
-# second and the third kind.
+# The counts. The first three are also the ways for a CSF to spawn. That of the attempts is followed by those left to
+# the second and the third kind.
 EXACT, UNCOUNTED, ATTEMPTS, SPAWNS, COUNTS = 0, 1, 2, 5, 6
 ENDS = 4  # the most sites of a chain that are no open shells
 _LONGEST_ROW = 2**30
