@@ -124,10 +124,6 @@ class World:
         self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
-    def unite(self, bits: NDArray[np.uint64]) -> None:
-        """Set every bit that is set on any rank."""
-        self.comm.Allreduce(MPI.IN_PLACE, bits, MPI.BOR)
-
     def joined(self, own: NDArray[Any]) -> NDArray[Any]:
         """The ranks' one-dimensional arrays, one after another. A pickle from each rank would be slow on many."""
         counts = np.empty(self.size, np.int64)

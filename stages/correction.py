@@ -29,8 +29,9 @@ from hpcguga.fciqmc import ONE
 from hpcguga.options import integer, option
 from hpcguga.pipeline.epochs import ByEpoch
 from hpcguga.pipeline.stage import Stage
+from hpcguga.population.backend import Pool
 from hpcguga.population.population import Population
-from hpcguga.population.rejected import RejectionMeter, RejectionSums, window
+from hpcguga.population.rejected import RejectionSums, window
 from hpcguga.walkers.buffer import send_home
 from hpcguga.walkers.overlap import product_unit
 from hpcguga.walkers.store import as_words, from_words, store_of
@@ -53,7 +54,7 @@ class _Record:
     """Of one epoch of one state."""
 
     series: Series
-    meters: list[RejectionMeter]  # one for each pair of replicas
+    pools: list[Pool]  # one for each pair of replicas
     orders: list[float]  # the sums of _ORDERS so far, of which only ratios count
     window: int  # the samples in a full pool
 
@@ -85,20 +86,19 @@ class BiasCorrection(Stage):
         self._records = ByEpoch(self._schedule, self._new_record)
         self._records.restore(saved, lambda name: self._restored_record(name, saved[name]))
         self._sampled: dict[str, list[Callable[[RejectionSums], Sample]]] = {}  # in this step, by pair
-        population.need_all_attempts.append(self._is_due)
 
     def _new_record(self, name: str) -> _Record:
-        meters = [self._population.rejection_meter(name) for _ in range(self._pairs)]
+        pools = [self._population.backend.new_pool(name) for _ in range(self._pairs)]
         pooled = window(self._schedule.clocks[name].walkers or 1, bool(self._population.run.accuracy))
-        return _Record(Series((self._pairs, len(Sample._fields))), meters, [0.0] * len(_ORDERS), pooled)
+        return _Record(Series((self._pairs, len(Sample._fields))), pools, [0.0] * len(_ORDERS), pooled)
 
     def _restored_record(self, name: str, saved: dict[str, Any]) -> _Record:
-        meters, width = self._new_record(name).meters, self._population.states[name].width
-        for meter, rows in zip(meters, saved["pools"].values(), strict=True):
-            meter.pool.add(send_home(self._population.world, from_words(rows.array, width), width))
+        pools, width = self._new_record(name).pools, self._population.states[name].width
+        for pool, rows in zip(pools, saved["pools"].values(), strict=True):
+            pool.add(send_home(self._population.world, from_words(rows.array, width), width))
         orders = [*saved.get("orders", ()), *[0.0] * len(_ORDERS)][: len(_ORDERS)]
         pooled = saved.get("window") or window(self._schedule.clocks[name].walkers, for_accuracy=False)
-        return _Record(Series.restored(saved["series"]), meters, orders, pooled)
+        return _Record(Series.restored(saved["series"]), pools, orders, pooled)
 
     def _is_due(self, name: str) -> bool:
         """Whether this step gives a sample."""
@@ -113,15 +113,14 @@ class BiasCorrection(Stage):
     def _sample(self, name: str) -> None:
         record, control, trial = self._records[name], self._population.controls[name], self._trial_stores[name]
         pooled = 1 + record.series.steps % record.window
-        tau, self._sampled[name] = self._time_steps[name], []
-        for n, meter in enumerate(record.meters):
+        backend, tau, self._sampled[name] = self._population.backend, self._time_steps[name], []
+        for n, pool in enumerate(record.pools):
             pair = slice(2 * n, 2 * n + 2)
             shift, unit = sum(control.shifts[pair]) / 2, product_unit(*control.populations[pair])
             if pooled == 1:
-                meter.pool.clear()
+                pool.clear()
             least = max(abs(self._population.trials[name].reference_energy - shift), _LEAST_HEIGHT / tau)
-            stores, spawns = self._population.stores[name][pair], self._population.arrivals[name][pair]
-            self._sums[name].local[n] = meter.measure(stores, spawns, trial, shift, least, unit)
+            self._sums[name].local[n] = backend.measure_rejected(name, pair, pool, trial, shift, least, unit)
             self._sampled[name].append(partial(_sample_of, tau=tau, unit=unit, pooled=pooled))
 
     def update(self) -> None:
@@ -155,7 +154,7 @@ class BiasCorrection(Stage):
         if not self._pairs:
             return {}
         record = self._records[state]
-        pools = {str(n): Rows(as_words(meter.pooled())) for n, meter in enumerate(record.meters)}
+        pools = {str(n): Rows(as_words(pool.as_spawns())) for n, pool in enumerate(record.pools)}
         sums = {"series": record.series.save(), "orders": record.orders}
         return self._records.stamped(state, sums | {"pools": pools, "window": record.window})
 

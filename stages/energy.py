@@ -55,7 +55,7 @@ class EnergyEstimators(Stage):
 
     def step(self) -> None:
         for name in self._schedule.active:
-            self._population.project(name, self._sums[name].local)
+            self._population.backend.project(name, self._sums[name].local)
 
     def update(self) -> None:
         for name in self._schedule.active:

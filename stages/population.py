@@ -15,6 +15,8 @@ from hpcguga.pipeline.settings import RunOptions
 from hpcguga.pipeline.stage import Stage
 from hpcguga.pipeline.sums import Sums
 from hpcguga.population import start
+from hpcguga.population.backend import Backend
+from hpcguga.population.cpu import CpuBackend
 from hpcguga.population.population import Control, Population
 from hpcguga.states.inheritance import heritable, kind_of
 from hpcguga.states.state import State
@@ -45,7 +47,8 @@ class FirstWalkers(Stage):
         carried: bool,
         log: Log,
     ) -> None:
-        self.population = _empty(log, world, run, schedule, sums, states, hamiltonians, trials)
+        backend = _backend(log, world, run, states, hamiltonians, trials)
+        self.population = Population(world, run, schedule, sums, states, hamiltonians, trials, backend)
         self.walkers = self.population.stores
         self._kinds = {name: kind_of(state, trials[name].irrep) for name, state in states.items()}
         self._left_out_steps = sum(part["control"]["walker_steps"] for n, part in saved.items() if n not in states)
@@ -62,7 +65,7 @@ class FirstWalkers(Stage):
             if name in saved and saved[name]["frame"] != hamiltonian.key:  # after a stage was replaced
                 raise InputError(f"state '{name}': its walkers are in other orbitals. Start over with --fresh.")
             source = inherited[ancestors[name]] if name in ancestors else saved.get(name, {})
-            stores = self.population.empty_stores(name, heat_baths[name])
+            stores = backend.empty_stores(name, heat_baths[name])
             if kept := bool(source) and _can_go_on(world, source, hamiltonian, trial):
                 start.restore(world, source["walkers"], stores)
             else:
@@ -76,7 +79,7 @@ class FirstWalkers(Stage):
             self.population.add(name, heat_baths[name], stores, control)
 
     def save(self, state: str) -> dict[str, Any]:
-        self.population.free_spawns()
+        self.population.backend.free_spawns()
         identity = {"kind": self._kinds[state], "frame": self.population.hamiltonians[state].key}
         return {"walkers": start.save(self.walkers[state]), "control": vars(self.population.controls[state])} | identity
 
@@ -89,14 +92,15 @@ class FirstWalkers(Stage):
         return {"timing": {"walker_steps": math.fsum([self._left_out_steps, *steps])}}
 
 
-def _empty(log: Log, world: World, run: RunOptions, *rest: Any) -> Population:
+def _backend(log: Log, world: World, run: RunOptions, *set_up: Any) -> Backend:
     if run.device == "cpu":
-        return Population(world, run, *rest)
-    from hpcguga.gpu.population import DevicePopulation
+        return CpuBackend(world, run.replicas, *set_up)
+    from hpcguga.gpu.backend import GpuBackend
 
-    population = DevicePopulation(world, run, *rest)
-    log.info(population.describe())
-    return population
+    backend = GpuBackend(world, run, *set_up)
+    log.info(backend.describe())
+    log.warn("the GPU path has not been run on a GPU by its developers. Compare a short run with one on the CPU.")
+    return backend
 
 
 def _can_go_on(world: World, source: dict[str, Any], hamiltonian: Hamiltonian, trial: Trial) -> bool:

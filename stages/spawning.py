@@ -59,7 +59,7 @@ class InitiatorSpawning(Stage):
         rules = {}
         for name in self._schedule.active:
             if self._options.trial_initiators and name not in self._forced:
-                self._population.force_initiators(name, self._forced[name])
+                self._population.backend.force_initiators(name, self._forced[name])
             mean_spawn, bloom = self._population.spawn_sizes[name]
             rate = attempt_rate(mean_spawn, bloom, self._options.cutoff)
             rules[name] = SpawnRule(self._time_steps[name], self._cutoff, self._thresholds[name], rate=rate)

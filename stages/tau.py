@@ -18,7 +18,6 @@ from hpcguga.population.population import Population
 from hpcguga.walkers.overlap import FASTEST_GROWTH
 
 _STEPS_BETWEEN_CHANGES, _PROBE_AGES = 10, (1, 20, 50, 100, 200)
-_STEPS_BETWEEN_COUNTS = 16  # once τ is frozen, and the histogram is only reported
 
 
 @dataclass(frozen=True)
@@ -53,8 +52,6 @@ class TimeStepControl(Stage):
         self._counts = {name: np.zeros(time_step.BINS, np.int64) + own.get("counts", 0) for name, own in before.items()}
         self._norms: dict[str, float] = {name: own.get("column_norm", 0.0) for name, own in before.items()}
         population.spawn_sizes |= {name: own["spawn_sizes"] for name, own in before.items() if "spawn_sizes" in own}
-        self._counted: set[str] = set()  # the states whose attempts enter the histogram in this step
-        population.need_all_attempts.append(lambda name: name in self._counted)
         coverage = 1.0 if options.method == "worst-case" else options.coverage
         self._rule = time_step.TimeStepRule(coverage, options.max_spawn)
         for name in population.states:
@@ -65,11 +62,8 @@ class TimeStepControl(Stage):
                 )
 
     def step(self) -> None:
-        self._counted.clear()
         for name in self._schedule.active:
             clock = self._schedule.clocks[name]
-            if clock.sampled % _STEPS_BETWEEN_COUNTS == 0:
-                self._counted.add(name)
             first = clock.age == 1 or not self.time_steps[name]
             if first or clock.age in _PROBE_AGES:
                 probed = self._population.probe(name)
@@ -88,8 +82,7 @@ class TimeStepControl(Stage):
 
     def update(self) -> None:
         for name in self._schedule.active:
-            if name in self._counted:
-                self._counts[name] += self._population.ratios[name].total
+            self._counts[name] += self._population.ratios[name].total
             self._statistics.put(name, tau=self.time_steps[name])
 
     def save(self, state: str) -> dict[str, Any]:

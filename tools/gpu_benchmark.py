@@ -158,7 +158,7 @@ def tables(measured: dict[str, Any]) -> dict[str, list[Any]]:
     """The rows under each of the HEADERS, from the parts that have been run."""
     rows = {kind: [row for name in measured if name.startswith(kind) for row in measured[name]] for kind in HEADERS}
     for kind, title in (("step", "A step of N2, 1e7 walkers in each replica"), ("setup", "The set-up of Fe4S4")):
-        if all(seconds := [measured.get(f"{kind}-{ranks}") for ranks in ("1", "4", "all")]):
+        if all(seconds := [measured.get(f"{kind}-{ranks}", 0.0) for ranks in ("1", "4", "all")]):
             rows["ranks"].append([title, *(f"{own:.3g} ({seconds[0] / own:.1f})" for own in seconds)])
     return rows
 

@@ -15,6 +15,7 @@ from hpcguga.pipeline.products import Pipeline, build
 from hpcguga.pipeline.runner import walk
 from hpcguga.pipeline.schedule import Schedule
 from hpcguga.pipeline.toml_files import read_toml
+from hpcguga.population.cpu import CpuBackend
 from hpcguga.population.population import Population
 from hpcguga.walkers.buffer import SpawnBuffer
 from hpcguga.world import World
@@ -61,9 +62,9 @@ class LiveWalk:
     def __init__(self, world: World, directory: Path) -> None:
         self._pipeline = resumed(world, directory)
         self.population: Population = self._pipeline.products["population"]
-        self.population.need_all_attempts.append(lambda _: True)  # as in a large job, which has no sieve
+        self.backend = cast(CpuBackend, self.population.backend)
         ((self.name, self.state),) = self.population.states.items()
-        self.buffer = self.population._buffer
+        self.buffer = self.backend.buffer
         self.rule: SpawnRule  # of the last step
         self.timed(2)
 
@@ -84,7 +85,8 @@ class LiveWalk:
             type(population).spawn(population, rules)
             spawning += clock()
 
-        vars(population).update(spawn=spawn, _buffer=buffer or self.buffer)
+        vars(population).update(spawn=spawn)
+        self.backend.buffer = buffer or self.buffer
         start = clock()
         take_steps(self._pipeline, steps)
         return Seconds((clock() - start) / steps, spawning / steps)

@@ -101,7 +101,7 @@ def scatter_of(walk: LiveWalk) -> float:
     for n in np.flatnonzero(sizes >= walk.rule.heavy):
         if (row := exact_row(tables, walkers[n : n + 1], int(ENTRIES_PER_WALKER * attempts[n]))) is not None:
             attempts[n] = ROW_ENTRY * len(row)
-    arrivals = ARRIVAL * np.unique(hashes(population.arrivals[walk.name][0]), return_counts=True)[1]
+    arrivals = ARRIVAL * np.unique(hashes(walk.backend.arrivals[walk.name][0]), return_counts=True)[1]
     return float((np.linalg.norm(attempts) + np.linalg.norm(arrivals)) / (attempts.sum() + arrivals.sum()))
 
 
@@ -112,7 +112,7 @@ def measure(walk: LiveWalk, jobs: Sequence[int], ranks_of_node: int, clock: Call
     repeats = 2 + round(TIMED_WALKER_STEPS / walk.walkers)
     turns = [[walk.timed(1, buffer, clock) for buffer in (None, *buffers)] for _ in range(repeats)]
     steps, spawning = np.array(turns[1:]).T  # by buffer and turn
-    alone, spawns = np.median(steps[0]), sum(map(len, walk.population.arrivals[walk.name]))
+    alone, spawns = np.median(steps[0]), sum(map(len, walk.backend.arrivals[walk.name]))
     found = []
     for n, (ranks, buffer) in enumerate(zip(jobs, buffers, strict=True), 1):
         hop = buffer.first_hop

@@ -44,7 +44,7 @@ def measure(pipeline: Pipeline, steps: int) -> dict[str, Any]:
     found = {"walkers": pipeline.schedule.clocks[name].walkers, "ranks": population.world.size}
     found |= {"cost": 1e9 * seconds / (control.walker_steps - before), "step_seconds": seconds / steps}
     found |= {"occupied": sum(control.occupied) / sum(control.populations)}
-    if device := getattr(population, "device", None):
+    if device := getattr(population.backend, "device", None):
         found |= {"device": device.name, "kernel_seconds": _kernel_seconds(pipeline, device)}
     return found
 
@@ -81,7 +81,7 @@ def main() -> None:
         pipeline = resumed(world, options.directory, device=options.device, walkers=int(options.walkers[0]))
         (clock,) = pipeline.schedule.clocks.values()
         population = pipeline.products["population"]
-        device = getattr(population, "device", None)
+        device = getattr(population.backend, "device", None)
         tables = device and device.allocated  # with the first walkers, which are few
         for walkers in map(int, options.walkers):
             if clock.walkers != walkers or not clock.sampled:

@@ -17,8 +17,7 @@ BATCH = 128
 class Batch(NamedTuple):
     """The caller sets each attempt's ket, TOTALS and random `key`. It gets the bra, `value` (0 if it failed), `p_gen`.
 
-    For a sieve, it also says if the attempt `may_occupy` an empty CSF. The arrays after `attempts` list the numbers
-    of the attempts that a pass has to work on.
+    The arrays after `attempts` list the numbers of the attempts that a pass has to work on.
     """
 
     attempts: NDArray[Any]
@@ -39,7 +38,6 @@ def make_batch(width: int) -> Batch:
         ("p", "u2"),  # p and q: the orbitals that a double empties, or those that a single empties and fills
         ("q", "u2"),
         ("parity", "u2"),  # of the ket's phase
-        ("may_occupy", "u2"),
         ("key", "u8"),
         ("value", "f8"),
         ("p_gen", "f8"),

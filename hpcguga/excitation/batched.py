@@ -19,7 +19,6 @@ from hpcguga.excitation.doubles import choose_couplings, choose_first_pairs, cho
 from hpcguga.excitation.heat_bath import HeatBath
 from hpcguga.excitation.lottery import LANES, Sums, enter, winner
 from hpcguga.excitation.scalar import COUPLING, EMPTIED, FILLED, PART, choose_exchange
-from hpcguga.excitation.sieve import Sieve, sift_doubles, sift_singles
 from hpcguga.excitation.spans import choose_span, omit_terms
 from hpcguga.guga.chain import GROUP, Chain
 from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf
@@ -31,7 +30,7 @@ from hpcguga.guga.tables import Tables
 
 
 @inline
-def generate_batch(tables: Tables, heat_bath: HeatBath, scratch: Scratch, sieve: Sieve, batch: Batch, size: int) -> int:
+def generate_batch(tables: Tables, heat_bath: HeatBath, scratch: Scratch, batch: Batch, size: int) -> int:
     """Make the first `size` attempts of the batch. Returns the number that are listed as `coupled`."""
     doubles = singles = exchanges = 0
     for n in range(size):
@@ -48,9 +47,6 @@ def generate_batch(tables: Tables, heat_bath: HeatBath, scratch: Scratch, sieve:
     choose_first_pairs(tables.space, heat_bath, batch, doubles)
     doubles = choose_second_pairs(tables, heat_bath, batch, doubles)
     singles = _choose_single_orbitals(tables.space, heat_bath, batch.sums, batch, singles)
-    if len(sieve):
-        doubles = sift_doubles(tables, sieve, batch, doubles)
-        singles = sift_singles(tables.space, sieve, batch, singles)
 
     coupled = _list_coupled(batch, batch.doubles, doubles, 0)
     coupled = _list_coupled(batch, batch.singles, singles, coupled)

@@ -10,7 +10,6 @@ from hpcguga.compiler.random import random_bits
 from hpcguga.excitation.batch import BATCH, Batch, make_batch
 from hpcguga.excitation.batched import generate_batch
 from hpcguga.excitation.heat_bath import HeatBath, sum_weights
-from hpcguga.excitation.sieve import NO_SIEVE, Sieve
 from hpcguga.guga.csf import bare, csf_hash, hi_of, holds, lo_of, put_csf, record_dtype, width_of
 from hpcguga.guga.scratch import Scratch
 from hpcguga.guga.tables import Tables
@@ -22,7 +21,6 @@ def _sample(
     tables: Tables,
     heat_bath: HeatBath,
     scratch: Scratch,
-    sieve: Sieve,
     batch: Batch,
     kets: NDArray,
     key: np.uint64,
@@ -37,7 +35,7 @@ def _sample(
             sum_weights(tables.space, heat_bath, lo, hi, batch.attempts[n])
             repeat = repeat + 1 if start + n and holds(kets[start + n - 1], lo, hi) else 0
             batch.attempts[n].key = random_bits(csf_hash(lo, hi) ^ key, repeat)
-        generate_batch(tables, heat_bath, scratch, sieve, batch, size)
+        generate_batch(tables, heat_bath, scratch, batch, size)
         for n in range(size):
             attempt = batch.attempts[n]
             put_csf(found[start + n], lo_of(attempt), hi_of(attempt))
@@ -51,5 +49,5 @@ def sample(tables: Tables, heat_bath: HeatBath, kets: NDArray[Any], key: np.uint
     """
     width = width_of(kets)
     found = np.empty(len(kets), record_dtype(width, ("value", "f8"), ("p_gen", "f8")))
-    _sample(tables, heat_bath, workspace(width), NO_SIEVE, make_batch(width), bare(kets), key, found)
+    _sample(tables, heat_bath, workspace(width), make_batch(width), bare(kets), key, found)
     return found

@@ -11,7 +11,9 @@ import numpy as np
 
 from hpcguga.compiler.jit import inline
 from hpcguga.compiler.native import blend
+from hpcguga.compiler.random import mix, uniform
 from hpcguga.fciqmc import ONE
+from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of
 
 _LARGEST = 2.0**61
 
@@ -19,6 +21,12 @@ _LARGEST = 2.0**61
 @inline
 def after_death(amplitude: int, spawns: int, diagonal: float, tau: float, shift: float, energy: float) -> float:
     return amplitude + (spawns - tau * (diagonal - shift) * amplitude) / max(1.0, tau * (diagonal - energy))
+
+
+@inline
+def rounding_number(csf: Record, key: np.uint64) -> float:
+    """The uniform number that rounds this CSF's amplitude in the step with this key."""
+    return uniform(mix(csf_hash(lo_of(csf), hi_of(csf)) ^ key))
 
 
 @inline

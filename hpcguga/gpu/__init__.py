@@ -7,7 +7,7 @@
     program      launches a kernel by name; `signatures` has the types of its arguments
     vector       amplitudes and spawns on a device, with their hash table
     replica      the launches of a step; `exchange` and `rejected` come between its two halves
-    population   what the stages see
+    backend      what the population sees
 
 No result depends on the order of the threads: sums are of integers, and random numbers are counter-based.
 """

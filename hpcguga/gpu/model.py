@@ -38,7 +38,7 @@ class Workspace:
         self._uploaded: dict[int, tuple[NDArray[Any], Array]] = {}
 
     def totals(self) -> list[int]:
-        """Of the `tally`."""
+        """The sums that the last kernel has left in `tally`."""
         return list(self.tally.download().sum(axis=0).tolist())
 
     def upload_once(self, value: Any) -> Any:
@@ -66,8 +66,8 @@ class Model:
         types = signatures(work.width, tables, heat_bath)
         self.program = Program(work.device, types, work.width, longest_chain(orbitals, particles))
         self.tables, self.heat_bath = work.upload_once(tables), work.upload_once(heat_bath)
-        self._nothing = vector_of(self.program, np.zeros(0, spawn_dtype(work.width))).table()
-        self.leading = Leading(self._nothing, self._nothing, False, 0.0, self._nothing.spawns)
+        self.nothing = vector_of(self.program, np.zeros(0, spawn_dtype(work.width))).table()
+        self.leading = Leading(self.nothing, self.nothing, False, 0.0, self.nothing.spawns)
         self._trial: Trial | None = None
         self.version = 0
         self.follow(trial)
@@ -82,7 +82,7 @@ class Model:
             return
         self.version += 1
         reference: Any = self.work.device.upload(recast(trial.reference, spawn_dtype(self.work.width)))
-        self._trial, self.leading = trial, Leading(self.leading.forced, self._nothing, False, 0.0, reference)
+        self._trial, self.leading = trial, Leading(self.leading.forced, self.nothing, False, 0.0, reference)
         if (connected := trial.connected) is not None:
             table = vector_of(self.program, connected.store.slots, "incoming").table()
             self.leading = Leading(self.leading.forced, table, True, connected.energy - connected.origin, reference)

@@ -12,15 +12,15 @@ from hpcguga.compiler.random import stream
 from hpcguga.errors import RunError
 from hpcguga.fciqmc import ONE, time_step
 from hpcguga.fciqmc.spawning import SpawnRule
+from hpcguga.gpu import rejected
 from hpcguga.gpu.exchange import exchange
 from hpcguga.gpu.model import Model
-from hpcguga.gpu.rejected import DeviceMeter
 from hpcguga.gpu.replica import Replica
+from hpcguga.gpu.vector import vector_of
 from hpcguga.guga.csf import sort_order
 from hpcguga.trial.function import Trial
 from hpcguga.walkers.buffer import send_home
 from hpcguga.walkers.overlap import product_unit
-from hpcguga.walkers.store import store_of
 
 if TYPE_CHECKING:
     from hpcguga.world import World
@@ -35,8 +35,9 @@ def short_walk(world: "World", model: Model, trial: Trial, direct: bool = False)
     sizes = np.abs(vector["amplitude"])
     scaled = np.maximum(ONE, sizes * (_WALKERS * ONE / sizes.sum())).astype(np.int64)
     vector["amplitude"] = np.sign(vector["amplitude"]) * scaled
-    own, on_trial = send_home(world, vector[world.rank :: world.size].copy(), model.program.width), store_of(vector)
-    replicas, meter = [Replica(model, _ENTRIES_PER_ATTEMPT) for _ in range(2)], DeviceMeter(model)
+    own = send_home(world, vector[world.rank :: world.size].copy(), model.program.width)
+    replicas = [Replica(model, _ENTRIES_PER_ATTEMPT) for _ in range(2)]
+    pool, on_trial = rejected.DevicePool(model.program), vector_of(model.program, vector)
     for replica in replicas:
         replica.put(own)
     model.force_initiators(vector[::2])
@@ -49,13 +50,13 @@ def short_walk(world: "World", model: Model, trial: Trial, direct: bool = False)
         for n, replica in enumerate(replicas):
             found.append(replica.spawn(rule, stream("self-check", n, "spawn", step=step)).tolist())
             exchange(world, replica, direct)
-        found.append(meter.measure(None, replicas, on_trial, trial.estimate, 0.1, unit))
+        found.append(rejected.measure(replicas, pool, on_trial, trial.estimate, 0.1, unit))
         found.append(replicas[1].overlap(replicas[0], (unit, unit), 0.01, stream("self-check", "remove", step=step)))
         for n, replica in enumerate(replicas):
             key = stream("self-check", n, "settle", step=step)
             found += replica.annihilate(tau, trial.estimate, trial.estimate, key), replica.project()
     found.append(replicas[0].amplitudes(vector).tolist())
-    lists = [replica.entries() for replica in replicas] + [meter.pooled()]
+    lists = [replica.entries() for replica in replicas] + [pool.as_spawns()]
     model.force_initiators(vector[:0])
     return found + [hashlib.sha256(entries[sort_order(entries)].tobytes()).hexdigest() for entries in lists]
 

@@ -10,7 +10,7 @@ from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import Bits, index, signed
 from hpcguga.guga import memo
 from hpcguga.guga.chain import Chain, Sites, next_bra, start_search, without_residue
-from hpcguga.guga.csf import hi_of, lo_of, put_csf, record_dtype
+from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, record_dtype
 from hpcguga.guga.exchange import exchange_chain, number_of_routes
 from hpcguga.guga.links import Links
 from hpcguga.guga.moves import double_chain, double_ends, double_weights, moved, single_chain
@@ -34,13 +34,36 @@ def row_dtype(width: int) -> np.dtype[Any]:
     return record_dtype(width, ("value", "f8"))
 
 
+@inline
+def allows_double(space: CsfSpace, taken: Bits, full: Bits, slack: int, p: int, q: int, double: Record) -> bool:
+    """Whether particles may go from p, q to the pair of this entry: there is room, and they stay in the space."""
+    if not has_room(taken, full, double.r, double.s):
+        return False
+    gained = unit_of(space.gas, double.r) + unit_of(space.gas, double.s)
+    return stays_inside(slack, gained - unit_of(space.gas, p) - unit_of(space.gas, q))
+
+
+@inline
+def hop_chain(tables: Tables, sites: Sites, lo: Bits, hi: Bits, p: int, r: int) -> Chain:
+    """The chain of the single that moves a particle from p to r."""
+    i, _, a, _ = directed(particles(tables.space, lo, hi)[2], p, p, r, r)
+    terms = tables.single_fields, tables.single_spins
+    return single_chain(tables.space, sites, 0, tables.singles[index(p), index(r)], *terms, lo, hi, i, a)
+
+
+@inline
+def found_element(chain: Chain, end: Record) -> float:
+    """The element of the bra that `next_bra` has left at the `end` of its stack, before the phases."""
+    return without_residue(end.a * chain.counts_a, end.b)
+
+
 @routine
 def _add_chain(space: CsfSpace, links: Links, sites: Sites, stack: NDArray[Any], chain: Chain, row: Row, n: int) -> int:
     start_search(space, links, sites, stack, chain)
     end = stack[chain.length]
     while n < len(row) and next_bra(space, links, sites, stack, chain):
         put_csf(row[n], lo_of(end), hi_of(end))
-        row[n].value = without_residue(end.a * chain.counts_a, end.b)
+        row[n].value = found_element(chain, end)
         n += row[n].value != 0.0
     return n
 
@@ -49,13 +72,10 @@ def _add_chain(space: CsfSpace, links: Links, sites: Sites, stack: NDArray[Any],
 def _add_doubles(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, p: int, q: int, row: Row, n: int) -> int:
     """Add the doubles that move particles out of p ≥ q."""
     taken, full, holes = particles(tables.space, lo, hi)
-    gas, slack = tables.space.gas, slack_in(tables.space, lo, hi)
-    lost = unit_of(gas, p) + unit_of(gas, q)
+    slack = slack_in(tables.space, lo, hi)
     for place in range(tables.double_start[pair_index(p, q)], tables.double_start[pair_index(p, q) + index(1)]):
         double = tables.doubles[place]
-        if not has_room(taken, full, double.r, double.s):
-            continue
-        if not stays_inside(slack, unit_of(gas, double.r) + unit_of(gas, double.s) - lost):
+        if not allows_double(tables.space, taken, full, slack, p, q, double):
             continue
         i, j, a, b = directed(holes, p, q, signed(double.r), signed(double.s))
         ends, active = double_ends(lo, hi, i, j, a, b)
@@ -88,16 +108,14 @@ def fill_row(tables: Tables, scratch: Scratch, lo: Bits, hi: Bits, row: Row) -> 
     for route in range(number_of_routes(tables.space, lo, hi)):
         chain = exchange_chain(tables.space, tables.spins, scratch.shells, scratch.sites, 0, lo, hi, route)
         n = _add_chain(tables.space, tables.links, scratch.sites, scratch.stack, chain, row, n)
-    taken, full, holes = particles(tables.space, lo, hi)
+    taken, full, _ = particles(tables.space, lo, hi)
     left = taken
     while left and n < len(row):
         p, left = lowest(left), without_lowest(left)
         barred = without_room(tables.space, lo, hi, p)
         for r in range(tables.space.orbitals):
             if tables.singles[p, r].row >= 0 and not has(barred, r):
-                i, _, a, _ = directed(holes, p, p, r, r)
-                terms = tables.single_fields, tables.single_spins
-                chain = single_chain(tables.space, scratch.sites, 0, tables.singles[p, r], *terms, lo, hi, i, a)
+                chain = hop_chain(tables, scratch.sites, lo, hi, p, r)
                 n = _add_chain(tables.space, tables.links, scratch.sites, scratch.stack, chain, row, n)
         lower = taken & up_to(lo, p) & ~(bit(lo, p) & ~full)
         while lower:

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.compiler.jit import inline, kernel
+from hpcguga.compiler.jit import kernel
 from hpcguga.compiler.native import index, prefetch
-from hpcguga.compiler.random import mix, uniform
 from hpcguga.fciqmc import ONE
-from hpcguga.fciqmc.death import after_death, rounded
-from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of
+from hpcguga.fciqmc.death import after_death, rounded, rounding_number
+from hpcguga.guga.csf import hi_of, lo_of
 from hpcguga.guga.elements import diagonal
 from hpcguga.guga.exchange import Shells
 from hpcguga.guga.tables import Tables
@@ -37,11 +36,6 @@ class Annihilator:
         return _apply_death(self._store.table, self._diagonals.values, tau, shift, energy, key)
 
 
-@inline
-def _random_number(walker: Record, key: np.uint64) -> float:
-    return uniform(mix(csf_hash(lo_of(walker), hi_of(walker)) ^ key))
-
-
 @kernel
 def _admit(tables: Tables, shells: Shells, table: Table, energies: NDArray[np.float64], key: np.uint64) -> None:
     """Drop the new CSFs that rounding will empty whatever their divisor, and find H_ii for the others."""
@@ -51,7 +45,7 @@ def _admit(tables: Tables, shells: Shells, table: Table, energies: NDArray[np.fl
         prefetch(table.slots, table.born[index(min(n + 16, counts[BORN] - 1))])
         slot = table.born[index(admitted)] = table.free[index(counts[FREE])] = table.born[n]
         walker = table.slots[slot]
-        stays = _random_number(walker, key) * ONE < abs(walker.incoming)
+        stays = rounding_number(walker, key) * ONE < abs(walker.incoming)
         walker.incoming *= stays
         admitted += stays
         counts[FREE] += not stays
@@ -70,7 +64,7 @@ def _apply_death(
     for slot in range(table.counts[END]):
         walker = table.slots[slot]
         new = after_death(walker.amplitude, walker.incoming, energies[slot], tau, shift, energy)
-        amplitude = rounded(new, _random_number(walker, key))
+        amplitude = rounded(new, rounding_number(walker, key))
         table.free[index(free)] = slot
         free += (amplitude == 0) & (walker.amplitude | walker.incoming != 0)
         walker.amplitude, walker.incoming = amplitude, 0

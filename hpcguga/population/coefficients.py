@@ -54,7 +54,7 @@ class Coefficients:
         second = 1 % len(stores)
         unit = product_unit(max(1.0, populations[0]), max(1.0, populations[second]))
         own = [store.amplitudes(self.listed) for store in stores]
-        sums = world.sum(np.append(own, population.overlap(name, 0, second, unit))).astype(np.float64)
+        sums = world.sum(np.append(own, population.backend.overlap(name, 0, second, unit))).astype(np.float64)
         amplitudes = sums[:-1].reshape(len(stores), -1)
         signs = np.where((amplitudes * self.listed["amplitude"]).sum(axis=1) < 0, -1.0, 1.0)
         others = signs[0] * signs[second] * (sums[-1] * unit - (amplitudes[0] * amplitudes[second]).sum())

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.compiler.jit import kernel
+from hpcguga.compiler.jit import inline, kernel
 from hpcguga.compiler.native import index
 from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.initiator import FROM_INITIATOR, is_from_initiator
-from hpcguga.guga.csf import hi_of, lo_of, put_csf, recast
+from hpcguga.guga.csf import Record, hi_of, lo_of, put_csf, recast
 from hpcguga.guga.elements import diagonal
 from hpcguga.guga.exchange import Shells
 from hpcguga.guga.tables import Tables
@@ -46,33 +46,52 @@ def window(walkers: int, for_accuracy: bool) -> int:
     return min(max(1, _POOLED_WALKERS // walkers), _LONGEST_FOR_ACCURACY if for_accuracy else _LONGEST_WINDOW)
 
 
-class RejectionMeter:
-    """For one pair of replicas. In `pool`, `incoming` adds up what the first has rejected since it was cleared."""
+class HostPool(Store):
+    """The `Pool` of the CPU. The sums are what is `incoming`."""
 
-    def __init__(self, tables: Tables, width: int) -> None:
-        self._tables, self.pool = tables, Store(width, growth=1.5)
+    def __init__(self, width: int) -> None:
+        super().__init__(width, growth=1.5)
 
-    def measure(
-        self, stores: list[Store], spawns: list[NDArray[Any]], trial: Store, energy: float, least: float, unit: float
-    ) -> RejectionSums:
-        """This rank's part, before the spawns are added. The overlap counts in this `unit`."""
-        rejected = [_rejected(store, own) for store, own in zip(stores, spawns, strict=True)]
-        self.pool.add(rejected[0])
-        shells = workspace(self.pool.width).shells
-        sums = [
-            overlap(stores[0].slots, stores[1], unit),
-            overlap(rejected[0], stores[1], ONE) + overlap(rejected[1], stores[0], ONE),
-            *_second_order(self._tables, shells, self.pool.table, rejected[1], energy, least),
-        ]
-        for store, own in zip(stores, rejected, strict=True):
-            sums += [overlap(own, trial, ONE), overlap(trial.slots, store, ONE)]
-        return RejectionSums(*sums)
-
-    def pooled(self) -> NDArray[Any]:
-        """The pool as spawns, which fill an empty one again."""
-        spawns = recast(self.pool.slots, spawn_dtype(self.pool.width))
-        spawns["amplitude"] = self.pool.slots["incoming"] + FROM_INITIATOR
+    def as_spawns(self) -> NDArray[Any]:
+        spawns = recast(self.slots, spawn_dtype(self.width))
+        spawns["amplitude"] = self.slots["incoming"] + FROM_INITIATOR
         return spawns
+
+
+def measure(
+    tables: Tables,
+    stores: list[Store],
+    spawns: list[NDArray[Any]],
+    pool: HostPool,
+    trial: Store,
+    energy: float,
+    least: float,
+    unit: float,
+) -> RejectionSums:
+    """This rank's part for two replicas, before their spawns are added. What the first rejects goes into the pool.
+
+    The overlap counts in this `unit`.
+    """
+    rejected = [_rejected(store, own) for store, own in zip(stores, spawns, strict=True)]
+    pool.add(rejected[0])
+    sums = [
+        overlap(stores[0].slots, stores[1], unit),
+        overlap(rejected[0], stores[1], ONE) + overlap(rejected[1], stores[0], ONE),
+        *_second_order(tables, workspace(pool.width).shells, pool.table, rejected[1], energy, least),
+    ]
+    for store, own in zip(stores, rejected, strict=True):
+        sums += [overlap(own, trial, ONE), overlap(trial.slots, store, ONE)]
+    return RejectionSums(*sums)
+
+
+@inline
+def second_order_terms(
+    tables: Tables, shells: Shells, spawn: Record, pooled: int, energy: float, least: float
+) -> tuple[int, int]:
+    """What a rejected spawn adds to `second_order` and to `higher_order`, if the pool has this sum on its CSF."""
+    height = max(diagonal(tables, shells, lo_of(spawn), hi_of(spawn)) - energy, least)
+    term = pooled / ONE * spawn.amplitude / height
+    return int(np.rint(term)), int(np.rint(term * least / height))
 
 
 def _rejected(walkers: Store, spawns: NDArray[Any]) -> NDArray[Any]:
@@ -105,10 +124,7 @@ def _second_order(
             spawn = other[start + n]
             place = arrive(pool, n, spawn)
             if place >= 0:
-                height = max(diagonal(tables, shells, lo_of(spawn), hi_of(spawn)) - energy, least)
-                term = pool.slots[place].incoming / ONE * spawn.amplitude / height
-                total += int(np.rint(term))
-                higher += int(np.rint(term * least / height))
-                total_size += int(np.rint(abs(term)))
-                higher_size += int(np.rint(abs(term) * least / height))
+                term, smaller = second_order_terms(tables, shells, spawn, pool.slots[place].incoming, energy, least)
+                total, total_size = total + term, total_size + abs(term)
+                higher, higher_size = higher + smaller, higher_size + abs(smaller)
     return total, higher, total_size, higher_size

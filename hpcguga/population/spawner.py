@@ -13,7 +13,6 @@ from hpcguga.excitation.batch import BATCH, Batch, make_batch
 from hpcguga.excitation.batched import generate_batch
 from hpcguga.excitation.heat_bath import TOTALS, HeatBath, sum_weights
 from hpcguga.excitation.scalar import ROUNDING
-from hpcguga.excitation.sieve import NO_SIEVE, Sieve
 from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.initiator import initiator_bit
 from hpcguga.fciqmc.spawning import ENTRIES_PER_WALKER, SpawnRule, mean_attempts, number_of_attempts, shares_of, spawned
@@ -52,13 +51,8 @@ class Spawner:
         self._forced = csfs
         self._weighed = False
 
-    def spawn(
-        self, rule: SpawnRule, key: np.uint64, buffer: SpawnBuffer, ratios: NDArray[np.int64], sieve: Sieve = NO_SIEVE
-    ) -> None:
-        """Put this step's spawns into the buffer, and count the attempts in the histogram `ratios`.
-
-        An attempt that the sieve stops counts as failed.
-        """
+    def spawn(self, rule: SpawnRule, key: np.uint64, buffer: SpawnBuffer, ratios: NDArray[np.int64]) -> None:
+        """Put this step's spawns into the buffer, and count the attempts in the histogram `ratios`."""
         slots, parents = self._store.slots, self._parents.values
         new = self._store.born if self._weighed else np.arange(len(slots), dtype="u4")
         _weigh(self._space, self._heat_bath, self._forced.table, slots, new, parents)
@@ -67,7 +61,7 @@ class Spawner:
         while wanted:
             buffer.make_room(wanted)
             room = buffer.spawns, buffer.spawns.view(self._row_dtype), buffer.filled
-            done, buffer.filled, wanted = _spawn(*self._fixed, sieve, rule, key, slots, parents, done, *room, ratios)
+            done, buffer.filled, wanted = _spawn(*self._fixed, rule, key, slots, parents, done, *room, ratios)
 
 
 @kernel
@@ -110,7 +104,6 @@ def _spawn_batch(
     scratch: Scratch,
     batch: Batch,
     queue: NDArray[np.uint64],
-    sieve: Sieve,
     rule: SpawnRule,
     key: np.uint64,
     slots: NDArray[Any],
@@ -126,8 +119,7 @@ def _spawn_batch(
         attempt.doubles, attempt.singles, attempt.exchanges = parent.doubles, parent.singles, parent.exchanges
         attempt.heaviest_pair, attempt.supergroup = parent.heaviest_pair, parent.supergroup
         attempt.key = random_bits(csf_hash(lo, hi) ^ key, signed(queue[n] >> _ATTEMPT))
-        attempt.may_occupy = initiator_bit(slots[slot].amplitude, rule.initiator_threshold, parent.forced != 0)
-    coupled = generate_batch(tables, heat_bath, scratch, sieve, batch, len(queue))
+    coupled = generate_batch(tables, heat_bath, scratch, batch, len(queue))
     ratios[0] += len(queue) - coupled
     for n in range(coupled):
         slot, attempt = queue[batch.coupled[n]] & _SLOT, batch.attempts[batch.coupled[n]]
@@ -137,7 +129,8 @@ def _spawn_batch(
         u = uniform(random_bits(attempt.key, ROUNDING))
         attempts, mean = _attempts(rule, slots[slot], key)
         amount = spawned(rule, amplitude, shares_of(mean, attempts), ratio, u)
-        filled += _write_spawn(attempt, amount, attempt.may_occupy, out[index(filled)])
+        mark = initiator_bit(amplitude, rule.initiator_threshold, parents[slot].forced != 0)
+        filled += _write_spawn(attempt, amount, mark, out[index(filled)])
     return filled
 
 
@@ -161,7 +154,6 @@ def _spawn(
     scratch: Scratch,
     batch: Batch,
     queue: NDArray[np.uint64],
-    sieve: Sieve,
     rule: SpawnRule,
     key: np.uint64,
     slots: NDArray[Any],
@@ -207,7 +199,7 @@ def _spawn(
                 slot += 1
                 queued = 0
         filled = _spawn_batch(
-            tables, heat_bath, scratch, batch, queue[:pending], sieve, rule, key, slots, parents, out, filled, ratios
+            tables, heat_bath, scratch, batch, queue[:pending], rule, key, slots, parents, out, filled, ratios
         )
         if wanted or slot == len(slots):
             return slot, filled, wanted

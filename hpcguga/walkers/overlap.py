@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcguga.compiler.jit import kernel
+from hpcguga.compiler.jit import inline, kernel
 from hpcguga.compiler.random import mix, round_randomly
-from hpcguga.guga.csf import csf_hash, hi_of, lo_of
+from hpcguga.guga.csf import Record, csf_hash, hi_of, lo_of
 from hpcguga.walkers.store import Store
 from hpcguga.walkers.table import BLOCK, END, Table, arrive, look_ahead
 
@@ -40,6 +40,13 @@ def _overlap(entries: NDArray[Any], table: Table, scale: float) -> int:
     return total
 
 
+@inline
+def removed(walker: Record, factor: float, key: np.uint64) -> int:
+    """factor × its amplitude, rounded without bias to an even amount, as a spawn is."""
+    bits = mix(csf_hash(lo_of(walker), hi_of(walker)) ^ key)
+    return 2 * round_randomly(factor * float(walker.amplitude) / 2, bits)
+
+
 @kernel
 def remove(lower: Table, upper: Table, factor: float, units: tuple[float, float], key: np.uint64) -> tuple[int, int]:
     """Add −factor × lower to what is incoming on the occupied CSFs of `upper`.
@@ -55,6 +62,5 @@ def remove(lower: Table, upper: Table, factor: float, units: tuple[float, float]
             norm += int(np.rint(amplitude * amplitude * squared))
             if place >= 0 and amplitude:
                 shared += int(np.rint(amplitude * upper.slots[place].amplitude * mixed))
-                bits = mix(csf_hash(lo_of(walker), hi_of(walker)) ^ key)
-                upper.slots[place].incoming -= 2 * round_randomly(factor * amplitude / 2, bits)
+                upper.slots[place].incoming -= removed(walker, factor, key)
     return shared, norm

@@ -7,18 +7,17 @@ from mpi4py import MPI
 from hpcguga.compiler.random import stream
 from hpcguga.fciqmc import ONE, time_step
 from hpcguga.fciqmc.spawning import SpawnRule
-from hpcguga.gpu import self_check
+from hpcguga.gpu import rejected, self_check
 from hpcguga.gpu.kernels.rows import LONGEST_SEARCH
-from hpcguga.gpu.rejected import DeviceMeter
 from hpcguga.gpu.replica import Replica
 from hpcguga.gpu.twin import Twin
-from hpcguga.gpu.vector import Vector
+from hpcguga.gpu.vector import Vector, vector_of
 from hpcguga.guga.csf import from_steps, sort_order
 from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.matrix import exact_row
 from hpcguga.integrals.lattice import LatticeOptions, lattice_system
 from hpcguga.population.annihilator import Annihilator
-from hpcguga.population.rejected import RejectionMeter
+from hpcguga.population.rejected import HostPool, measure
 from hpcguga.selected_ci.connected import connect, quantised
 from hpcguga.trial.projection import Projector
 from hpcguga.walkers.overlap import product_unit, remove
@@ -132,15 +131,15 @@ def test_given_the_same_spawns_the_rest_of_a_step_is_that_of_the_cpu(problem):
         store_of(entries_of(trial.connected.store.slots, ONE // 8)),
     )
     annihilators, projectors = [Annihilator(tables, s) for s in stores], [Projector(tables, s, trial) for s in stores]
-    meters, projection = (DeviceMeter(model), RejectionMeter(tables, 1)), np.zeros(4, np.int64)
+    pools, projection = (rejected.DevicePool(model.program), HostPool(1)), np.zeros(4, np.int64)
     for replica in replicas:
         replica.put(first)
     for step in range(8):
         for n, replica in enumerate(replicas):
             replica.spawn(SpawnRule(tau, ONE / 4, 3 * ONE), stream(n, step))
         spawns = [spawns_of(replica) for replica in replicas]
-        ours = meters[0].measure(None, replicas, on_trial, shift, 30.0, unit)
-        theirs = meters[1].measure(stores, spawns, on_trial, shift, 30.0, unit)
+        ours = rejected.measure(replicas, pools[0], vector_of(model.program, on_trial.entries()), shift, 30.0, unit)
+        theirs = measure(tables, stores, spawns, pools[1], on_trial, shift, 30.0, unit)
         assert ours == pytest.approx(theirs, rel=1e-4)  # the CPU's terms keep the initiator's bit
         removal = 0.01, (unit, 2 * unit), stream("remove", step)
         theirs = remove(stores[0].table, stores[1].table, *removal)
@@ -152,7 +151,7 @@ def test_given_the_same_spawns_the_rest_of_a_step_is_that_of_the_cpu(problem):
             projectors[n].measure(trial, projection)
             assert replica.project() == projection.tolist()
     assert all(ours) and projection.all() and replicas[0].end > 10 * len(first)
-    assert in_order(meters[0].pooled()) == in_order(meters[1].pooled())
+    assert in_order(pools[0].as_spawns()) == in_order(pools[1].as_spawns())
     assert (replicas[0].amplitudes(spawns[1]) == stores[0].amplitudes(spawns[1])).all()
 
 

@@ -6,7 +6,7 @@ import pytest
 from pyscf import gto, lib, mcscf, scf
 
 from hpcguga.gpu import choice
-from hpcguga.gpu.population import HostCopy
+from hpcguga.gpu.backend import HostCopy
 from hpcguga.plugin import Stage
 from tests import oracle
 from tests.casscf.test_casscf import casscf_job, molecule
@@ -35,7 +35,7 @@ def test_a_state_coupled_from_both_ends_with_its_density_matrices(job):
     (state,), (energy, _) = without_initiators(job, DIMER).run(**changes).json["states"], triplets()[0]
     assert abs(state["energy"] - energy) < 4 * state["error"] < 1e-3
     assert abs(state["rdm_energy"] - energy) < 4 * state["rdm_error"] < 0.03
-    assert state["coupling_split"] == 4
+    assert state["coupling_split"] == 4 and "has not been run on a GPU" in job.log
 
 
 def test_an_excited_state(job):

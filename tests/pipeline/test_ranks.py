@@ -19,7 +19,7 @@ from hpcguga.integrals.fcidump import write_fcidump
 from hpcguga.integrals.system import System
 from hpcguga.pipeline import notebook
 from tests.models import high_spin_dimer, hubbard_chain, turned
-from tests.pipeline.runs import N2, N_ATOM, SINGLET, Job, dawdling, meddling
+from tests.pipeline.runs import N_ATOM, Job, dawdling, meddling
 from tools.error_study import hydrogen_chain
 
 pytestmark = pytest.mark.mpi
@@ -64,12 +64,6 @@ def test_two_states_with_growing_stores_and_whole_rows(folder):
     for (walkers,), _, _ in same_walks(folder, system={"fcidump": N_ATOM}, state=states, run=run):
         assert len(walkers) > 1024  # the first size of a store
         assert max(abs(row[-1]) for row in walkers) > 10 * HEAVY * ONE
-
-
-def test_the_sieve_knows_the_csfs_of_all_ranks(folder):
-    """The space is far larger than the population, so most occupations are on one rank or none."""
-    run = {"walkers": 500, "max_steps": STEPS, "target_error": 0}
-    same_walks(folder, system={"fcidump": N2}, state=[SINGLET], run=run, energy={"trial_size": 50})
 
 
 def test_the_way_to_an_accuracy(folder):

@@ -10,7 +10,7 @@ from hpcguga.fciqmc import time_step as ratios
 from hpcguga.fciqmc.spawning import SpawnRule
 from hpcguga.guga.csf import from_steps
 from hpcguga.hamiltonian.arrangement import tables_of
-from hpcguga.population.rejected import RejectionMeter
+from hpcguga.population.rejected import HostPool, measure
 from hpcguga.population.spawner import Spawner
 from hpcguga.walkers.buffer import SpawnBuffer
 from hpcguga.walkers.store import store_of
@@ -43,14 +43,14 @@ def test_the_mean_sums_are_those_of_the_refused_part_of_the_matrix():
     *stores, on_trial = (store_of(entries_of(csfs[c != 0], c[c != 0] * ONE)) for c in vectors)
     spawners = [Spawner(tables, make_heat_bath(tables, 4), store) for store in stores]
     rule, buffer = SpawnRule(tau, 2.0 * round(0.2 * ONE), 3 * ONE, 128 * ONE), SpawnBuffer(World(MPI.COMM_SELF), 1)
-    meter, found = RejectionMeter(tables, 1), []
+    pool, found = HostPool(1), []
     for repeat in range(2 * repeats):
         for replica, spawner in enumerate(spawners):
             spawner.spawn(rule, stream(repeat, replica), buffer, np.zeros(ratios.BINS, np.int64))
             buffer.seal()
-        found.append(meter.measure(stores, buffer.deliver(), on_trial, energy, least, ONE))
+        found.append(measure(tables, stores, buffer.deliver(), pool, on_trial, energy, least, ONE))
         if repeat % 2:
-            meter.pool.clear()
+            pool.clear()
     assert all(abs(s.second_order) <= s.second_sizes and abs(s.higher_order) <= s.higher_sizes for s in found)
     assert all(s.higher_sizes <= s.second_sizes for s in found) and any(
         abs(s.second_order) < s.second_sizes for s in found

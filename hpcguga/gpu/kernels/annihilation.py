@@ -4,16 +4,15 @@ import numpy as np
 
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import index
-from hpcguga.compiler.random import mix, uniform
 from hpcguga.excitation.heat_bath import HeatBath, sum_weights
 from hpcguga.fciqmc import ONE
-from hpcguga.fciqmc.death import after_death, rounded
+from hpcguga.fciqmc.death import after_death, rounded, rounding_number
 from hpcguga.fciqmc.initiator import accepted, is_from_initiator
 from hpcguga.gpu.kernels.atomics import tally_up, ticket
 from hpcguga.gpu.kernels.layout import Coefficients, Counts, Facts, Leading, Queue, Slots, Spawns, Tally
 from hpcguga.gpu.kernels.table import slot_of
 from hpcguga.guga.chain import Sites
-from hpcguga.guga.csf import Record, csf_hash, hi_of, holds, lo_of, put_csf
+from hpcguga.guga.csf import hi_of, holds, lo_of, put_csf
 from hpcguga.guga.elements import diagonal, element
 from hpcguga.guga.exchange import Shells
 from hpcguga.guga.tables import Tables
@@ -21,11 +20,6 @@ from hpcguga.selected_ci.connected import HARTREE
 
 FREE, BORN = range(2)  # the counts, and the columns of the queue that list them
 POPULATION, OCCUPIED = range(2)  # the tally
-
-
-@inline
-def _random_number(csf: Record, key: np.uint64) -> float:
-    return uniform(mix(csf_hash(lo_of(csf), hi_of(csf)) ^ key))
 
 
 @inline
@@ -38,7 +32,7 @@ def _chosen(n: int, newborn: Queue) -> np.uint64:
 def admit(n: int, key: np.uint64, spawns: Spawns, queue: Queue, counts: Counts) -> None:
     """List spawn n if it is a newcomer, unless rounding will empty its CSF whatever the divisor."""
     spawn = spawns[index(n)]
-    if is_from_initiator(spawn.amplitude) and _random_number(spawn, key) * ONE < abs(accepted(spawn.amplitude, 0)):
+    if is_from_initiator(spawn.amplitude) and rounding_number(spawn, key) * ONE < abs(accepted(spawn.amplitude, 0)):
         queue[index(ticket(counts, BORN)), BORN] = n
 
 
@@ -61,7 +55,7 @@ def apply_death(
     walker = slots[slot]
     if walker.amplitude | walker.incoming:
         new = after_death(walker.amplitude, walker.incoming, facts[slot].diagonal, tau, shift, energy)
-        amplitude = rounded(new, _random_number(walker, key))
+        amplitude = rounded(new, rounding_number(walker, key))
         walker.amplitude, walker.incoming = amplitude, 0
     tally_up(tally, n, POPULATION, abs(amplitude))
     tally_up(tally, n, OCCUPIED, int(amplitude != 0))

@@ -18,12 +18,12 @@ from hpcguga.fciqmc.spawning import SpawnRule, spawned
 from hpcguga.gpu.kernels.atomics import add_to_length
 from hpcguga.gpu.kernels.layout import Counts, Facts, Heavy, Slots, Spawns
 from hpcguga.gpu.kernels.spawning import longest_row, mark_of, post
-from hpcguga.guga.chain import NOWHERE, Chain, Sites, next_bra, start_search, without_residue
+from hpcguga.guga.chain import NOWHERE, Chain, Sites, next_bra, start_search
 from hpcguga.guga.csf import csf_hash, hi_of, lo_of
 from hpcguga.guga.exchange import Shells, exchange_chain, number_of_routes
-from hpcguga.guga.moves import double_chain, single_chain
-from hpcguga.guga.slack import stays_inside, unit_of
-from hpcguga.guga.space import directed, has_room, particles, phase_parity, slack_in, without_room
+from hpcguga.guga.moves import double_chain
+from hpcguga.guga.rows import allows_double, found_element, hop_chain
+from hpcguga.guga.space import directed, particles, phase_parity, slack_in, without_room
 from hpcguga.guga.tables import Tables, pair_index
 
 _WARP, _MOST_LANES = 32, 1024
@@ -68,16 +68,12 @@ def _chain(tables: Tables, sites: Sites, shells: Shells, lo: Bits, hi: Bits, p: 
     if p == _NONE:
         return exchange_chain(space, tables.spins, shells, sites, 0, lo, hi, move)
     if q == _NONE:
-        single = tables.singles[index(p), index(move)]
-        if single.row >= 0 and not has(without_room(space, lo, hi, p), move):
-            i, _, a, _ = directed(holes, p, p, move, move)
-            return single_chain(space, sites, 0, single, tables.single_fields, tables.single_spins, lo, hi, i, a)
+        if tables.singles[index(p), index(move)].row >= 0 and not has(without_room(space, lo, hi, p), move):
+            return hop_chain(tables, sites, lo, hi, p, move)
     else:
         double = tables.doubles[tables.double_start[pair_index(p, q)] + index(move)]
-        r, s = signed(double.r), signed(double.s)
-        change = unit_of(space.gas, r) + unit_of(space.gas, s) - unit_of(space.gas, p) - unit_of(space.gas, q)
-        if has_room(taken, full, r, s) and stays_inside(slack_in(space, lo, hi), change):
-            i, j, a, b = directed(holes, p, q, r, s)
+        if allows_double(space, taken, full, slack_in(space, lo, hi), p, q, double):
+            i, j, a, b = directed(holes, p, q, signed(double.r), signed(double.s))
             return double_chain(space, sites, 0, double, lo, hi, i, j, a, b)
     return Chain(0, 0, 0.0, 0.0, False, lo, hi, lo, NOWHERE, 0)
 
@@ -117,7 +113,7 @@ def search_rows(
         start_search(tables.space, tables.links, sites, stack, chain)
         end, found = stack[index(chain.length)], 0
         while found <= LONGEST_SEARCH and next_bra(tables.space, tables.links, sites, stack, chain):
-            value = without_residue(end.a * chain.counts_a, end.b)
+            value = found_element(chain, end)
             found += value != 0.0
             if not counting:
                 value *= 1 - 2 * (phase_parity(lo, hi) ^ phase_parity(lo_of(end), hi_of(end)))

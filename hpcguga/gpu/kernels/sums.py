@@ -4,17 +4,17 @@ import numpy as np
 
 from hpcguga.compiler.jit import inline, routine
 from hpcguga.compiler.native import index
-from hpcguga.compiler.random import mix, round_randomly
 from hpcguga.fciqmc import ONE
 from hpcguga.fciqmc.initiator import FROM_INITIATOR, is_from_initiator
 from hpcguga.gpu.kernels.atomics import tally_up
 from hpcguga.gpu.kernels.layout import Coefficients, Counts, Slots, Spawns, Table, Tally
 from hpcguga.gpu.kernels.spawning import post
 from hpcguga.gpu.kernels.table import amplitude_of, arrived_at, slot_of
-from hpcguga.guga.csf import csf_hash, hi_of, holds, lo_of
-from hpcguga.guga.elements import diagonal
+from hpcguga.guga.csf import hi_of, holds, lo_of
 from hpcguga.guga.exchange import Shells
 from hpcguga.guga.tables import Tables
+from hpcguga.population.rejected import second_order_terms
+from hpcguga.walkers.overlap import removed
 
 SHARED, NORM = range(2)  # the tally of `overlap`
 REJECTED, CROSSED, ON_TRIAL, SECOND, HIGHER, SECOND_SIZES, HIGHER_SIZES = range(7)  # that of `weigh_rejected`
@@ -51,8 +51,7 @@ def overlap(
             target = upper.slots[index(slot)]
             _add(tally, n, SHARED, amplitude * target.amplitude * mixed)
             if factor:
-                bits = mix(csf_hash(lo_of(walker), hi_of(walker)) ^ key)
-                target.incoming -= 2 * round_randomly(factor * amplitude / 2, bits)
+                target.incoming -= removed(walker, factor, key)
 
 
 @inline
@@ -82,12 +81,11 @@ def weigh_rejected(
     _add(tally, n, ON_TRIAL, spawn.amplitude / ONE * amplitude_of(trial, spawn))
     pooled = arrived_at(pool, spawn)
     if pooled:
-        height = max(diagonal(tables, shells, lo_of(spawn), hi_of(spawn)) - energy, least)
-        term = pooled / ONE * spawn.amplitude / height
-        _add(tally, n, SECOND, term)
-        _add(tally, n, HIGHER, term * least / height)
-        _add(tally, n, SECOND_SIZES, abs(term))
-        _add(tally, n, HIGHER_SIZES, abs(term) * least / height)
+        term, smaller = second_order_terms(tables, shells, spawn, pooled, energy, least)
+        tally_up(tally, n, SECOND, term)
+        tally_up(tally, n, HIGHER, smaller)
+        tally_up(tally, n, SECOND_SIZES, abs(term))
+        tally_up(tally, n, HIGHER_SIZES, abs(smaller))
 
 
 @routine
