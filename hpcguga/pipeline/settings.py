@@ -68,7 +68,9 @@ class RunOptions:
         "The run grows the walkers to reach it, and ignores `target_error`.",
         changes_walk=False,
     )
-    device: str = option("cpu", choice("cpu", "gpu"), "Where the walkers are held.", changes_walk=False)
+    device: str = option(
+        "cpu", choice("cpu", "gpu"), 'Where the walkers are held; "gpu" has never been run on one.', changes_walk=False
+    )
     gpu_direct: bool = option(
         True, flag, "Spawns go from GPU to GPU where MPI can do that; false sends them by the host.", changes_walk=False
     )
