@@ -130,6 +130,17 @@ def test_large_ci_says_where_the_csfs_are_and_analyze_does_without(nitrogen):
     assert "Natural occ" in casci.stdout.getvalue()
 
 
+def test_without_wfnsym_the_roots_are_those_of_all_irreps_at_every_call(nitrogen):
+    casci = mcscf.CASCI(nitrogen, 4, 4)
+    (one_body, _), two_body = casci.get_h1eff(), casci.get_h2eff()
+    irreps = np.array(nitrogen.get_orbsym()[casci.ncore : casci.ncore + 4]) % 10
+    right = fci.addons.fix_spin_(fci.direct_spin1.FCI(), 1.0, 0).kernel(one_body, two_body, 4, 4, nroots=6)[0][:3]
+    solver, roots = FCIQMCSolver(), None
+    for _ in range(2):
+        energies, roots = solver.kernel(one_body, two_body, 4, 4, ci0=roots, orbsym=irreps, nroots=3)
+        assert energies == pytest.approx(right, abs=1e-8) and len({own["irrep"] for own in solver.results}) > 1
+
+
 def test_the_advice_for_a_delta_state_works():
     def casci(symmetry, wfnsym):
         found = mcscf.CASCI(mean_field("N 0 0 0; H 0 0 1.04", 2, symmetry, "sto-3g"), 5, (3, 3))

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +57,7 @@ def _walked(
     world: World, system: System, tables: Mapping[str, Any], stages: Sequence[type[Stage]], walkers: Tree, log: Log
 ) -> Pipeline:
     with threadpool_limits(1):
-        pipeline = build(world, make_config(tables, None, stages), {}, walkers, log, system)
+        pipeline = build(world, replace(make_config(tables, None, stages), carried=True), {}, walkers, log, system)
         walk(pipeline.schedule, pipeline.stages, pipeline.sums)
         for stage in pipeline.stages:
             stage.finish()

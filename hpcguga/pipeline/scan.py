@@ -3,7 +3,9 @@
 import contextlib
 import shutil
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -12,12 +14,13 @@ from hpcguga.control.directory import OutputDirectory
 from hpcguga.control.interrupts import Interrupts
 from hpcguga.control.watch import Stopped, Watch
 from hpcguga.errors import InputError, RunError
+from hpcguga.pipeline.config import Config
 from hpcguga.pipeline.display import ENDINGS
 from hpcguga.pipeline.output import Log
 from hpcguga.pipeline.points import Scan
 from hpcguga.pipeline.runner import interrupts_of
 from hpcguga.pipeline.scan_check import Check, check_points, keep_molecules, linked, refusal
-from hpcguga.pipeline.scan_table import ScanTable, earlier_result
+from hpcguga.pipeline.scan_table import ScanTable, earlier_result, points_of_0_2
 from hpcguga.world import World, opened_world
 
 _SCRATCH = "unfinished_check"
@@ -38,7 +41,7 @@ def run_scan(
         stack.enter_context(threadpool_limits(1))  # as in a run, so that a molecule has the same bits
         world.on_root(lambda: stack.enter_context(output).path)
         earlier = {} if fresh else world.on_root(lambda: earlier_result(scan.directory))
-        table = world.on_root(lambda: ScanTable(scan, earlier))
+        table = ScanTable(scan, earlier, world.on_root(lambda: points_of_0_2(scan, earlier)))
         continues = not world.on_root(lambda: output.displaces(bool(earlier)))
         try:
             with world.watched(Watch(lambda: interrupts.pending(0), log.progress)):
@@ -76,15 +79,27 @@ def _begin(scan: Scan, output: OutputDirectory, continues: bool, log: Log) -> No
         log.info(f"This is a new scan, so the earlier output is now in {output.moved_to}")
 
 
+def _linked(world: World, scan: Scan, config: Config, before: Config | None, stored: Path | None) -> Config:
+    """Rank 0 reads the files. It sends only what has changed, since the class of a plug-in may not pickle."""
+
+    def changes() -> tuple[dict[str, Any], dict[str, Any]]:
+        found = linked(scan, config, before, stored)
+        fields = {key: getattr(found, key) for key in ("lists", "given", "carried")}
+        return {key: found.tables[key] for key in ("system", "run")}, fields
+
+    tables, fields = world.on_root(changes)
+    return replace(config, tables=config.tables | tables, **fields)
+
+
 def _run_points(
     world: World, scan: Scan, table: ScanTable, interrupts: Interrupts, run: RunPoint, log: Log
 ) -> dict[str, Any]:
-    config = None
+    config: Config | None = None
     for number, point in enumerate(scan.points, 1):
         log.info(f"\nPoint {number} of {len(scan.points)}: {point.title}")
         stored = point.config.directory if number <= table.stored else None
         try:
-            config = world.on_root(partial(linked, scan, point.config, config, stored))
+            config = _linked(world, scan, point.config, config, stored)
             with opened_world(world.comm) as own:  # which frees the point's shared tables
                 ending = run(own, config, interrupts=interrupts)
         except (InputError, RunError) as error:

@@ -43,9 +43,8 @@ def points_of_0_2(scan: Scan, earlier: dict[str, Any]) -> int:
 class ScanTable:
     """A point keeps the row that an `earlier` result has for it until it is run again, so no stop cuts the table."""
 
-    def __init__(self, scan: Scan, earlier: dict[str, Any]) -> None:
-        self._scan = scan
-        self.stored = points_of_0_2(scan, earlier)
+    def __init__(self, scan: Scan, earlier: dict[str, Any], stored: int) -> None:
+        self._scan, self.stored = scan, stored
         pairs = zip(scan.points, earlier.get("scan", ()), strict=False)
         self._rows = [row for _, row in itertools.takewhile(lambda pair: pair[0].values == pair[1]["values"], pairs)]
 

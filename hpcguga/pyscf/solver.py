@@ -151,7 +151,7 @@ class FCIQMCSolver(RootReader):
         last = self._last if ci0 is not None and self._last and self._last.settings == settings else None
         with opened_world(self.comm) as world:
             _check_ranks_agree(world, system.integrals)
-            tables = self._tables(replace(system, irrep=last.irrep) if last else system, count)
+            tables = self._tables(replace(system, irrep=last.irrep) if last and count == 1 else system, count)
             rotated = isinstance(ci0[0] if isinstance(ci0, list | tuple) else ci0, bool | np.bool_)
             run = parse(RunOptions, tables["run"], "FCIQMCSolver")
             if last and rotated and last.still_holds(system.integrals, (run.accuracy_value or run.target_error) / 2):
@@ -181,7 +181,7 @@ class FCIQMCSolver(RootReader):
         from hpcguga.pipeline.in_memory import SolverLog, solve_transitions
         from hpcguga.world import opened_world
 
-        tables, comm = self._tables(replace(system, irrep=self.results[0]["irrep"]), len(roots)), self.comm
+        tables, comm = self._tables(system, len(roots)), self.comm
         tables["run"]["seed"] += self.walks
 
         def sample() -> tuple[NDArray[np.float64], NDArray[np.float64]]:

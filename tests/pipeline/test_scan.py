@@ -200,3 +200,8 @@ def test_a_stored_scan_keeps_its_states_and_new_points_find_the_lowest(scan):
         result = scan.run(state=[{"multiplicity": 3}], scan={"values": {"r": [1.0, 1.2, 1.4]}})
         assert energies(result) == pytest.approx([-107.131747, -107.353415, -107.476294], abs=1e-6)
         assert "--fresh" in result.json["notes"][0]
+
+
+def test_a_scan_takes_a_stage_from_a_file(chain):
+    (file := chain.folder / "idle.py").write_text("from hpcguga.plugin import Stage\nclass Idle(Stage): name = 'idle'")
+    assert len(chain.run(pipeline={"add": [f"{file}:Idle"]}).json["scan"]) == 3

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import fci, lo, mcscf, symm
+from pyscf import fci, lib, lo, mcscf, symm
 
 from hpcguga.errors import InputError
 from hpcguga.integrals.molecule.following import sizes_of
@@ -163,7 +163,9 @@ def localised(mol: Any, coefficients: NDArray) -> NDArray[np.float64]:
     """Pipek-Mezey orbitals that span the same space, in the order of their atoms."""
     plain = mol.copy().build(parse_arg=False, symmetry=False)
     # Symmetry-adapted orbitals are a stationary point, so start from the Cholesky factor of their projector.
-    local = lo.PM(plain, lo.cholesky_mos(coefficients)).set(init_guess=None).kernel()
+    # The `einsum` of older PySCFs fails on three arrays with the newest NumPy.
+    with lib.temporary_env(lib, einsum=functools.partial(np.einsum, optimize=True)):
+        local = lo.PM(plain, lo.cholesky_mos(coefficients)).set(init_guess=None).kernel()
     populations = local * (mol.intor("int1e_ovlp") @ local)
     on_atom = [populations[first:last].sum(axis=0) for *_, first, last in mol.aoslice_by_atom()]
     return np.asarray(local)[:, np.argsort(np.argmax(on_atom, axis=0), kind="stable")]
