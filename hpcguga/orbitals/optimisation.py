@@ -173,7 +173,7 @@ class Optimisation:
         fields = [_Field("a mean field", factors.cleaned(found.rotation), found.occupations) for found in minima]
         if self._places:
             orbitals, occupations = self._places.own[0]
-            fields = [_Field("its parts", factors.cleaned(orbitals), occupations), *fields * self._places.has_couplings]
+            fields = [_Field("its parts", factors.cleaned(orbitals), occupations)]
         elif not any((field.occupations == given.occupations).all() for field in fields):
             fields.append(_Field("the leading CSF", np.eye(self._state.orbitals), given.occupations))
         for name, rotation, occupations in list(fields):

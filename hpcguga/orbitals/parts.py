@@ -21,7 +21,8 @@ from hpcguga.orbitals.factors import Factors
 from hpcguga.orbitals.starts import localised_together
 
 _TEMPERATURE = 0.1  # hartree
-_BOND_ORDER, _OVERLAP = 0.3, 5e-3  # the least that join two orbitals; the second is an exchange integral in hartree
+_BONDS = 0.08  # the least Σ D_pq² between two parts that joins them; a single bond has about 1
+_OVERLAP, _OVERLAPS = 5e-3, 0.02  # hartree: likewise, of one exchange integral and of their sum
 _INERT = 0.02  # electrons or holes: a part with fewer is a core or an empty shell, and joins its neighbour
 _MOST_ITERATIONS, _CONVERGED = 100, 0.01
 _WELL_FACTORED = 1e-4  # hartree
@@ -57,13 +58,17 @@ def parts_of(integrals: Integrals, labels: NDArray[np.uint64], electrons: int) -
     vectors = factors.unpacked(rotation, everything, everything)
     one_body = rotation.T @ integrals.one_body @ rotation
     density, exchange = _hot_density(one_body, vectors, electrons), np.square(vectors).sum(axis=2)
-    linked = (np.abs(density) > _BOND_ORDER) | (exchange > _OVERLAP)
+    linked = (density**2 > _BONDS) | (exchange > _OVERLAP)
     while len(members := _connected(linked)) > 1:
-        inert = [own for own in members if not _INERT < density.diagonal()[own].sum() < 2 * len(own) - _INERT]
-        if not inert:
+        inside = np.array([np.isin(everything, own) for own in members], float)
+        bonds, overlaps = (inside @ pairs @ inside.T * (1 - np.eye(len(members))) for pairs in (density**2, exchange))
+        joined = (bonds > _BONDS) | (overlaps > _OVERLAPS)
+        filling = inside @ density.diagonal()
+        inert = np.flatnonzero(np.minimum(filling, 2 * inside.sum(axis=1) - filling) < _INERT)
+        joined[inert, (overlaps - np.eye(len(members)))[inert].argmax(axis=1)] = True
+        if not joined.any():
             return Parts(rotation, members, labels, one_body, vectors, density)
-        outside = np.setdiff1d(everything, inert[0])
-        linked[inert[0][0], outside[exchange[inert[0]].sum(axis=0)[outside].argmax()]] = True
+        linked |= inside.T @ joined @ inside > 0
     return None
 
 

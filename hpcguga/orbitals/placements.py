@@ -129,6 +129,21 @@ class Aggregate:
                 between[j, k] -= (squares / np.maximum(gaps, _TRANSFER_GAP)).sum()
         return between
 
+    def exchange(self, placement: Placement) -> NDArray[np.float64]:
+        """For each pair of parts, about the energy that the coupling of their spins decides, in a relaxed placement.
+
+        That is Σ u_p u_r ((pr|rp) + 2 F_pr² / gap) over their natural orbitals, with u = n (2 − n) unpaired electrons.
+        """
+        assert placement.fock is not None
+        size, count = len(placement.fock), len(placement.states)
+        natural, unpaired = np.zeros((size, size)), np.zeros((count, size))
+        for k, (state, own) in enumerate(zip(placement.states, self._parts.members, strict=True)):
+            n, natural[self._blocks[k]] = np.linalg.eigh(state.density)
+            unpaired[k, own] = n * (2 - n) * (state.term.two_s > 0)
+        direct = np.square(np.tensordot(natural, natural.T @ self._parts.vectors, (0, 0))).sum(axis=2)
+        kinetic = 2 * np.square(natural.T @ placement.fock @ natural) / _TRANSFER_GAP
+        return np.triu(unpaired @ (direct + kinetic) @ unpaired.T, 1)
+
     def resonance(self, a: Placement, b: Placement) -> float:
         """About the size of the element of H between two relaxed placements, if they differ in two parts.
 

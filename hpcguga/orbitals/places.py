@@ -51,20 +51,28 @@ class SlowMode(NamedTuple):
 class Places:
     """Of one state."""
 
-    parts: int
     tried: int  # the placements that were relaxed
     own: list[Place]  # those of its level, by falling weight
     gaps: list[float]  # the distances to the other levels, rising
     modes: list[SlowMode]
-    has_couplings: bool  # whether the spins of the parts are not all parallel
+    exchange: NDArray[np.float64]  # between each two parts; zero if their spins can be coupled in only one way
     _labels: NDArray[np.uint64]
     _shares: NDArray[np.float64]  # the projector on each part, in the source's orbitals
     _counts: NDArray[np.float64]  # the electrons and the open shells of the parts, for each known placement; own first
+    _fock: NDArray[np.float64]  # of the leading placement, in the source's orbitals
+
+    @property
+    def parts(self) -> int:
+        return len(self._shares)
+
+    def parts_and_fock(self, basis: OrbitalBasis) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+        """The part that each orbital of a basis mostly lies on, and the Fock matrix in those orbitals."""
+        orbitals = self._columns(basis)
+        return self._weights(basis).argmax(axis=1), orbitals.T @ self._fock @ orbitals
 
     def holds(self, basis: OrbitalBasis, occupations: NDArray[Any]) -> NDArray[np.bool_]:
         """For rows of occupations in the order of a basis, whether no other placement is nearer than an own one."""
-        orbitals = self._columns(basis)
-        weights = (orbitals * (self._shares @ orbitals)).sum(axis=1).T
+        weights = self._weights(basis)
         counts = np.hstack([occupations @ weights, (occupations == 1) @ weights])
         distances = np.abs(counts[:, None] - self._counts).sum(axis=2)
         return np.asarray(distances[:, : len(self.own)].min(axis=1) < distances.min(axis=1) + 0.5)
@@ -81,8 +89,25 @@ class Places:
         """Whether the occupations of these orbitals tell the places apart. Those of single atoms may not."""
         return self._matched(basis, self.own[0])[1] < _MOST_LOST
 
+    def slow_modes(self, basis: OrbitalBasis, missed: float, spacing: float) -> tuple[SlowMode, ...]:
+        """Of a walk from a selected CI in this basis, with the energy that it misses and its gap to the next root.
+
+        What it misses may differ from one coupling of the parts' spins to another, and so mix them by missed / spacing.
+        In orbitals that do not show the places, it may be at any that lies higher by less than it misses.
+        """
+        spacing = min(spacing, self.exchange.max())
+        stake = min(missed, missed**2 / max(spacing, _NOTHING), self.exchange.sum())
+        recoupling = SlowMode(float(stake), float(spacing))
+        mistaken = 0.0 if self.show_in(basis) else max((gap for gap in self.gaps if gap < missed), default=0.0)
+        return tuple(mode for mode in (*self.modes, recoupling, SlowMode(mistaken, 0.0)) if mode.stake > _NOTHING)
+
     def _columns(self, basis: OrbitalBasis) -> NDArray[np.float64]:
         return (np.eye(len(basis.order)) if basis.rotation is None else basis.rotation)[:, basis.order]
+
+    def _weights(self, basis: OrbitalBasis) -> NDArray[np.float64]:
+        """Of each orbital on each part."""
+        orbitals = self._columns(basis)
+        return np.asarray((orbitals * (self._shares @ orbitals)).sum(axis=1).T)
 
     def _matched(self, basis: OrbitalBasis, place: Place) -> tuple[NDArray[Any], float]:
         labels = merged(self._labels, self._labels, basis.rotation)
@@ -149,11 +174,10 @@ def _ranked(aggregate: Aggregate, parts: Parts, state: State, irrep: int | None)
 
     shares = np.array([parts.rotation[:, members] @ parts.rotation[:, members].T for members in parts.members])
     counts = np.array([_counts(placement) for placement in (*own, *relaxed, *known)], float)
-    has_couplings = sum(local.term.two_s for local in own[0].states) > state.two_s
+    exchange = aggregate.exchange(own[0]) * (own[0].couplings(state.two_s) > 1)
     places = [_place(parts, placement) for placement in own]
-    return Places(
-        len(parts.members), len(relaxed), places, sorted(gaps), modes, has_couplings, parts.labels, shares, counts
-    )
+    fock = parts.rotation @ own[0].fock @ parts.rotation.T
+    return Places(len(relaxed), places, sorted(gaps), modes, exchange, parts.labels, shares, counts, fock)
 
 
 def _modes(gap: float, uncertainty: float, admixture: float) -> list[SlowMode]:
@@ -163,8 +187,7 @@ def _modes(gap: float, uncertainty: float, admixture: float) -> list[SlowMode]:
     The two are then no closer than twice their resonance.
     """
     least_gap = 2 * gap * admixture**0.5 / (1 + admixture)
-    modes = SlowMode(float(gap * admixture), float(gap)), SlowMode(float(uncertainty - gap) / 2, float(least_gap))
-    return [mode for mode in modes if mode.stake > _NOTHING]
+    return [SlowMode(float(gap * admixture), float(gap)), SlowMode(float(uncertainty - gap) / 2, float(least_gap))]
 
 
 def _level_of(placements: list[Placement], two_s: int, root: int) -> int | None:

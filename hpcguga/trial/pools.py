@@ -35,6 +35,7 @@ _SECOND_POOL, _THIRD_POOL, _GUESSED_POOL, _FURTHER_POOL = 1 << 64, 2 << 64, 4 <<
 _FILLED_POOL, _PLACED_POOL = 64 << 64, 512 << 64
 _FEWEST_SHELLS, _MOST_ORBITALS = 4, 64  # for which high-spin centres are sought
 _MOST_ALIGNED, _ALIGNED_SIZE = 4, 300  # such seeds lie far above their state, so they are grown before they compete
+_COUPLINGS, _WITH_COUPLINGS = 100, 1000  # the leading CSFs of a spin model, and those that they gain most from
 _MOST_FILLINGS, _FILLING_SIZE = 3, 12  # pools with other numbers of electrons in the shells, and their CSFs
 
 _searched: WeakKeyDictionary[Hamiltonian, dict[Any, dict[int, NDArray[Any]]]] = WeakKeyDictionary()
@@ -66,6 +67,7 @@ class Pools:
     budget: float
     occupations: tuple[int, ...] | None
     places: Places | None
+    spins: NDArray[Any] | None  # the entries of their `lowest_coupling`
 
     def find(self, space: DistinctRowTable, irrep: int | None, blocks: Blocks) -> dict[int, NDArray[Any]]:
         """Low CSFs to start from, by sector."""
@@ -110,6 +112,8 @@ class Pools:
             pools = {key: pool for key, pool in held.items() if len(pool)}
         selection = Selection(self.world, hamiltonian.tables, self.budget)
         own = union(*(selection.surroundings(csf) for csf in seeds[sectors == sectors[0], None]))
+        if self.spins is not None and (connected := selection.connected(self.spins[:_COUPLINGS])):
+            own = union(connected.vector, own, connected.improve(self.world, hamiltonian.tables, _WITH_COUPLINGS)[1])
         return {sector | _PLACED_POOL: own} | pools
 
     def _other_fillings(self, pools: dict[int, NDArray[Any]]) -> list[NDArray[Any]]:

@@ -13,7 +13,7 @@ from hpcguga.guga.csf import irreps_of
 from hpcguga.guga.drt import DistinctRowTable
 from hpcguga.hamiltonian.arrangement import Hamiltonian
 from hpcguga.hamiltonian.matrix import diagonals, exact_row
-from hpcguga.orbitals.places import PlaceFinder, Places, SlowMode
+from hpcguga.orbitals.places import PlaceFinder, Places
 from hpcguga.selected_ci.connected import quantised
 from hpcguga.selected_ci.diagonalise import lowest_states
 from hpcguga.selected_ci.outright import TERMS_PER_CSF, all_csfs, cost_of, solve
@@ -25,6 +25,7 @@ from hpcguga.states.state import State
 from hpcguga.trial.doubts import OTHER_BLOCKS, advice, blocks_of, crowded, passed_over
 from hpcguga.trial.function import Trial
 from hpcguga.trial.pools import Pools
+from hpcguga.trial.spins import lowest_coupling
 from hpcguga.walkers.largest import largest
 from hpcguga.walkers.store import Store
 
@@ -148,8 +149,11 @@ class Search:
         state, blocks = self.state, blocks_of(self.state, self.hamiltonian)
         selection = Selection(self.world, self.hamiltonian.tables, self.budget, [lower.whole for lower in below])
         places = self._places(irrep)
+        lower = [trial.whole for trial in below]
+        coupling = places and lowest_coupling(self.world, state, self.hamiltonian, places, lower)
+        spins = coupling.vector if coupling else None
         self.tell("seeking low CSFs to start from")
-        pools = Pools(self.world, state, self.hamiltonian, self.budget, self.occupations, places).find(
+        pools = Pools(self.world, state, self.hamiltonian, self.budget, self.occupations, places, spins).find(
             space, irrep, blocks
         )
         self.tell(f"growing the candidates of {len(pools)} starts")
@@ -171,12 +175,14 @@ class Search:
             warnings += (crowded(state),)
         for vector in admixed:
             vector["amplitude"] = vector["amplitude"] * _ADMIXTURE / np.sqrt(len(admixed))
-        modes = self._modes(places, winner) if places else ()
         trial = self._grown(selection, winner)
+        missed = max(trial.energy - trial.estimate, -winner.second_order)
+        modes = places.slow_modes(self.hamiltonian.basis, missed, trial.spacing) if places else ()
+        modes += (coupling.mode,) if coupling else ()
         if reference is not None and _lies_lower(free, winner):
             warnings += (passed_over(state, free.estimate, exact=False),)
         doubts = below[-1].doubts if below else ()
-        are_ranked = places and not (places.has_couplings and blocks.entangled)  # all blocks that matter
+        are_ranked = places and (spins is not None or not blocks.entangled or not places.exchange.any())  # the blocks
         if reference is None and not are_ranked and (blocks.exist or self._is_closed(trial)):
             warnings += (advice(state),)
             one_csf_leads = (trial.whole["amplitude"][0] / ONE) ** 2 > _LEADING
@@ -193,13 +199,6 @@ class Search:
         self.tell("looking for weakly coupled parts, and ranking its places on them")
         is_merged = self.hamiltonian.basis.mixes(self.state.system.integrals.irreps)
         return self.find_places(self.state, self.state.irrep if is_merged else irrep)
-
-    def _modes(self, places: Places, winner: Candidate) -> tuple[SlowMode, ...]:
-        """In orbitals that do not show the places, the winner may be at any that its second order cannot rule out."""
-        if places.show_in(self.hamiltonian.basis):
-            return tuple(places.modes)
-        mistaken = max((gap for gap in places.gaps if gap < -winner.second_order), default=0.0)
-        return *places.modes, SlowMode(mistaken, 0.0)
 
     def _grown(self, selection: Selection, winner: Candidate) -> Trial:
         self.tell(f"growing the best candidate, at about {winner.estimate:.4f}")

@@ -9,6 +9,7 @@ from hpcguga.pipeline import records
 from hpcguga.pipeline.reserve import Reserve
 from hpcguga.stages import rdm
 from hpcguga.stages.tau import TimeStepControl
+from hpcguga.stages.trial import TrialFunctions
 from tests.pipeline.runs import SINGLET, dawdling
 
 HOUR = {"walltime": "1h", "max_steps": None, "target_error": 0}
@@ -45,6 +46,26 @@ def test_every_job_uses_its_time_and_ends_within_it(job, clock, write, least_ste
         start, result = clock.now, job.run()
         assert result.stop_reason == "walltime" and result.states[0].steps >= number * least_steps
         assert clock.now - start < 3600
+
+
+LADDER = {"state": [SINGLET], "stopping": {"rung_steps": 400}}
+
+
+def test_the_selected_ci_between_two_rungs_is_not_taken_for_the_length_of_a_step(job, clock):
+    clock.takes(TrialFunctions, "enlarge_start", 2000)
+    result = job.run(**LADDER, run=HOUR | {"walltime": "5h", "walkers": 100, "accuracy": 1e-6})
+    assert "equilibrating again" in job.log and result.stop_reason == "walltime" and 17_900 < clock.now < 18_000
+
+
+@pytest.mark.exhaustive
+def test_a_selected_ci_that_would_outlast_the_wall_time_is_left_to_the_next_job(job, clock):
+    clock.takes(TrialFunctions, "enlarge_start", 2000)
+    job.change(**LADDER, run=HOUR | {"walltime": "8h", "walkers": 100, "accuracy": 1e-6})
+    result = job.run()
+    assert (result.status, result.stop_reason) == ("stopped", "walltime") and result.forecast and clock.now < 28_800
+    assert "no room for the selected CI" in job.log and job.log.count("equilibrating again") == 1
+    job.run(run={"max_steps": result.states[0].steps + 1})
+    assert job.log.count("equilibrating again") == 2
 
 
 def test_a_checkpoint_that_has_grown_is_timed_again():
