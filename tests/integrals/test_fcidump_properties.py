@@ -35,10 +35,9 @@ def read(tmp_path_factory):
 
 
 def scanned(numbers):
-    data = np.frombuffer("".join(f"{number} 1 1 1 1\n" for number in numbers).encode(), np.uint8)
-    values, room = np.empty(len(numbers) + 1), len(numbers) + 1
-    assert scan(data, values, np.empty((4, room), np.int32), np.empty(room, np.int64))[0] == len(numbers)
-    return values[:-1]
+    values = scan("".join(f"{number} 1 1 1 1\n" for number in numbers).encode()).values
+    assert len(values) == len(numbers)
+    return values
 
 
 def images(i, j, k, m):

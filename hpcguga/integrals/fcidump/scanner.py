@@ -1,6 +1,6 @@
 """The compiled scanner that turns lines of text into values and indices. It knows nothing of what they mean."""
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,38 +12,27 @@ MAX_LINE = 2**16  # bytes in a record's line
 _NEWLINE, _TAB, _BLANK, _COMMA, _COMMENT, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _D, _E, _Q = b"\n\t ,!+-.09deq"
 _LOWER_CASE = 0x20
 _FAILED = -1  # in place of a position
-_FULL = 10**17  # one more digit could overflow a mantissa this large
-_SATURATED = 10**8  # indices and exponents stop growing here
-_LAST_POWER = 350  # beyond 10^±350 every mantissa gives zero or infinity
+_SATURATED = 10**8  # an index stops growing here
+_SHORTEST_RECORD = len("1 1 1 1 1\n")
 
 
-def _power_of_ten(exponent: int) -> tuple[float, float, float]:
-    """(high, low, shift) with 10^exponent = (high + low) 2^shift to 106 bits."""
-    shift = math.floor(exponent * math.log2(10)) - 120
-    scaled = (10 ** max(exponent, 0) << max(-shift, 0)) // (10 ** max(-exponent, 0) << max(shift, 0))
-    return float(scaled), float(scaled - int(float(scaled))), shift
+class Scanned(NamedTuple):
+    """Record n has values[n] and indices[:, n], and stands on lines[n], counted from 0."""
+
+    values: NDArray[np.float64]
+    indices: NDArray[np.int32]
+    lines: NDArray[np.int64]
+    lines_read: int
+    bytes_read: int
 
 
-_POWERS = np.array([_power_of_ten(exponent) for exponent in range(-_LAST_POWER, _LAST_POWER + 1)])
-
-
-@inline
-def _halves(x: float) -> tuple[float, float]:
-    """Veltkamp's split of x into two numbers of 26 bits, whose products are exact."""
-    spread = x * (2.0**27 + 1)
-    high = spread - (spread - x)
-    return high, x - high
-
-
-@inline
-def _scaled(mantissa: int, tail: float, exponent: int) -> float:
-    """(mantissa + tail) 10^exponent, worked out in pairs of doubles and rounded once."""
-    row = _LAST_POWER + max(-_LAST_POWER, min(exponent, _LAST_POWER))
-    x, y = float(mantissa), _POWERS[row, 0]
-    (x1, x2), (y1, y2) = _halves(x), _halves(y)
-    lost = x1 * y1 - x * y + x1 * y2 + x2 * y1 + x2 * y2
-    lost += x * _POWERS[row, 1] + (mantissa - int(x) + tail) * y
-    return math.ldexp(x * y + lost, int(_POWERS[row, 2]))
+def scan(text: bytes) -> Scanned:
+    """Read `text`, which ends with a newline, up to its first line that is neither a record nor empty."""
+    room = len(text) // _SHORTEST_RECORD + 1
+    numbers, indices, lines = np.empty(len(text) + 1, np.uint8), np.empty((4, room), np.int32), np.empty(room, np.int64)
+    records, filled, lines_read, bytes_read = _scan(np.frombuffer(text, np.uint8), numbers, indices, lines)
+    values = np.fromstring(numbers[:filled].tobytes(), sep=" ")
+    return Scanned(values, indices[:, :records], lines[:records], lines_read, bytes_read)
 
 
 @inline
@@ -68,46 +57,39 @@ def _integer(text: NDArray[np.uint8], at: int) -> tuple[int, int]:
     return sign * value, at if at > start else _FAILED
 
 
+@inline
+def _copy(text: NDArray[np.uint8], start: int, end: int, numbers: NDArray[np.uint8], filled: int) -> int:
+    for at in range(start, end):
+        numbers[filled + at - start] = text[at]
+    return filled + max(0, end - start)
+
+
 @routine
-def _real(text: NDArray[np.uint8], at: int) -> tuple[float, int]:
-    """The Fortran real that starts at `at`, and the position after it."""
-    sign, at = _sign(text, at)
-    mantissa = exponent = digits = past_point = 0
-    tail, weight = 0.0, 0.1
-    while True:
-        if _ZERO <= text[at] <= _NINE:
-            digits += 1
-            if mantissa < _FULL:
-                mantissa = 10 * mantissa + text[at] - _ZERO
-                exponent -= past_point
-            else:
-                tail += weight * (text[at] - _ZERO)
-                weight *= 0.1
-                exponent += 1 - past_point
-        elif text[at] == _POINT and not past_point:
-            past_point = 1
-        else:
-            break
+def _real(text: NDArray[np.uint8], start: int, numbers: NDArray[np.uint8], filled: int) -> tuple[int, int]:
+    """Append the Fortran real at `start` to `numbers`, as NumPy reads it. Returns the ends of both."""
+    at = _sign(text, start)[1]
+    digits = points = 0
+    while _ZERO <= text[at] <= _NINE or (text[at] == _POINT and not points):
+        digits, points = digits + (text[at] != _POINT), points + (text[at] == _POINT)
         at += 1
+    filled = _copy(text, start, at, numbers, filled)
     letter = text[at] | _LOWER_CASE
     lettered = (letter == _E) | (letter == _D) | (letter == _Q)
     if lettered | (text[at] == _MINUS) | (text[at] == _PLUS):
-        power, end = _integer(text, at + lettered)
-        exponent += power
+        end = _integer(text, at + lettered)[1]
+        numbers[filled] = _E
+        filled = _copy(text, at + lettered, end, numbers, filled + 1)
         at = end if lettered or end == at + 4 else _FAILED  # Fortran drops the letter for three digits only
-    return sign * _scaled(mantissa, tail, exponent), at if digits else _FAILED
+    numbers[filled] = _BLANK
+    return filled + 1, at if digits else _FAILED
 
 
 @kernel
-def scan(
-    text: NDArray[np.uint8], values: NDArray[np.float64], indices: NDArray[np.int32], lines: NDArray[np.int64]
-) -> tuple[int, int, int]:
-    """Read `text`, which ends with a newline, up to its first line that is neither a record nor empty.
-
-    Record n goes to values[n] and indices[:, n], and its line, counted from 0, to lines[n]; the arrays need room for
-    one record more than there are. Returns the numbers of records, lines and bytes that were read.
-    """
-    records = line = start = 0
+def _scan(
+    text: NDArray[np.uint8], numbers: NDArray[np.uint8], indices: NDArray[np.int32], lines: NDArray[np.int64]
+) -> tuple[int, int, int, int]:
+    """Returns the numbers of records, of bytes of their values in `numbers`, and of the lines and bytes read."""
+    records = line = start = kept = filled = 0
     while start < len(text):
         at = start
         fields = 0
@@ -118,20 +100,20 @@ def scan(
             if text[at] == _NEWLINE or text[at] == _COMMENT:
                 break
             if fields == 0:
-                values[records], at = _real(text, at)
+                filled, at = _real(text, at, numbers, kept)
             elif fields < 5 and at > before:
                 indices[fields - 1, records], at = _integer(text, at)
             else:
                 at = _FAILED
             if at == _FAILED:
-                return records, line, start
+                return records, kept, line, start
             fields += 1
         while text[at] != _NEWLINE:
             at += 1
         if 0 < fields < 5 or at - start > MAX_LINE:
             break
         lines[records] = line
-        records += fields == 5
+        records, kept = records + (fields == 5), filled
         line += 1
         start = at + 1
-    return records, line, start
+    return records, kept, line, start

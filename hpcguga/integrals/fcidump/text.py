@@ -5,8 +5,6 @@ import io
 import os
 import re
 
-import numpy as np
-
 from hpcguga.integrals.fcidump.header import MAX_HEADER, parse_header
 from hpcguga.integrals.fcidump.records import Records
 from hpcguga.integrals.fcidump.refusal import AGAIN, REAL_ORBITALS, Refusal, quoted
@@ -16,7 +14,6 @@ from hpcguga.text import as_text
 CHUNK = 2**20  # characters
 MAX_EXPANSION, FREE_EXPANSION = 100, 2**26  # gzip may unpack to this many times its size, plus this many characters
 
-_SHORTEST_RECORD = len("1 1 1 1 1\n")
 _TYPOGRAPHY = str.maketrans("\N{NO-BREAK SPACE}\N{MINUS SIGN}", " -")  # as copied from a web page or a PDF
 _REAL = re.compile(r"[+-]?(\d++\.?\d*+|\.\d++)([EDQ][+-]?\d+|[+-]\d{3})?", re.IGNORECASE)
 
@@ -64,10 +61,8 @@ def _add(records: Records, text: str, first_line: int) -> int:
     data = text.encode()
     ended = data.endswith(b"\n")
     data += b"" if ended else b"\n"
-    room = len(data) // _SHORTEST_RECORD + 1
-    values, indices, lines = np.empty(room), np.empty((4, room), np.int32), np.empty(room, np.int64)
-    count, lines_read, stop = scan(np.frombuffer(data, np.uint8), values, indices, lines)
-    records.add(values[:count], indices[:, :count], lines[:count] + first_line)
+    values, indices, lines, lines_read, stop = scan(data)
+    records.add(values, indices, lines + first_line)
     if stop < len(data):
         line, _, rest = data[stop:].partition(b"\n")
         cause = _diagnosis(line, last=not rest.strip(), orbitals=records.header.orbitals)
