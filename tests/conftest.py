@@ -29,6 +29,7 @@ def job(tmp_path):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "exhaustive: the rest of a sweep that CI runs a part of; see tools/test --all")
+    config.addinivalue_line("markers", "slow: left out of tools/test --quick")
 
 
 def pytest_collection_modifyitems(items):

@@ -93,7 +93,7 @@ def check_all_routes(integrals, places=None):
         sector.draws(weights._replace(even_branches=False), kets, stream("values"))
 
 
-@pytest.mark.parametrize("orbitals", range(1, 8))
+@pytest.mark.parametrize("orbitals", [*range(1, 7), pytest.param(7, marks=pytest.mark.slow)])
 def test_every_element_of_every_spin(orbitals):
     check_all_routes(random_integrals(orbitals, seed=orbitals))
 
@@ -106,6 +106,7 @@ def test_every_element_of_every_spin(orbitals):
         pytest.param(ACROSS_WORDS, id="seven in three words", marks=pytest.mark.exhaustive),
     ],
 )
+@pytest.mark.slow
 def test_orbitals_across_word_boundaries(places):
     check_all_routes(random_integrals(len(places), seed=7), places)
 

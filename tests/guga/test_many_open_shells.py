@@ -11,6 +11,8 @@ from hpcguga.hamiltonian.arrangement import tables_of
 from hpcguga.hamiltonian.matrix import diagonals, exact_row, triangle
 from tests.models import listed_integrals
 
+pytestmark = pytest.mark.slow
+
 SHELLS, ORBITALS, WIDTH = 100, 104, 3
 KETS = {
     "pairs": [1, 2] * 50,

@@ -42,13 +42,17 @@ def check_all_routes(integrals, split, places=None):
 @pytest.mark.parametrize(
     ("orbitals", "split"),
     [(n, split) for n in range(2, 7) for split in range(1, n)]
-    + [pytest.param(7, split, marks=[pytest.mark.exhaustive] * (split != 3)) for split in range(1, 7)],
+    + [
+        pytest.param(7, split, marks=pytest.mark.slow if split == 3 else pytest.mark.exhaustive)
+        for split in range(1, 7)
+    ],
 )
 def test_every_element_of_every_spin(orbitals, split):
     check_all_routes(random_integrals(orbitals, seed=orbitals), split)
 
 
 @pytest.mark.parametrize("split", range(1, 5))
+@pytest.mark.slow
 def test_orbitals_across_word_boundaries(split):
     check_all_routes(random_integrals(5, seed=7), split, ACROSS_WORDS[1:6])
 

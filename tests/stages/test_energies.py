@@ -14,6 +14,7 @@ from tests.pipeline.runs import CAS, N2, N_ATOM, SINGLET
 FULL_CI = {(1, 1): -108.721646515, (3, 5): -108.71807855, (5, 1): -108.71082592, (7, 5): -108.69803872}  # by PySCF
 
 
+@pytest.mark.slow
 def test_the_gap_and_the_ionisation_energy_of_the_nitrogen_atom(job):
     states = [{"multiplicity": 4, "irrep": 8}, {"multiplicity": 2, "irrep": 8}]
     job.change(system={"fcidump": N_ATOM}, state=[*states, {"multiplicity": 3, "irrep": 4, "electrons": 6}])

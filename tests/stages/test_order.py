@@ -1,16 +1,16 @@
 """The built-in stages form no cycle, and one of them writes the schedule."""
 
+import copy
 import inspect
-import re
+import itertools
 
 from hpcguga.api import default_stages
+from hpcguga.pipeline.schedule import Schedule
+from tests.pipeline.runs import SINGLET
 
 OF_THE_RUN = {"options", "saved", "inherited", "world", "run", "requests", "differences", "directory", "given"}
 OF_THE_RUN |= {"schedule", "sums", "statistics", "log", "trial_options", "rdm_options", "set_up_notebook", "config"}
 OF_THE_RUN |= {"carried"}
-# The only exceptions, with their reasons. No stage needs a product of a later one.
-OTHER_WRITERS = {"system": "it enrols the states, which must have clocks before anything else can be set up"}
-WRITES = re.compile(r"\.(enrol|end|begin_sampling|begin_epoch)\(|(clock|schedule)\w*(\[\w+\])?\.\w+ [-+]?= ")
 
 
 def needs(stage):
@@ -25,6 +25,28 @@ def test_no_stage_needs_a_product_of_a_later_one():
         earlier |= set(stage.provides)
 
 
-def test_the_controller_alone_writes_the_schedule():
-    writers = {stage.name for stage in default_stages() if WRITES.search(inspect.getsource(inspect.getmodule(stage)))}
-    assert writers == {"stopping", *OTHER_WRITERS}
+def test_the_controller_alone_writes_the_schedule(job, monkeypatch):
+    """In a run that climbs rungs, every change after the set-up is traced to the stage that is being called."""
+    writers, take_steps = set(), Schedule.__iter__
+
+    def snapshot(schedule):
+        return copy.deepcopy((schedule.clocks, schedule.ended, schedule.halted))
+
+    def watch(stage, hook, schedule):
+        def watched(self):
+            before = snapshot(schedule)
+            original(self)
+            writers.update([stage.name] * (snapshot(schedule) != before))
+
+        original = getattr(stage, hook)
+        monkeypatch.setattr(stage, hook, watched)
+
+    def watched_steps(schedule):
+        for stage, hook in itertools.product(default_stages(), ("step", "update")):
+            watch(stage, hook, schedule)
+        yield from take_steps(schedule)
+
+    monkeypatch.setattr(Schedule, "__iter__", watched_steps)
+    run = {"walkers": [100, 200], "max_steps": 900, "accuracy": 1e-5}
+    (state,) = job.run(state=[SINGLET], run=run, stopping={"rung_steps": 200}).json["states"]
+    assert len(state["ladder"]) > 1 and writers == {"stopping"}
