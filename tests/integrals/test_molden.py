@@ -181,6 +181,15 @@ def test_without_occupations_only_the_active_orbitals_may_be_in_any_order(made, 
         made(active_space=space)
 
 
+def test_orbitals_by_irrep_that_all_have_the_occupation_1_are_chosen_by_index(made, water, tmp_path):
+    order = np.argsort(water.get_orbsym(), kind="stable").tolist()
+    molden.from_mo(water.mol, tmp_path / "orbitals", water.mo_coeff[:, order], ene=np.ones(13), occ=np.ones(13))
+    with pytest.raises(InputError, match="by 'indices'"):
+        made(active_space={"electrons": 4, "orbitals": 4})
+    path = made(active_space={"electrons": 4, "indices": [order.index(place) + 1 for place in (3, 4, 5, 6)]})
+    assert energy(path) == pytest.approx(mcscf.CASCI(water, 4, 4).kernel()[0], abs=1e-8) and not load(path).warnings
+
+
 @pytest.mark.parametrize("write", [molden.from_scf, as_chkfile])
 def test_a_file_gives_its_ghosts_but_not_its_pseudopotentials(made, tmp_path, write):
     solver = mean_field(

@@ -52,6 +52,22 @@ def _occupations(mol: Any, file: OrbitalFile) -> NDArray[np.float64]:
     )
 
 
+def _marks_all_alike(mol: Any, file: OrbitalFile) -> bool:
+    """As Columbus does in its files of MCSCF orbitals, which it lists by irrep."""
+    return bool((file.occupations == 1).all()) and not has_occupations(mol, file)
+
+
+def filled_by_level(solver: Any, file: OrbitalFile, given: NDArray) -> OrbitalFile:
+    """A file that marks all its orbitals alike, with levels for them and the α electrons in the lowest.
+
+    That finds the closed orbitals, though not the active ones. So it serves only if `indices` name those.
+    """
+    if not _marks_all_alike(solver.mol, file):
+        return file
+    levels = np.einsum("ap,ap->p", given, _atoms_fock(solver) @ given)
+    return file._replace(energies=levels, occupations=1.0 * (np.argsort(np.argsort(levels)) < solver.mol.nelec[0]))
+
+
 def whole_set(solver: Any, file: OrbitalFile, given: NDArray, irreps: NDArray[np.str_], two_s: int | None) -> Orbitals:
     """The `given` orbitals of a file made exactly orthonormal and symmetric, with empty ones added if it lacks any.
 
@@ -135,4 +151,6 @@ def check_assumed_order(solver: Any, file: OrbitalFile, chosen: Partition) -> No
         raise InputError(
             f"{file.where} has no occupations, and in its order the active space would close an empty orbital or "
             f"leave out a full one. {_WITH_OCCUPATIONS}"
+            + " Or choose the active orbitals by 'indices'."
+            * _marks_all_alike(solver.mol, file)
         )

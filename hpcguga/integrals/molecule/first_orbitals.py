@@ -33,6 +33,8 @@ def first_orbitals(
     before = following.previous(mol, options.follow) if options.follow else None
     if file:
         assert irreps is not None and options.orbitals_from
+        if (window := options.casscf or options.active_space) and window.indices:
+            file = filling.filled_by_level(solver, file, given)
         orbitals = filling.whole_set(solver, file, given, irreps, mol.spin if options.multiplicity else None)
         notices.append(
             f"Orbitals from {Path(options.orbitals_from).name}, in {mol.groupname}. The determinant of the fullest has "
