@@ -93,7 +93,7 @@ def make_case(seed: int) -> Case:
     is_restricted = not casscf and not molecule.is_linear
     states = []
     for name in "ab"[: draw.randint(1, 2)]:
-        state = {
+        state: dict[str, Any] = {
             "name": name,
             "multiplicity": draw.choice([1, 3]),
             "excitation": draw.randint(0, 2) * (casscf != "apart"),
@@ -106,8 +106,9 @@ def make_case(seed: int) -> Case:
     values["basis"] = ["6-31g" if casscf else draw.choice(["sto-3g", "6-31g"])]
     values["frozen"] = [draw.randint(0, 1) * is_restricted]
     for name in draw.choice([[], ["r"], ["r"], ["r"], ["multiplicity"], ["basis"], ["frozen"], ["r", "multiplicity"]]):
+        start, end = draw.sample(molecule.distances, 2)
         options: dict[str, list[Any]] = {
-            "r": np.linspace(*draw.sample(molecule.distances, 2), 3).round(3).tolist(),
+            "r": np.linspace(start, end, 3).round(3).tolist(),
             "multiplicity": [1, 3, 3],
             "basis": ["6-31g", "3-21g", "3-21g"],
             "frozen": [0, 1, 0] if is_restricted else [0],
@@ -131,7 +132,7 @@ class Reference:
         self.order = order or [x for x in labels if 0 <= x[1] - own.closed.get(x[0], 0) < own.active.get(x[0], 0)]
         places = [labels.index(label) for label in dict.fromkeys([*closed, *self.order, *labels])]
         self.orbitals = np.asarray(self.mean_field.mo_coeff)[:, places]
-        self.limits = [([n - 1 for n in group["orbitals"]], *group["electrons"]) for group in case.gas]
+        self.limits: list[Any] = [([n - 1 for n in group["orbitals"]], *group["electrons"]) for group in case.gas]
         self.limits += [([0], 2, 2)] * point["frozen"]
 
     def has(self, wanted: Wanted) -> bool:
@@ -145,7 +146,7 @@ class Reference:
         orbitals = self.orbitals if orbitals is None else orbitals
         irreps = np.asarray(symm.label_orb_symm(self.mol, self.mol.irrep_id, self.mol.symm_orb, orbitals))
         start, count = sum(own.closed.values()), len(self.order)
-        solver = DenseSolver(irreps[start : start + count], wanted, case.casscf == "average", self.limits)
+        solver = DenseSolver(irreps[start : start + count].tolist(), wanted, case.casscf == "average", self.limits)
         return solve(
             self.mean_field, orbitals, irreps, (own.electrons, count), solver, bool(case.casscf)
         ), solver.series

@@ -35,7 +35,9 @@ class Task:
 
     @property
     def title(self) -> str:
-        return f"CASSCF of {', '.join(self.weights)}"
+        first, *others = self.weights
+        names = f"{first} and {len(others)} more states" if len(others) > 2 else ", ".join(self.weights)
+        return f"CASSCF of {names}"
 
     @property
     def is_lowest_state(self) -> bool:

@@ -49,7 +49,9 @@ def run_scan(
         except Stopped as stop:
             log.info(f"{ENDINGS[str(stop)]} The same command goes on checking the scan, and keeps its molecules.")
             result = table.result("stopped", str(stop))
-            world.on_root(lambda: (interrupts.remove_stop_file(), continues and table.write(result)))
+            world.on_root(interrupts.remove_stop_file)
+            if continues:  # other results stay whole until this scan moves them aside
+                world.on_root(partial(table.write, result))
             return result
         world.on_root(partial(_begin, scan, output, bool(earlier), log))
         result = _run_points(world, scan, table, interrupts, run, log)

@@ -24,11 +24,11 @@ def heritable(kinds: Mapping[str, Any], inherited: Mapping[str, Mapping[str, Any
 def favours_a_state(saved: dict[str, Any], state: State) -> bool:
     """Whether orbitals that were chosen for other integrals could lead the search to another state than the wanted.
 
-    They suit the irrep that was lowest then, and those that mix irreps keep apart only the states that were close then.
+    They suit the state that was lowest then, and those that mix irreps keep apart only the states that were close then.
     """
     if (basis := OrbitalBasis.restored(saved)).rotation is None or len(basis.order) != state.orbitals:
         return False
-    return state.has_several_irreps if state.irrep is None else basis.mixes(state.system.integrals.irreps)
+    return state.irrep is None or basis.mixes(state.system.integrals.irreps)
 
 
 def ancestor(name: str, kind: Mapping[str, Any], inherited: Mapping[str, Mapping[str, Any]]) -> str | None:

@@ -58,6 +58,14 @@ def test_the_lowest_irrep_is_that_in_its_own_orbitals(tmp_path):
     assert "in irrep" in (tmp_path / "job.run/run.log").read_text()
 
 
+def test_an_excited_state_in_its_own_orbitals_is_counted_over_all_irreps(tmp_path):
+    (state,) = casscf_job(tmp_path, CH2, [{"multiplicity": 1, "excitation": 1}]).run().json["states"]
+    cas = mcscf.CASSCF(scf.RHF(gto.M(atom=CH2["atoms"], basis="6-31g", symmetry="C2v", verbose=0)).run(), 2, 2)
+    cas.fcisolver.wfnsym = "B1"
+    right = cas.fix_spin_(ss=0, shift=1.0).kernel(cas.sort_mo_by_irrep({"A1": 1, "B1": 1}))[0]
+    assert (state["irrep_name"], state["excitation"], state["energy"]) == ("B1", 0, pytest.approx(right, abs=1e-5))
+
+
 def test_root_flipping_is_named_early_and_the_advice_works(tmp_path):
     job = casscf_job(tmp_path, LIH, [SECOND_A1])
     with pytest.raises(RunError, match=r"root flipping.*average = true"):

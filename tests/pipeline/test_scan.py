@@ -10,6 +10,7 @@ from pyscf import fci, gto, mcscf, scf
 
 from hpcguga import InputError
 from hpcguga.cli import main
+from hpcguga.control.watch import Stopped
 from tests.pipeline.runs import CAS, Job, meddling
 
 ATOMS = "N 0 0 0; N 0 0 {r}"
@@ -205,3 +206,17 @@ def test_a_stored_scan_keeps_its_states_and_new_points_find_the_lowest(scan):
 def test_a_scan_takes_a_stage_from_a_file(chain):
     (file := chain.folder / "idle.py").write_text("from hpcguga.plugin import Stage\nclass Idle(Stage): name = 'idle'")
     assert len(chain.run(pipeline={"add": [f"{file}:Idle"]}).json["scan"]) == 3
+
+
+def test_a_stop_during_the_check_keeps_the_molecules(scan, monkeypatch):
+    def stopped(config, *_, **__):
+        if config.directory.name == "2":
+            raise Stopped("walltime")
+
+    scan.change(energy=None, scan={"values": {"r": [1.1, 1.12]}})
+    with monkeypatch.context() as patch:
+        patch.setattr("hpcguga.vetting.check_point", stopped)
+        assert scan.run().status == scan.result["status"] == "stopped"
+    prepared = {path.stat().st_ino for path in scan.directory.rglob("molecule-*.h5")}
+    assert scan.run().status == "finished" and len(prepared) == 2
+    assert {path.stat().st_ino for path in scan.directory.glob("points/*/integrals/*.h5")} == prepared
