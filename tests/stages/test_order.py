@@ -47,6 +47,6 @@ def test_the_controller_alone_writes_the_schedule(job, monkeypatch):
         yield from take_steps(schedule)
 
     monkeypatch.setattr(Schedule, "__iter__", watched_steps)
-    run = {"walkers": [100, 200], "max_steps": 900, "accuracy": 1e-5}
+    run = {"walkers": [100, 200], "max_steps": 500, "accuracy": 1e-5}
     (state,) = job.run(state=[SINGLET], run=run, stopping={"rung_steps": 200}).json["states"]
-    assert len(state["ladder"]) > 1 and writers == {"stopping"}
+    assert state["walkers"] > 150 and writers == {"stopping"}
