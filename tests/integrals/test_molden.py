@@ -166,6 +166,15 @@ def test_a_file_that_lacks_an_occupied_orbital_is_refused(made, water, tmp_path,
         made(active_space=CAS)
 
 
+@pytest.mark.parametrize(("element", "spin", "electrons"), [("Ti", 0, 2), ("Fe", 4, 6)])
+def test_an_empty_4s_orbital_of_an_ion_is_not_missed(made, tmp_path, element, spin, electrons):
+    """In the neutral atom it lies below 3d."""
+    ion = mean_field(f"{element} 0 0 0", "3-21g", charge=2, spin=spin).run(conv_tol=1e-6)
+    molden.from_mo(ion.mol, tmp_path / "orbitals", ion.mo_coeff[:, :14])
+    path = made(charge=2, multiplicity=spin + 1, active_space={"electrons": electrons, "orbitals": 5})
+    assert load(path).mean_field.energy == pytest.approx(ion.e_tot, abs=1e-8)
+
+
 def test_a_charge_does_not_make_up_for_missing_orbitals(made, water, tmp_path):
     molden.from_mo(water.mol, tmp_path / "orbitals", water.mo_coeff[:, 1:7], occ=water.mo_occ[1:7])
     with pytest.raises(InputError, match="lacks occupied orbitals"):

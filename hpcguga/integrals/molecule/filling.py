@@ -6,6 +6,7 @@ orbitals, as the Fock matrix of the file's own determinant would.
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,8 @@ from hpcguga.integrals.molecule.orbital_set import (
 
 _ELECTRONS = 0.05  # by which the occupations may miss their sum
 _OPEN_SHELL = 0.25  # by which its occupation may differ from 1
-_INVERSION = 0.2  # hartree; an empty level that lies this far below a full one is no trait of the state
+_INVERSION = 0.05  # hartree; an empty level that lies this far below a full one is suspect ...
+_BOUND = -0.1  # ... if it also lies below this
 _WITH_OCCUPATIONS = "Write the file with all occupied orbitals, the closed ones too, and with their occupations."
 
 
@@ -46,9 +48,9 @@ def _occupations(mol: Any, file: OrbitalFile) -> NDArray[np.float64]:
         ranks = np.argsort(np.argsort(-given, kind="stable"))
         return (ranks < alpha).astype(float) + (ranks < beta)
     raise InputError(
-        f"{file.where} holds {given.sum():.2f} electrons, and the molecule {mol.nelectron}. Give the 'charge', 'ecp' "
-        "and 'ghosts' that it was made with, and a file with all occupied orbitals. A state may have its own "
-        "`electrons`."
+        f"{file.where} holds {given.sum():.2f} electrons, and the molecule {mol.nelectron}. Give the 'charge', "
+        "'multiplicity', 'ecp' and 'ghosts' that it was made with, and a file with all occupied orbitals. A state may "
+        "have its own `electrons`."
     )
 
 
@@ -80,7 +82,7 @@ def whole_set(solver: Any, file: OrbitalFile, given: NDArray, irreps: NDArray[np
     filled = occupations >= EMPTY  # these come first, since rounding harms the large coefficients of the others most
     pure[:, np.argsort(~filled, kind="stable")] = orthonormal(mol, pure[:, filled], pure[:, ~filled])
     coefficients, irreps = completed(mol, pure, irreps)
-    if len(irreps) > count and _lacks_levels(_atoms_fock(solver), pure, coefficients[:, count:], occupations):
+    if len(irreps) > count and _misplaces_electrons(solver, np.split(coefficients, [0, count], axis=1), occupations):
         raise InputError(
             f"{file.where} lacks occupied orbitals: it has only {count} of {len(irreps)}, and one of the others lies "
             f"below those that the electrons would fill. {_WITH_OCCUPATIONS}"
@@ -129,25 +131,37 @@ def _atoms_fock(solver: Any) -> NDArray[np.float64]:
     return fock_matrix(solver, atomic_density(solver.mol))
 
 
-def _levels(fock: NDArray, orbitals: NDArray) -> NDArray[np.float64]:
-    """Rising, within the span of these orbitals."""
-    return np.linalg.eigvalsh(orbitals.T @ fock @ orbitals)
+def _misplaces_electrons(solver: Any, spaces: Sequence[NDArray], occupations: NDArray) -> bool:
+    """Whether a pair of electrons would rather leave a closed orbital, or enter one that is left out.
 
+    The `spaces` are the closed, the free and the left-out orbitals, and electrons fill the lowest levels of the free
+    ones. The levels only propose a move, since they put d and f shells too high. The determinant's energy decides.
+    """
+    fock = _atoms_fock(solver)
+    spaces = [space @ np.linalg.eigh(space.T @ fock @ space)[1] for space in spaces]
+    orbitals, ends = np.hstack(spaces), np.cumsum([space.shape[1] for space in spaces])
+    levels = np.einsum("ap,ap->p", orbitals, fock @ orbitals)
+    beta, alpha = np.sum(occupations > FULL), np.sum(occupations >= EMPTY)
 
-def _lacks_levels(fock: NDArray, kept: NDArray, left_out: NDArray, occupations: NDArray) -> bool:
-    """Whether the orbitals `left_out` have a level well below one that those `kept` need for the full orbitals."""
-    full = _levels(fock, kept)[: np.sum(occupations > FULL)]
-    return bool(_levels(fock, left_out).min(initial=np.inf) < full.max(initial=-np.inf) - _INVERSION)
+    def energy(order: NDArray) -> float:
+        return _determinant_energy(solver, orbitals[:, order[:alpha]], orbitals[:, order[:beta]])
+
+    places = np.arange(len(levels))
+    for full, empty in ((places[: ends[0]], places[alpha:]), (places[:beta], places[ends[1] :])):
+        if len(full) and len(empty):
+            high, low = full[levels[full].argmax()], empty[levels[empty].argmin()]
+            moved = places.copy()
+            moved[[high, low]] = low, high
+            if levels[low] < min(levels[high] - _INVERSION, _BOUND) and energy(moved) < energy(places):
+                return True
+    return False
 
 
 def check_assumed_order(solver: Any, file: OrbitalFile, chosen: Partition) -> None:
     """Refuse the closed and active orbitals of a file without occupations, if they show that it is in another order."""
-    fock, (orbitals, closed, active) = _atoms_fock(solver), chosen
-    coefficients, occupations = orbitals.coefficients, orbitals.occupations
-    kept, empty = coefficients[:, closed + active], coefficients[:, chosen.virtual]
-    last_filled = _levels(fock, coefficients)[np.sum(occupations >= EMPTY) - 1]
-    closes_empty_level = _levels(fock, coefficients[:, closed]).max(initial=-np.inf) > last_filled + _INVERSION
-    if closes_empty_level or _lacks_levels(fock, kept, empty, occupations):
+    orbitals, closed, active = chosen
+    spaces = (orbitals.coefficients[:, places] for places in (closed, active, chosen.virtual))
+    if _misplaces_electrons(solver, tuple(spaces), orbitals.occupations):
         raise InputError(
             f"{file.where} has no occupations, and in its order the active space would close an empty orbital or "
             f"leave out a full one. {_WITH_OCCUPATIONS}"
