@@ -1,13 +1,13 @@
 """Whether a run to an `accuracy` finds the molecule that a triplet or a hole sits on, in seeded rows of unequal ones.
 
-    tools/env python -m tools.place_study [--rows 40] [--seed 1000] [--write]
+    tools/env python -m tools.place_study [--rows 40] [--seed 2000] [--write]
 
 Even seeds are triplets and odd ones cations. The gaps between the molecules lie between 3 and 10 Å. The right energy is
 PySCF's, in one of two ways:
 
 - A short row is solved by full CI. No space is solved outright by hpcguga here, so the run goes as in a large one.
 - A long row has gaps of at least 5 Å. Its energy is the lowest, over the places, of the molecules' full CI in each
-  other's mean field, which leaves out only dispersion and the overlap of the molecules.
+  other's mean field. That leaves out their dispersion and overlap, so the diffuse LiH needs gaps of 8 Å.
 """
 
 import argparse
@@ -123,6 +123,7 @@ def row_of(seed: int) -> Row:
     else:
         basis, most = "sto-3g", _SHORT_ORBITALS
         choices = [[hydrogen], [stretched], [("H", "H", 1.1, 2)], [hydrogen, stretched], [stretched]][kind]
+    least_gap = 3 if not is_long else 8 if kind == 4 else 5
     molecules: list[Atoms] = []
     x, usual_gap = 0.0, 3 * (10 / 3) ** random.random() ** 2 if not is_long else random.uniform(5, 10)
     while fitting := [choice for choice in choices if choice[3] <= most]:
@@ -131,7 +132,7 @@ def row_of(seed: int) -> Row:
         centre = np.array([x, 0, 0])
         half = length * random.uniform(0.88, 1.12) / 2 * np.array([0, np.sin(angle), np.cos(angle)])
         molecules.append([(first, centre - half), (second, centre + half)])
-        x += np.clip(usual_gap * random.uniform(0.9, 1.1), 5 if is_long else 3, 10)
+        x += np.clip(usual_gap * random.uniform(0.9, 1.1), least_gap, 10)
         most -= orbitals
     return Row(molecules, basis, seed % 2, 2 - seed % 2, is_long)
 
@@ -149,7 +150,7 @@ def judged(entry: dict[str, Any], right: float, is_long: bool) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rows", type=int, default=40)
-    parser.add_argument("--seed", type=int, default=1000, help="of the first row")
+    parser.add_argument("--seed", type=int, default=2000, help="of the first row")
     validation.add_write_flag(parser)
     arguments = parser.parse_args()
     found: dict[str, Counter[str]] = {}

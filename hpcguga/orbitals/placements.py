@@ -35,6 +35,7 @@ class Placement(NamedTuple):
     energy: float  # without the core's
     fock: NDArray[np.float64] | None = None  # once it is relaxed; and then also
     between: NDArray[np.float64] | float = 0.0  # the second-order energy of each pair of parts, which `energy` includes
+    exchange: NDArray[np.float64] | float = 0.0  # and the energy that the coupling of their spins decides
 
     def couplings(self, two_s: int) -> int:
         """The number of ways in which the spins of the parts couple to this one."""
@@ -48,7 +49,8 @@ class Placement(NamedTuple):
     def uncertainty(self, other: "Placement") -> float:
         """Of the difference of two relaxed energies. What the two have in common cancels."""
         within = sum(abs(a.second_order - b.second_order) for a, b in zip(self.states, other.states, strict=True))
-        return float(_PT2_DOUBT * within + _PAIR_DOUBT * np.abs(self.between - other.between).sum())
+        between = np.abs(self.between - other.between) + np.abs(self.exchange - other.exchange)
+        return float(_PT2_DOUBT * within + _PAIR_DOUBT * np.sum(between))
 
 
 class Aggregate:
@@ -106,7 +108,7 @@ class Aggregate:
         )
         fock = self._parts.one_body + np.sum(fields, axis=0)
         between = self._between(states, fock)
-        return Placement(tuple(states), float(energy + between.sum()), fock, between)
+        return Placement(tuple(states), float(energy + between.sum()), fock, between, self._exchange(states, fock))
 
     def _between(self, states: Sequence[LocalState], fock: NDArray[np.float64]) -> NDArray[np.float64]:
         """For natural orbitals p, q of one part and r, s of another, with the occupations n:
@@ -129,19 +131,20 @@ class Aggregate:
                 between[j, k] -= (squares / np.maximum(gaps, _TRANSFER_GAP)).sum()
         return between
 
-    def exchange(self, placement: Placement) -> NDArray[np.float64]:
-        """For each pair of parts, about the energy that the coupling of their spins decides, in a relaxed placement.
+    def _exchange(self, states: Sequence[LocalState], fock: NDArray[np.float64]) -> NDArray[np.float64]:
+        """For each pair of parts, about the energy that the coupling of their spins decides.
 
         That is Σ u_p u_r ((pr|rp) + 2 F_pr² / gap) over their natural orbitals, with u = n (2 − n) unpaired electrons.
         """
-        assert placement.fock is not None
-        size, count = len(placement.fock), len(placement.states)
+        size, count = len(fock), len(states)
         natural, unpaired = np.zeros((size, size)), np.zeros((count, size))
-        for k, (state, own) in enumerate(zip(placement.states, self._parts.members, strict=True)):
+        for k, (state, own) in enumerate(zip(states, self._parts.members, strict=True)):
             n, natural[self._blocks[k]] = np.linalg.eigh(state.density)
             unpaired[k, own] = n * (2 - n) * (state.term.two_s > 0)
+        if np.count_nonzero(unpaired.any(axis=1)) < 2:
+            return np.zeros((count, count))
         direct = np.square(np.tensordot(natural, natural.T @ self._parts.vectors, (0, 0))).sum(axis=2)
-        kinetic = 2 * np.square(natural.T @ placement.fock @ natural) / _TRANSFER_GAP
+        kinetic = 2 * np.square(natural.T @ fock @ natural) / _TRANSFER_GAP
         return np.triu(unpaired @ (direct + kinetic) @ unpaired.T, 1)
 
     def resonance(self, a: Placement, b: Placement) -> float:

@@ -125,13 +125,15 @@ class PlaceFinder:
         self._parts: dict[tuple[str, int], Parts | None] = {}  # on the first rank
 
     def __call__(self, state: State, irrep: int | None) -> Places | None:
-        """Among the roots of this irrep, or of all. None for a single part, or a state that a CSF names. Collective."""
+        """Among the roots of this irrep, or of all. None for a single part, or under a `reference`. Collective."""
         system = state.system
         if system.is_lattice or limits_of(system.integrals.gas) or state.orbitals > MOST_ORBITALS:
             return None
-        if state.named_by and not state.excitation:
+        if state.reference is not None and not state.excitation:
             return None
-        if (key := (system.digest, state.electrons, state.two_s, irrep, state.excitation)) not in self._found:
+        if (
+            key := (system.digest, state.electrons, state.two_s, irrep, state.excitation, state.guess)
+        ) not in self._found:
             self._found[key] = self._world.on_root(partial(self._find, state, irrep))
         return self._found[key]
 
@@ -148,6 +150,9 @@ class PlaceFinder:
 def _ranked(aggregate: Aggregate, parts: Parts, state: State, irrep: int | None) -> Places | None:
     root = state.excitation
     known = aggregate.placements(state.electrons, state.two_s, irrep, root + 1)[:_MOST_KNOWN]
+    if state.guess is not None and not root:  # it keeps the state to its sector
+        sector = _sector(parts, (np.array(state.guess) + 1) // 2)
+        known = [placement for placement in known if _sector(parts, _place(parts, placement).occupations) == sector]
     if (wanted := _level_of(known, state.two_s, root)) is None:
         return None
     near = [n for n, other in enumerate(known) if _may_reach(other, known[wanted])]
@@ -174,7 +179,7 @@ def _ranked(aggregate: Aggregate, parts: Parts, state: State, irrep: int | None)
 
     shares = np.array([parts.rotation[:, members] @ parts.rotation[:, members].T for members in parts.members])
     counts = np.array([_counts(placement) for placement in (*own, *relaxed, *known)], float)
-    exchange = aggregate.exchange(own[0]) * (own[0].couplings(state.two_s) > 1)
+    exchange = np.asarray(own[0].exchange) * (own[0].couplings(state.two_s) > 1)
     places = [_place(parts, placement) for placement in own]
     fock = parts.rotation @ own[0].fock @ parts.rotation.T
     return Places(len(relaxed), places, sorted(gaps), modes, exchange, parts.labels, shares, counts, fock)
@@ -206,6 +211,10 @@ def _may_reach(other: Placement, wanted: Placement) -> bool:
 def _charges_and_spins(placement: Placement) -> list[tuple[int, int, int]]:
     """Placements that differ only in the irreps of their parts are left to the search, as those of one molecule are."""
     return [(state.term.electrons, state.term.two_s, state.term.root) for state in placement.states]
+
+
+def _sector(parts: Parts, occupations: NDArray[Any]) -> int:
+    return int(np.bitwise_xor.reduce(parts.labels[occupations == 1]))
 
 
 def _counts(placement: Placement) -> list[int]:

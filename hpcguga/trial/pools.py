@@ -109,7 +109,8 @@ class Pools:
             return pools
         if places.show_in(basis):
             held = {key: pool[places.holds(basis, occupations_of(pool, state.orbitals))] for key, pool in pools.items()}
-            pools = {key: pool for key, pool in held.items() if len(pool)}
+            guessed = {key: pool for key, pool in pools.items() if key >> 64 == _GUESSED_POOL >> 64}
+            pools = {key: pool for key, pool in held.items() if len(pool)} | guessed
         selection = Selection(self.world, hamiltonian.tables, self.budget)
         own = union(*(selection.surroundings(csf) for csf in seeds[sectors == sectors[0], None]))
         if self.spins is not None and (connected := selection.connected(self.spins[:_COUPLINGS])):
