@@ -8,6 +8,7 @@ from pathlib import Path
 
 from hpcguga.errors import InputError, RunError
 
+_WORKSPACE = 1e9  # bytes for each rank of a node, for tasks that fewer ranks could do
 _PROC = Path("/proc")
 _CGROUP = Path("/sys/fs/cgroup")
 # The files with a group's limit and its use, and the prefix of its page cache's entries in memory.stat.
@@ -21,6 +22,11 @@ def available_bytes(sharers: int = 1) -> int:
     The first two are divided among `sharers`, such as the ranks of a node.
     """
     return max(0, min(min(_machine_room(), *_cgroup_rooms(), 2**62) // sharers, *_limit_rooms(), 2**62))
+
+
+def most_workers(size: float, ranks: int) -> int:
+    """How many of a node's ranks may take `size` bytes each at once. The bound of the peak counts on this limit."""
+    return max(1, min(ranks, int(ranks * _WORKSPACE // max(size, 1))))
 
 
 def resident_bytes() -> int:

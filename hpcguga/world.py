@@ -157,6 +157,7 @@ class World:
         Other nodes may have other processors, which round otherwise.
         """
         ranks = self.gathered_on_node(self.rank)
+        ranks = ranks[: memory.most_workers(size, len(ranks))]
         return self.on_root(lambda: ranks[: max(1, memory.available_bytes() // size)])
 
     def once_per_node(self, action: Callable[[], T]) -> T:

@@ -73,3 +73,8 @@ bytes(room + 2_000_000)
 """
     child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
     assert child.stdout == "True\n" and "MemoryError" in child.stderr
+
+
+@pytest.mark.parametrize(("size", "ranks", "workers"), [(0, 4, 4), (1e8, 128, 128), (4e9, 128, 32), (1e12, 128, 1)])
+def test_large_tasks_get_fewer_workers(size, ranks, workers):
+    assert memory.most_workers(size, ranks) == workers

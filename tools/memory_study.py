@@ -45,7 +45,7 @@ CASES = {
         ranks=2,
     ),
     "benzene": Case(
-        "Benzene, cc-pVDZ, CASSCF(6,6) with AC0 and tPBE",
+        "Benzene, cc-pVDZ, CASSCF(6,6) with AC0 and tPBE (tuned)",
         f'''rdm.enabled = true
         dynamic_correlation.methods = ["AC0", "tPBE"]
         [system.molecule]
@@ -75,7 +75,7 @@ CASES = {
         ranks=2,
     ),
     "chain": Case(
-        "H12, a selected CI of 60,000 CSFs, four replicas",
+        "H12, a selected CI of 60,000 CSFs, four replicas (tuned)",
         f"""system.fcidump = "{CONFIGS / "h12_local_r3.6.fcidump"}"
         run = {{walkers = 3e5, replicas = 4, max_steps = 10}}""",
     ),
@@ -85,6 +85,34 @@ CASES = {
         state = [{name = "X", irrep = "Ag"}, {name = "B", irrep = "Ag", excitation = 1}]
         run = {walkers = 1e4, max_steps = 500}
         rdm = {enabled = true, transitions = true}""",
+    ),
+    "fitted": Case(
+        "Benzene, aug-cc-pVDZ, density fitting, its π space",
+        f'''[system.molecule]
+        atoms = """{_BENZENE}"""
+        unit = "angstrom"
+        basis = "aug-cc-pvdz"
+        density_fitting = true
+        active_space.avas = ["C 2pz"]''',
+    ),
+    "casscf": Case(
+        "N2, cc-pVTZ, [casscf] of 10 electrons in 8 orbitals",
+        """casscf.enabled = true
+        [system.molecule]
+        atoms = "N 0 0 0; N 0 0 1.1"
+        unit = "angstrom"
+        basis = "cc-pvtz"
+        active_space = {electrons = 10, orbitals = 8}""",
+        ranks=3,
+    ),
+    "row": Case(
+        "The cation of four H2 in a row, cc-pVDZ",
+        """run = {walkers = 2e4, max_steps = 50}
+        [system.molecule]
+        atoms = "H 0 0 0; H 0.7 0 0; H 0 0 5; H 0.8 0 5; H 0 0 10; H 0.8 0 10; H 0 0 15; H 0.7 0 15"
+        unit = "angstrom"
+        basis = "cc-pvdz"
+        charge = 1""",
     ),
     "copper": Case(
         "Cu2Cl6, two states, to an accuracy (tuned)",
@@ -149,6 +177,8 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     add_write_flag(parser)
     arguments = parser.parse_args()
+    if arguments.write and arguments.cases != list(CASES):
+        parser.error("--write needs all cases")
     rows = [measured(CASES[name]) for name in arguments.cases]
     publish("memory", markdown(["Run", "Ranks", "Peak (MB)", "Bound (MB)", "Ratio"], rows), arguments.write)
 

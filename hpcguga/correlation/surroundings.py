@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from pyscf import ao2mo
 
 from hpcguga.integrals.molecule import Molecule
+from hpcguga.integrals.molecule.size import MOST_FOR_CORRELATION
 
 Array = NDArray[np.float64]
-_MOST_IN_MEMORY = 160  # atomic orbitals whose integrals are kept, in up to 660 MB
 _LINEAR_DEPENDENCE = 1e-9
 
 
@@ -47,7 +47,7 @@ class Surroundings:
     @cached_property
     def _kept_integrals(self) -> Array | None:
         """By the size alone: a choice by the free memory would change the last bits from run to run."""
-        is_kept = self._fitting is None and self.mol.nao <= _MOST_IN_MEMORY
+        is_kept = self._fitting is None and self.mol.nao <= MOST_FOR_CORRELATION
         return self.mol.intor("int2e", aosym="s8") if is_kept else None
 
     def two_body(self, *orbitals: Array) -> Array:

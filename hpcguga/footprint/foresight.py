@@ -38,7 +38,7 @@ _USED = 0.9  # of the budget of terms, by a T that is shortened to fit it
 _WINDOW = 0.05  # hartree: how near the lowest CSF of the given orbitals that of others must come
 # The true T is less compact than the rough one, and optimised orbitals have more integrals than a mean field's. On N2,
 # Cr2, Fe2S2 and Cu2Cl6, H T had up to 1.5 times the CSFs that were foreseen in its own orbitals, and up to 2 times
-# those foreseen here.
+# those foreseen here. The rows get the same margin.
 _MARGIN, _MARGIN_IF_OPTIMISED = 1.6, 2.1
 
 
@@ -58,7 +58,7 @@ def foresee(config: Config, state: State) -> Sizes:
             allowed, space = count_integrals(hamiltonian.irreps), state.space(hamiltonian.basis)
             sizes = sizes._replace(csfs=float(min(COUNTLESS, max(space.counts))), integrals=allowed, allowed=allowed)
         row, connected = _product(hamiltonian.tables, reference, limits, start)
-        sizes = sizes._replace(row=max(sizes.row, row), connected=max(sizes.connected, margin * connected))
+        sizes = sizes._replace(row=max(sizes.row, margin * row), connected=max(sizes.connected, margin * connected))
     return sizes._replace(connected=min(sizes.connected, sizes.csfs, limits.terms), may_walk=True)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from hpcguga.fciqmc.policy import LEAST_EQUILIBRATION
+from hpcguga.footprint.molecules import MoleculeSize, size_of
 from hpcguga.footprint.sizes import Sizes
-from hpcguga.integrals.molecule.size import MoleculeSize, size_of
 from hpcguga.pipeline.config import Config
 from hpcguga.states.state import State
 

@@ -1,5 +1,6 @@
 """The bytes that a node needs for density matrices, and for what is made from them."""
 
+from hpcguga import memory
 from hpcguga.density.accumulator import MOST_BLOCKS
 from hpcguga.density.transitions import BYTES_PER_QUADRUPLE
 from hpcguga.density.turning import turning_bytes
@@ -8,11 +9,9 @@ from hpcguga.footprint.job import Job
 from hpcguga.footprint.set_up import TABLE
 from hpcguga.footprint.sizes import Sizes
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
-from hpcguga.integrals.molecule.size import MoleculeSize
 
 _TALLY, _ROUND = 1.8e7, 5e7  # the most bytes of a rank: for a list of terms, and for a round of pairs
 _WHOLE = 100  # bytes for each of the n⁴ elements, where a rank has them all with their places
-_GRID = 1e8  # bytes of the blocks of an on-top functional
 
 
 def _pairs(job: Job) -> list[tuple[Sizes, float]]:
@@ -75,18 +74,11 @@ def results(job: Job) -> float:
 def _evaluating(job: Job, own: Sizes) -> float:
     """The largest of: an exact sample, turning the blocks back, the properties, and work on whole matrices."""
     n, series = own.orbitals, 1 + _blocks(job, own)
-    turning = min(job.on_node, series) * turning_bytes(own.allowed, n) * own.is_rotated
+    size = turning_bytes(own.allowed, n)
+    turning = min(memory.most_workers(size, job.on_node), series) * size * own.is_rotated
     properties = 120 * n**3 + 150 * own.integrals + 40 * series * min(count_elements(n), 2e4 + 2 * n**2)
     methods = [name.strip().upper() for name in job.option("dynamic_correlation", "methods", ())]
     on_first = methods or job.option("rdm", "groups", None) == "atoms" or job.option("rdm", "molcas", False)
     whole = max(_WHOLE * bool(on_first), _WHOLE * job.on_node * job.has_casscf, BYTES_PER_QUADRUPLE * bool(_pairs(job)))
-    correlating = max((_correlating(molecule, methods) for molecule in job.molecules if methods), default=0.0)
+    correlating = max((molecule.correlation("AC0" in methods) for molecule in job.molecules if methods), default=0.0)
     return max(sampling(job, own), turning, job.on_node * properties, whole * n**4 + correlating)
-
-
-def _correlating(molecule: MoleculeSize, methods: list[str]) -> float:
-    """The integrals over the basis, and either a grid or AC0's three copies of those with virtual orbitals."""
-    closed, active, size = molecule.closed, molecule.active, molecule.functions
-    mixed = (closed + active) * (size - closed)
-    ac0 = 3 * 8 * (mixed**2 + (active * size) ** 2 + 4 * active**3 * size) + molecule.transformation(mixed)
-    return molecule.kept_integrals() + max(_GRID, ac0 * ("AC0" in methods))

@@ -1,5 +1,6 @@
 """The bytes that a node needs for the integrals, the orbitals and the trial functions."""
 
+from hpcguga import memory
 from hpcguga.footprint.job import Job
 from hpcguga.footprint.sizes import Sizes, TrialLimits, may_rotate
 from hpcguga.guga.tables import BYTES_PER_INTEGRAL
@@ -10,7 +11,7 @@ from hpcguga.states.state import State
 _SOURCE, TABLE = 16, 64  # bytes for an integral: as it was read, and in the tables of doubles and aliases
 _ROW = 260  # bytes for a distinct row on each rank, in the given order and in the walk's
 _SHORT_VECTOR, _ITS_PRODUCT = 300, 1.7e6  # CSFs by which orbitals and candidates are compared, and of H times those
-_MOST_WORKERS = 6  # ranks that optimise orbitals at once
+_MOST_TEAMS = 6  # that optimise orbitals at once
 _DRAWS = 4e7  # bytes of the excitations by which a worker finds a time step
 _MOST_ELEMENTS, _ELEMENTS_PER_TERM = 1500, 5  # the limits of `Selection.enlarge`
 _RESIDUES = 8e7  # the most bytes of a rank's search for the pairs of a selected CI
@@ -54,11 +55,12 @@ def preparing(job: Job) -> float:
 
 
 def choosing_orbitals(job: Job, own: Sizes) -> float:
-    """Each worker has tables in two bases, and one at a time applies H to all of a short vector."""
+    """Each worker has tables in two bases. Each team applies H to a part of a short vector, and one to all of it."""
     if not own.may_walk or not any(map(may_rotate, job.states.values())):
         return BYTES_PER_INTEGRAL * own.integrals + job.share(_short_product(own))
-    worker = 2 * BYTES_PER_INTEGRAL * own.integrals + _short_product(own) / 2 + min(_DRAWS, 100 * own.csfs)
-    return min(job.on_node, _MOST_WORKERS) * worker + _short_product(own) / 2
+    size = 2 * BYTES_PER_INTEGRAL * own.integrals
+    workers = memory.most_workers(size, job.on_node)
+    return workers * (size + min(_DRAWS, 100 * own.csfs)) + (1 + min(workers, _MOST_TEAMS)) * _short_product(own) / 2
 
 
 def _short_product(own: Sizes) -> float:
@@ -94,7 +96,7 @@ def matrix(job: Job, own: Sizes) -> float:
     if not own.row:
         return 0.0
     csfs, limit = _selected(job, own), _ELEMENTS_PER_TERM * TrialLimits.of(job.config).terms
-    each = min(own.row / 2, max(6 * csfs**0.4, own.row / 2 * (csfs / own.csfs) ** 0.6), _MOST_ELEMENTS)
+    each = min(own.row / 2, max(6 * csfs**0.4, own.row / 2 * (csfs / own.csfs) ** 0.5), _MOST_ELEMENTS)
     elements = max(own.solved / 2, min(csfs * each, limit))
     residues = 0.0 if own.solved else min(1e4 * csfs, _RESIDUES * job.ranks)
     return job.share(16 * elements + residues) + csfs * (500 + job.on_node * (100 + 48 * own.width))
