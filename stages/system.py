@@ -1,5 +1,6 @@
 """Load the integrals, freeze the core, and say what each state is."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -80,9 +81,11 @@ class IntegralLoading(Stage):
 def _load(
     world: World, source: SystemOptions, given: System | None, directory: Path, in_use: set[str], log: Log
 ) -> System:
-    prepared = (
-        world.on_root(lambda: prepare_molecule(source, directory / "integrals", in_use)) if source.molecule else None
-    )
+    def prepare() -> Path:
+        report = partial(setattr, log, "activity")
+        return prepare_molecule(source, directory / "integrals", in_use, report=report)
+
+    prepared = world.on_root(prepare) if source.molecule else None
     system = world.once_per_node(lambda: given or load_system(source, prepared))
     frozen = f" and {system.frozen} frozen" if system.frozen else ""
     log.info(
