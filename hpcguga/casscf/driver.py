@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcguga.casscf import plan
 from hpcguga.casscf.optimisation import Optimisation
-from hpcguga.casscf.progress import Progress, read_record, write_file
+from hpcguga.casscf.progress import Progress, Rival, read_record, write_file
 from hpcguga.checkpoint.layout import LATEST
 from hpcguga.checkpoint.reading import read_summary
 from hpcguga.control.interrupts import Interrupts
@@ -71,27 +71,26 @@ def _tasks(config: Config, states: dict[str, Any], fresh: bool) -> list[plan.Tas
 def _optimise(
     world: World, config: Config, task: plan.Task, interrupts: Interrupts, log: Log, record: dict[str, Any]
 ) -> None:
-    """Until the task's file is written. For a lowest state, each irrep that may end lowest gets its own orbitals."""
+    """Until the task's file is written. Orbitals favour the irreps that they were made for, so close ones get a try."""
     best = first = Optimisation(world, config, task, interrupts, log, record)
-    progress = best.run()
-    for irrep in _rivals(progress) if task.is_lowest_state else ():
-        rival = first.in_irrep(irrep)
-        found = rival.run(to_beat=progress.history[-1])
+    progress = first.run()
+    for rival in _close_rivals(progress) if task.is_minimum else ():
+        other = first.with_rival(rival)
+        found = other.run(to_beat=progress.history[-1])
         if found.history[-1].lies_below(progress.history[-1], config.tables["casscf"].tolerance):
-            best, progress = rival, found
+            best, progress = other, found
     world.on_root(lambda: _write_orbitals(task, best, progress))
 
 
-def _rivals(progress: Progress) -> list[int]:
-    """The irreps that lay not far above in the first orbitals, with one for each degenerate level."""
-    if not progress.estimates:
-        return []
-    levels = {irrep: energy for irrep, energy in progress.estimates if irrep in progress.state_irreps.values()}
-    lowest = min(energy for _, energy in progress.estimates)
-    for irrep, energy in sorted(progress.estimates, key=lambda pair: pair[1]):
-        if energy < lowest + _RELAXATION and all(abs(energy - other) > _SAME_LEVEL for other in levels.values()):
-            levels[irrep] = energy
-    return [irrep for irrep in levels if irrep not in progress.state_irreps.values()]
+def _close_rivals(progress: Progress) -> list[Rival]:
+    """Lowest first, with one for each degenerate level. The orbitals of an average follow a member by its weight."""
+    close: list[Rival] = []
+    for rival in sorted(progress.rivals, key=lambda rival: rival.height):
+        heights = [0.0, *(other.height for other in close if other.state == rival.state)]
+        reach = _RELAXATION * min(1.0, 2 * progress.weights.get(rival.state, 0.0))
+        if heights[-1] + _SAME_LEVEL < rival.height < reach:
+            close.append(rival)
+    return close
 
 
 def _write_orbitals(task: plan.Task, optimisation: Optimisation, progress: Progress) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hpcguga.casscf import plan, walks
-from hpcguga.casscf.progress import INTEGRALS, Iteration, Progress, Walked, load_progress
+from hpcguga.casscf.progress import INTEGRALS, Iteration, Progress, Rival, Walked, load_progress
 from hpcguga.control.interrupts import Interrupts
 from hpcguga.control.watch import Stopped, Watch
 from hpcguga.errors import RunError
@@ -26,6 +26,7 @@ from hpcguga.states.requests import StateOptions
 from hpcguga.world import World
 
 _FIRST_STEPS = 256  # sampled in a walk; they double when noise asks for it
+_TO_SETTLE = 2  # iterations, in which the orbitals of an average come to suit a new member
 _FURTHER_GAIN = 5.0  # times that of the next step: the most that is expected of all further ones
 _PATIENCE, _RISES = 8, 3  # an energy that rises so often in so many iterations, with no less left to gain, is flipping
 
@@ -38,12 +39,11 @@ class Optimisation:
     ) -> None:
         self._world, self._config, self._task = world, config, task
         self._interrupts, self._log, self._record = interrupts, log, record
-        self._options = config.tables["casscf"]
+        self._options, self._title = config.tables["casscf"], task.title
 
     def run(self, to_beat: Iteration | None = None) -> Progress:
         """Until it has converged, or cannot end below the energy `to_beat`."""
-        task, world = self._task, self._world
-        title = task.title + f" in irrep {task.requests[0].irrep}" * bool(to_beat)
+        world, title = self._world, self._title
         self._log.activity = f"starting the {title}"
         progress = self._on_root(self._begin)
         before = world.on_root(self._carried_walkers)
@@ -64,10 +64,11 @@ class Optimisation:
                 raise Stopped(reason)
         return progress
 
-    def in_irrep(self, irrep: int) -> "Optimisation":
-        """That of a lowest state in another irrep. It shares the integrals over atomic orbitals."""
+    def with_rival(self, rival: Rival) -> "Optimisation":
+        """It shares the integrals over atomic orbitals."""
         other = copy.copy(self)
-        other._task = self._task.in_irrep(irrep)
+        other._task = self._task.with_rival(rival)
+        other._title = f"{self._title}, trying '{rival.state}' in irrep {rival.irrep}"
         return other
 
     def _check_progress(self, history: Sequence[Iteration], title: str) -> None:
@@ -132,6 +133,8 @@ class Optimisation:
     def _requests(self, progress: Progress) -> list[StateOptions]:
         """Once the states are held to their irreps, the lower roots of other irreps need not walk."""
         task = self._task
+        if task.first_requests and len(progress.history) < _TO_SETTLE:
+            return list(task.first_requests)
         if not (task.holds_irreps and progress.history):
             return list(task.requests)
         held = [
@@ -165,7 +168,7 @@ class Optimisation:
             state_irreps=walked.irreps,
             excitations=walked.excitations,
             weights=walked.weights,
-            estimates=progress.estimates if progress.history else walked.estimates,
+            rivals=progress.rivals if progress.history else walked.rivals,
         )
         progress.save(self._task.folder)
         shutil.rmtree(self._folder(len(progress.history) - 2), ignore_errors=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from hpcguga.casscf.progress import read_record
+from hpcguga.casscf.progress import Rival, read_record
 from hpcguga.errors import InputError
 from hpcguga.integrals.molecule.options import ActiveSpaceOptions, MoleculeOptions
 from hpcguga.integrals.system import System
@@ -32,6 +32,7 @@ class Task:
     added: frozenset[str]  # the lower roots that `average = true` adds; one that repeats another member is left out
     is_minimum: bool  # whether no root weighs more than one below it, so that the energy falls whatever their order
     chooses_irreps: bool  # whether the irrep of one of its states is left to the search
+    first_requests: tuple[StateOptions, ...] = ()  # in place of the `requests`, until the orbitals suit these
 
     @property
     def title(self) -> str:
@@ -48,10 +49,16 @@ class Task:
         """Whether each state keeps the irrep of the first walk. In a plain average, the roots are counted anew."""
         return self.is_lowest_state or not self.is_minimum
 
-    def in_irrep(self, irrep: int) -> "Task":
-        """That of a lowest state, with this irrep for it."""
-        requests = tuple(replace(own, irrep=irrep) for own in self.requests)
-        return replace(self, requests=requests, folder=self.folder / f"irrep-{irrep}", chooses_irreps=False)
+    def with_rival(self, rival: Rival) -> "Task":
+        """With its root among the states. An average only starts with it, and then counts its roots anew."""
+        places = rival.places
+        requests = tuple(
+            replace(own, irrep=places[str(own.name)][0], excitation=places[str(own.name)][1]) for own in self.requests
+        )
+        folder = self.folder / f"rival-{list(self.weights).index(rival.state) + 1}-irrep-{rival.irrep}"
+        if self.is_lowest_state:
+            return replace(self, requests=requests, folder=folder, chooses_irreps=False)
+        return replace(self, first_requests=requests, folder=folder)
 
     def optimised(self) -> MoleculeOptions:
         """The molecule in the converged orbitals."""

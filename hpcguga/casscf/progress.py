@@ -36,6 +36,15 @@ class Densities(NamedTuple):
         return Densities(self.one_body[:1], self.two_body[:1])
 
 
+class Rival(NamedTuple):
+    """The next root of an irrep, which could take the place of a state whose irrep is left to the search."""
+
+    state: str
+    irrep: int
+    height: float  # above that state
+    places: dict[str, list[int]]  # the irrep that each state then has, and its excitation within that
+
+
 class Walked(NamedTuple):
     """The weighted average over the states of one walk."""
 
@@ -46,7 +55,7 @@ class Walked(NamedTuple):
     irreps: dict[str, int]  # by state, as the user counts them
     excitations: dict[str, int]  # by state, within its irrep
     weights: dict[str, float]
-    estimates: list[tuple[int, float]]  # the irreps that the first state was chosen from, with their energies
+    rivals: list[Rival]
     warnings: list[str]
 
 
@@ -80,9 +89,9 @@ class Progress:
     variance: float  # of the last gradient
     turns: NDArray[np.float64]  # earlier ones as rows ...
     responses: NDArray[np.float64]  # ... and by how much the gradients then differed from those expected
-    excitations: dict[str, int] = dataclasses.field(default_factory=dict)  # these two are the last walk's ...
+    excitations: dict[str, int] = dataclasses.field(default_factory=dict)  # these two are the last walk's
     weights: dict[str, float] = dataclasses.field(default_factory=dict)
-    estimates: list[tuple[int, float]] = dataclasses.field(default_factory=list)  # ... and this is the first one's
+    rivals: list[Rival] = dataclasses.field(default_factory=list)  # those of the first walk
 
     def has_converged(self, tolerance: float) -> bool:
         recent = self.history[-_IN_A_ROW:]
@@ -103,6 +112,7 @@ def load_progress(folder: Path) -> Progress | None:
     core, *arrays = (stored.pop(f"integrals/{name}") for name in INTEGRALS)
     plain = json.loads(stored.pop("record"))
     plain["history"] = tuple(Iteration(*done) for done in plain["history"])
+    plain["rivals"] = [Rival(*rival) for rival in plain.get("rivals", ())]
     return Progress(**plain, **stored, integrals=Integrals(float(core), *arrays))
 
 

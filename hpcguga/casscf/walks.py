@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hpcguga import memory
 from hpcguga.casscf.plan import Task
-from hpcguga.casscf.progress import Densities, Walked, room_for
+from hpcguga.casscf.progress import Densities, Rival, Walked, room_for
 from hpcguga.casscf.solved import densities_of
 from hpcguga.checkpoint.reading import read_latest
 from hpcguga.control.durable import replace_text
@@ -80,7 +80,7 @@ def sample(
             inherited = read_latest(world, before)[0] or {} if before and not saved else {}
             pipeline = build(world, config, saved, inherited, log, system)
             records = Records(world, pipeline, saved, log)
-        estimates = world.on_root(partial(_estimates, pipeline, is_new=not saved))
+        rivals = world.on_root(partial(_rivals, pipeline, is_new=not saved))
         del saved, inherited
         trials, products = pipeline.products["trials"], pipeline.products
         is_solved = all(trial.exact for trial in trials.values())
@@ -105,7 +105,7 @@ def sample(
     irreps = {name: state["irrep"] for name, state in states.items()}
     warnings = [f"{name}: {text}" for name, state in states.items() for text in state["warnings"]]
     excitations = {name: _excitation(name, states) for name in states}
-    return Walked(densities, energy, error, steps, irreps, excitations, weights, estimates, warnings)
+    return Walked(densities, energy, error, steps, irreps, excitations, weights, rivals, warnings)
 
 
 def _walk(world: World, pipeline: Pipeline, records: Records, interrupts: Interrupts, log: Log) -> float:
@@ -135,14 +135,24 @@ def _weights(task: Task, states: Mapping[str, Any]) -> dict[str, float]:
     return {name: weight / sum(weights.values()) for name, weight in weights.items()}
 
 
-def _estimates(pipeline: Pipeline, is_new: bool) -> list[tuple[int, float]]:
-    """Those of the first state by irrep. Only a new walk has searched, so a file keeps them for one that goes on."""
-    path = pipeline.config.directory / "estimates.json"
+def _rivals(pipeline: Pipeline, is_new: bool) -> list[Rival]:
+    """For the highest root of each count. Only a new walk has searched, so a file keeps them for one that goes on."""
+    path = pipeline.config.directory / "rivals.json"
     if is_new:
-        name, state = next(iter(pipeline.products["states"].items()))
-        by_irrep = pipeline.products["trials"][name].by_irrep
-        replace_text(path, json.dumps([(irrep + state.system.label_base, own) for irrep, own in by_irrep.items()]))
-    return list(map(tuple, json.loads(path.read_bytes()))) if path.exists() else []
+        states, trials, found = pipeline.products["states"], pipeline.products["trials"], []
+
+        def place(name: str, irrep: int) -> list[int]:
+            below = [trials[lower].irrep for lower in states[name].below]
+            return [irrep + states[name].system.label_base, below.count(irrep)]
+
+        places = {name: place(name, trial.irrep) for name, trial in trials.items()}
+        for name in sorted(states.keys() - {lower for state in states.values() for lower in state.below}):
+            energies, own = trials[name].by_irrep, trials[name].irrep
+            for irrep in sorted(energies.keys() - {own}):
+                other = place(name, irrep)
+                found.append(Rival(name, other[0], energies[irrep] - energies[own], places | {name: other}))
+        replace_text(path, json.dumps(found))
+    return [Rival(*rival) for rival in json.loads(path.read_bytes())] if path.exists() else []
 
 
 def _in_parts(matrices: Matrices) -> Densities:

@@ -12,7 +12,7 @@ from tools import scan_study
 
 WATER = {"atoms": "O 0 0 0; H 0 0.757 0.586; H 0 -0.757 0.586", "unit": "angstrom", "basis": "sto-3g"}
 SINGLETS = [("A1", -75.012437), ("B1", -74.554293), ("A2", -74.470778), ("A1", -74.414132)]
-IN_CI = (2, 4, 7, 15, 23)
+IN_CI = (2, 7, 15, 46)
 
 
 @pytest.fixture
