@@ -1,4 +1,4 @@
-"""What a stage of your own is written with. docs/stages.md describes the hooks and the products."""
+"""What a stage of your own is written with. docs/extending.md describes the hooks and the products."""
 
 from hpcguga.checkpoint.rows import Rows
 from hpcguga.contract import check_stage

@@ -1,6 +1,40 @@
 """The CSF Hamiltonian by brute force: expand each CSF in determinants and apply H there.
 
 It shares nothing with the graphical approach, so it can judge it. For at most about 8 orbitals.
+
+Misprints in Dobrautz, Smart and Alavi, J. Chem. Phys. 151, 094104 (2019)
+
+These are in the manuscript's LaTeX source, with its table numbers; the journal's version was not compared. None enters
+hpcguga. Steps are d = 0, 1, 2, 3 for the ket and d′ for the bra. Δb = b − b′ must change by s(d) − s(d′), with
+s = 0, +1, −1, 0. A Paldus row must keep a + b + c, and change 2a + b by 2 for RR and by −2 for LL.
+
+    Place                                       Printed        Right
+    Table IV, start of L, d = 3, d′ = 2         −1             +1
+    Table V, d = 1, d′ = 2, from −1             −1             +1
+    Table V, d = 2, d′ = 2, from +1             −1             +1
+    Table XVI, RR/LL, d = 2, d′ = 1, from +2    +2             0
+    Section IV B, definition of Δb              b′ − b         b − b′
+    Section III B, RR, Δb = +2                  b′ = b + 2     b′ = b − 2
+    Section III B, LL, Δb = −2                  a′ = a + 2     a′ = a − 2
+    Section III B, LL, Δb = 0                   c′ = c + 2     c′ = c + 1
+
+In Section V, the factor of a switch must be the leading weight of the branch that it leads to.
+
+    The probability of staying on a branch      b Σ_Δb / (b Σ_Δb + Σ_Δb)    the last Σ is the other branch's
+    Full start to semi-stop, in Σ₋₂             g ζ₊₁ + f ζ₊₁               g ζ₋₁ + f ζ₊₁
+    Semi-start to full stop, in σ₊₁             g Σ₊₂ + f Σ₀                g Σ₋₂ + f Σ₀
+
+The matrix elements of Appendix B 2 were checked with this module. In the examples, only the named integral is 1.
+
+    No change of occupation    2 Σ_{i<j} V_ij,ji e_ij,ji        without the 2    V_23,32 gives ⟨uud|H|udu⟩ = √3/2
+    A pair moves               V_ij,ij e_ij,ij                  half of that     V_12,12 gives ⟨20|H|02⟩ = 1
+    A single excitation        r_i = n′_i − 1, r_j = n_j − 1    both 0           V_11,12 gives ⟨20|H|ud⟩ = √2
+    The singlet product w₀     W₁                               W₀
+    Table XIV, R with the end of L, d′ = 3, d = 1: −t A(−1, 0) should be +t A(−1, 0).
+
+In Table VI, type 3b should be e_ki,lj instead of e_ji,lk, whose ranges do not overlap. Type 3d₁ should be e_jk,li
+instead of e_jk,il, which raises twice. In Section IV B, Σ_k C(n − k − 1, k) is the Fibonacci number F_n, not F_{n+2}.
+This module confirms Tables III, XIII and XV, and otherwise Table XIV up to one common sign.
 """
 
 from functools import cache

@@ -136,4 +136,4 @@ def test_every_reason_for_unreliable_has_its_remedy():
     }
     reasons = phrases - {correction.EXACT, correction.RATIO, correction.TYPICAL_RATIO}
     assert len(reasons) > 10
-    assert [reason for reason in reasons if reason not in PAGES[ROOT / "docs/unreliable.md"]] == []
+    assert [reason for reason in reasons if reason not in PAGES[ROOT / "docs/accuracy.md"]] == []

@@ -1,6 +1,6 @@
 """Whether `accuracy` keeps its word, on systems whose energies are known, as Markdown tables.
 
-    tools/env python -m tools.accuracy_study [CASE ...] [--fe2s2 FCIDUMP] [--write]
+    tools/env python -m tools.accuracy_study [CASE ...] [--fe2s2 FCIDUMP]
 
 Each system climbs a ladder of three populations. Those that were set aside are then asked, from scratch and with new
 seeds, for half, once and twice the error that their ladder ended with. Runs are kept in the output directory.
@@ -191,10 +191,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help='default: all; "tuning" stands for those that are not set aside')
     parser.add_argument("--fe2s2", type=Path, metavar="FCIDUMP", help="Li and Chan's (30e, 20o)")
     parser.add_argument("--output", type=Path, default=Path("accuracy.run"), metavar="DIR", help="default: %(default)s")
-    validation.add_write_flag(parser)
     options = parser.parse_args()
-    if options.write and (options.cases or not options.fe2s2):
-        parser.error("--write replaces the whole tables, so it needs all cases and --fe2s2")
     (output := options.output.resolve()).mkdir(parents=True, exist_ok=True)
     tuning = for_tuning(output, options.fe2s2 and options.fe2s2.resolve())
     known = tuning | set_aside(output)
@@ -202,10 +199,10 @@ def main() -> None:
     if unknown := set(names) - known.keys():
         parser.error(f"there is no case '{min(unknown)}'; known: {'; '.join(known)}")
     studies = [Study(name, known[name], output) for name in names]
-    validation.publish("accuracy", summary(studies), options.write)
+    print(summary(studies), end="\n\n", flush=True)
     heading = ("System", "Kind", "N", "State", "With N", "Up to 4 N", "Up to 16 N", "Plain, 16 N")
     rows = [row for study in studies for row in state_rows(study)]
-    validation.publish("accuracy-states", validation.markdown(heading, rows), options.write)
+    print(validation.markdown(heading, rows), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

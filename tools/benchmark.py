@@ -1,6 +1,6 @@
 """hpcguga against NECI and against release 0.1, side by side on one core: cost, efficiency, bias and set-up time.
 
-    tools/env python -m tools.benchmark path/to/neci [--fe2s2 FCIDUMP] [--only cost] [--write]
+    tools/env python -m tools.benchmark path/to/neci [--fe2s2 FCIDUMP] [--only cost]
 
 Cost is nanoseconds for each walker and step, with annihilation and estimators, at the same time step, spawn cut-off
 and initiator threshold. Efficiency is 1 / (error² × seconds of sampling). The machine should be idle.
@@ -19,7 +19,7 @@ import numpy as np
 
 from hpcguga.analysis.estimate import estimate_ratio
 from tools import neci, runs
-from tools.validation import add_write_flag, markdown, publish, scientific, spread
+from tools.validation import markdown, scientific, spread
 
 WALKERS = 20_000
 N2, EXACT = runs.CONFIGS / "n2_vdz_r2.118.fcidump", -109.278339
@@ -138,18 +138,15 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="turns of the three codes for each cost")
     parser.add_argument("--seeds", type=int, default=24)
     parser.add_argument("--neci-steps", type=int, default=2700, help="of NECI's run for its efficiency")
-    add_write_flag(parser)
     options = parser.parse_args()
-    if options.write and not options.fe2s2 and options.only != "efficiency":
-        parser.error("--write replaces the whole table of costs, so it needs --fe2s2")
     with runs.checked_out(options.release) as release:
         if options.only != "efficiency":
             listed = systems(options.fe2s2 and options.fe2s2.resolve())
-            publish("cost", compare_cost(options.neci, release, listed, options.repeats), options.write)
-            publish("correction-cost", correction_cost(options.repeats), options.write)
+            print(compare_cost(options.neci, release, listed, options.repeats), end="\n\n", flush=True)
+            print(correction_cost(options.repeats), end="\n\n", flush=True)
         if options.only != "cost":
             table = compare_efficiency(options.neci, release, options.seeds, options.neci_steps)
-            publish("efficiency", table, options.write)
+            print(table, end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -49,7 +49,6 @@ def row(label: str, path: Path, text_bytes: int, system: System) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--orbitals", type=int, default=64, help="of the large file (default: 64, which is 89 MB)")
-    validation.add_write_flag(parser)
     options = parser.parse_args()
     large, small = random_system(options.orbitals), random_system(6)
     with tempfile.TemporaryDirectory() as folder:
@@ -70,7 +69,7 @@ def main() -> None:
         path.write_bytes(header + terminator + b"".join(lines))
         rows.append(row("the same, shuffled", path, len(text), large))
     table = validation.markdown(("File", "Records", "Text", "Time", "Rate", "Peak allocation"), rows)
-    validation.publish("reader", table, options.write)
+    print(table)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The true error on strongly correlated systems, before and after the correction, as a Markdown table.
 
-    tools/env python -m tools.bias_study [CASE ...] [--neci path/to/neci] [--write]
+    tools/env python -m tools.bias_study [CASE ...] [--neci path/to/neci]
 
 Each case runs once on one core, and is kept in the output directory. The exit status is 1 if a result that is marked
 reliable misses by more than three corrected errors. With --neci, NECI's adaptive shift gets the same core time.
@@ -122,10 +122,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help="default: all")
     parser.add_argument("--neci", type=Path, help="the NECI executable")
     parser.add_argument("--output", type=Path, default=Path("bias.run"), metavar="DIR", help="default: bias.run")
-    validation.add_write_flag(parser)
     options = parser.parse_args()
-    if options.write and (options.cases or not options.neci):
-        parser.error("--write replaces the whole table, so it needs all cases and --neci")
     (output := options.output.resolve()).mkdir(parents=True, exist_ok=True)
     known = cases(output)
     if unknown := set(options.cases) - known.keys():
@@ -139,7 +136,7 @@ def main() -> None:
         rows += our_rows(name, case, result)
         if options.neci and name in FOR_NECI:
             rows.append(neci_row(options.neci, name, case, result, output))
-    validation.publish("bias", table(rows), options.write)
+    print(table(rows))
     sys.exit(not honest)
 
 

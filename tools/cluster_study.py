@@ -1,6 +1,6 @@
 """Metal clusters with default settings but for walkers and steps, beside block2. One core, set-up counted.
 
-    tools/env python -m tools.cluster_study --fe2s2 FCIDUMP --block2 path/to/python [CASE ...] [--write]
+    tools/env python -m tools.cluster_study --fe2s2 FCIDUMP --block2 path/to/python [CASE ...]
 
 block2 has an environment of its own, whose Python is named. It starts from our reference CSF, and climbs its bond
 dimensions. What has been run is kept in the output folder, and is not run again.
@@ -116,19 +116,18 @@ def main() -> None:
     parser.add_argument("--fe2s2", type=Path, required=True, help="Li and Chan's FCIDUMP, which is not shipped")
     parser.add_argument("--block2", type=Path, required=True, help="a Python that has block2")
     parser.add_argument("--output", type=Path, default=Path("clusters.run"), metavar="DIR")
-    validation.add_write_flag(parser)
     options = parser.parse_args()
-    if set(options.cases) - {*WALKS, "block2"} or (options.write and options.cases):
-        parser.error("name only cases that exist, and none with --write")
+    if set(options.cases) - {*WALKS, "block2"}:
+        parser.error("name only cases that exist")
     options.output.mkdir(parents=True, exist_ok=True)
     study, cases = Study(options.fe2s2.resolve(), options.block2, options.output.resolve()), options.cases
     rows = [row for name in WALKS if name in (cases or WALKS) for row in study.our_rows(name)]
     header = ["System", "Walkers", "Core-seconds", "Of", "True (Eh)"]
     header += ["Plain miss (mEh)", "Variational miss", "Corrected miss", "Unreliable"]
-    validation.publish("clusters", validation.markdown(header, rows), options.write)
+    print(validation.markdown(header, rows), end="\n\n", flush=True)
     if "block2" in cases or not cases:
         header = ["Fe2S2 by block2", "Orbitals", *(f"M = {dimension}" for dimension in DIMENSIONS)]
-        validation.publish("clusters-block2", validation.markdown(header, study.peer_rows()), options.write)
+        print(validation.markdown(header, study.peer_rows()), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

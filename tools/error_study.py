@@ -1,6 +1,6 @@
 """Are the error bars honest? Many seeds on small systems with known answers, each stopped on its target error.
 
-    tools/env mpiexec -n 2 python -m tools.error_study [--seeds 200] [SYSTEM ...] [--write]
+    tools/env mpiexec -n 2 python -m tools.error_study [--seeds 200] [SYSTEM ...]
 
 The ranks share out the seeds. The walks are plain FCIQMC with trial functions of a few CSFs, and PySCF's full CI gives
 the answers. It fails unless the root mean square of miss over error bar lies between 0.8 and 1.25, for energies and
@@ -116,17 +116,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("systems", nargs="*", help="default: all")
     parser.add_argument("--seeds", type=int, default=200)
-    validation.add_write_flag(parser)
     options, comm, known = parser.parse_args(), MPI.COMM_WORLD, cases()
     if unknown := set(options.systems) - known.keys():
         parser.error(f"there is no system '{min(unknown)}'; known: {', '.join(known)}")
-    if options.write and options.systems:
-        parser.error("--write replaces the whole table, so it needs all systems")
     seeds = range(1 + comm.rank, 1 + options.seeds, comm.size)
     studies = {name: comm.allreduce(known[name].misses(seeds)) for name in options.systems or known}
     text, honest = report(studies, options.seeds)
     if comm.rank == 0:
-        validation.publish("error-bars", text, options.write)
+        print(text, end="\n\n", flush=True)
         print("Honest." if honest else "NOT honest.")
     sys.exit(not honest)
 

@@ -1,6 +1,6 @@
 """What a GPU and many cores do for hpcguga: equal bits, the cost of a step, the memory, and two large systems.
 
-    tools/env python -m tools.gpu_benchmark --systems FOLDER [--only PART ...] [--cores 16] [--write]
+    tools/env python -m tools.gpu_benchmark --systems FOLDER [--only PART ...] [--cores 16]
 
 FOLDER holds fe2s2.fcidump, fe4s4.fcidump.gz and cr2_48e42o.fcidump.gz, which are not shipped. Each system is set up
 once, on `--cores` ranks of the CPU, and all parts go on from that checkpoint. `--tiny` tries the script on the twin,
@@ -26,7 +26,7 @@ import numpy as np
 from hpcguga.gpu.choice import ON_TWIN
 from hpcguga.pipeline.display import with_error
 from tools import runs
-from tools.validation import add_write_flag, markdown, publish, scientific
+from tools.validation import markdown, scientific
 
 Config = dict[str, Any]
 Rows = Iterator[tuple[str, ...]]
@@ -173,10 +173,7 @@ def main() -> None:
     parser.add_argument("--minutes", type=float, default=9, help="for a ladder")
     parser.add_argument("--output", type=Path, default=Path("gpu_benchmark.run"), metavar="DIR")
     parser.add_argument("--tiny", action="store_true")
-    add_write_flag(parser)
     options = parser.parse_args()
-    if options.tiny and options.write:
-        parser.error("--tiny measures nothing, so there is nothing to --write")
     options.systems, options.output = options.systems.resolve(), options.output.resolve() / ("tiny" * options.tiny)
     every = parts(Benchmark(options), options.cores)
     if unknown := set(options.only or ()) - every.keys():
@@ -192,7 +189,7 @@ def main() -> None:
     measured = {name: json.loads(path.read_text()) for name, path in kept.items() if path.exists()}
     for kind, rows in tables(measured).items():
         if rows:
-            publish(f"gpu-{kind}", markdown(HEADERS[kind], rows), options.write)
+            print(markdown(HEADERS[kind], rows), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

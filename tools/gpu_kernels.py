@@ -1,6 +1,6 @@
 """Compile the GPU's kernels for Hopper, without a GPU, and show what each takes.
 
-tools/env python -m tools.gpu_kernels [--ptx FOLDER] [--write]
+tools/env python -m tools.gpu_kernels [--ptx FOLDER]
 """
 
 import argparse
@@ -16,7 +16,7 @@ from hpcguga.gpu import targets
 from hpcguga.gpu.program import code_for
 from hpcguga.gpu.signatures import signatures
 from hpcguga.guga.tables import make_tables
-from tools.validation import add_write_flag, markdown, publish
+from tools.validation import markdown
 
 ARCHITECTURE = 90
 WIDTHS = (1, 3)
@@ -55,7 +55,6 @@ def assembled(ptx: str) -> dict[str, Usage]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--ptx", type=Path, help="a folder to write the PTX to")
-    add_write_flag(parser)
     options, usages = parser.parse_args(), []
     for width in WIDTHS:
         usages.append(assembled(text := ptx_of(width)))
@@ -67,7 +66,7 @@ def main() -> None:
     rows.append((f"the other {len(usages[0]) - len(names)}, at most", *others))
     cells = [(name, *(" and ".join(map(str, pair)) for pair in zip(*own, strict=True))) for name, *own in rows]
     header = "Kernel, for 64 and for 192 orbitals", "Registers", "Local memory (bytes)", "Spills (bytes)"
-    publish("gpu-kernels", markdown(header, cells), options.write)
+    print(markdown(header, cells))
 
 
 if __name__ == "__main__":

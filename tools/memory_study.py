@@ -1,6 +1,6 @@
 """The bound of the peak memory that `hpcguga check` gives, against the peak of the run.
 
-    python -m tools.memory_study [--cases NAME …] [--write]
+    python -m tools.memory_study [--cases NAME …]
 
 The bound's allowances were set on other runs than these, but for those marked as tuned. The peak is the resident memory
 of all ranks together. Every case should lie between 1 and 2.
@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tools.runs import CONFIGS, STOPPED, result_in
-from tools.validation import add_write_flag, markdown, publish
+from tools.validation import markdown
 
 
 class Case(NamedTuple):
@@ -175,12 +175,9 @@ def measured(case: Case) -> list[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    add_write_flag(parser)
     arguments = parser.parse_args()
-    if arguments.write and arguments.cases != list(CASES):
-        parser.error("--write needs all cases")
     rows = [measured(CASES[name]) for name in arguments.cases]
-    publish("memory", markdown(["Run", "Ranks", "Peak (MB)", "Bound (MB)", "Ratio"], rows), arguments.write)
+    print(markdown(["Run", "Ranks", "Peak (MB)", "Bound (MB)", "Ratio"], rows))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The GUGA inputs of NECI's test suite: which of them `hpcguga init` translates, and what those give.
 
-    tools/env python -m tools.neci_suite path/to/NECI_STABLE/test_suite [--steps 1500] [--write]
+    tools/env python -m tools.neci_suite path/to/NECI_STABLE/test_suite [--steps 1500]
 
 Inputs that ask for the same states of the same Hamiltonian are run once, with the most walkers that any of them has.
 NECI's figures are the final energies in its benchmark files. Most of those runs are short, and scatter widely. So the
@@ -79,7 +79,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("suite", type=Path, help="NECI's folder test_suite")
     parser.add_argument("--steps", type=int, default=1500, help="the most of a walk")
-    validation.add_write_flag(parser)
     arguments = parser.parse_args()
     load_mpi(start=True)  # a translation alone would load it for good without starting it
     paths = [path for path in sorted(arguments.suite.rglob("*.inp")) if not path.name.startswith("benchmark")]
@@ -104,7 +103,7 @@ def main() -> None:
     print(summary, flush=True)
     rows = [row for cases in problems.values() for row in rows_of(cases, arguments.steps)]
     table = validation.markdown(("Input", "Inputs like it", "NECI's benchmarks", "hpcguga, corrected"), rows)
-    validation.publish("neci-suite", f"{summary}\n\n{table}", arguments.write)
+    print(f"{summary}\n\n{table}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The model of tools.parallel_model against two ranks that are joined by TCP over a link of limited bandwidth.
 
-    tools/env python -m tools.network_check [RUN_DIRECTORY] [--output DIR] [--write]
+    tools/env python -m tools.network_check [RUN_DIRECTORY] [--output DIR]
 
 It needs root, `ip`, `tc`, pip's MPICH and two idle cores. Each rank gets a network namespace of its own, which lasts
 as long as this script. The two ranks share the walkers of a run, by default 1e6 of N2, and take turns at that with
@@ -106,7 +106,6 @@ def main() -> None:
     parser.add_argument("run", nargs="?", type=Path)
     parser.add_argument("--output", type=Path, help="a folder that keeps the default run")
     parser.add_argument("--rank", action="store_true", help=argparse.SUPPRESS)
-    validation.add_write_flag(parser)
     options = parser.parse_args()
     if options.rank:
         work_as_rank(options.run)
@@ -120,7 +119,7 @@ def main() -> None:
         rows = rows_of(run) + rows_of(run, *enter, **TCP_ONLY)
     header = ("Link", "Bytes a walker and step: predicted, counted", "Efficiency predicted", "Measured")
     table = validation.markdown((*header, "Predicted without overlap", "Measured without overlap"), rows)
-    validation.publish("network-check", table, options.write)
+    print(table)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Run the cases in configs/paper/, and print our best estimates beside the paper's as Markdown.
 
-    tools/env python -m tools.paper_tables [CASE ...] [--ranks 2] [--write]
+    tools/env python -m tools.paper_tables [CASE ...] [--ranks 2]
 
 Each case runs from a copy of its config in the output directory, and goes on from its checkpoint. The cost is ranks ×
 (the last set-up + all propagation), so it holds for a case that was always run on the same number of ranks.
@@ -10,7 +10,6 @@ import argparse
 import json
 import math
 import re
-import shutil
 import subprocess
 import sys
 import tomllib
@@ -32,13 +31,12 @@ from hpcguga.errors import InputError
 from hpcguga.hamiltonian.basis import OrbitalBasis
 from hpcguga.options import suggestion
 from hpcguga.pipeline.display import with_error
-from tools import validation
 from tools.runs import STOPPED
 from tools.validation import markdown
 
 PAPER = Path(__file__).parents[1] / "configs" / "paper"
 NOT_RUN = "not run"
-COST_EXPONENT = 1.35  # of the orbitals, in the cost of a step over the time step: see docs/validation.md
+COST_EXPONENT = 1.35  # of the orbitals, in the cost of a step over the time step; predictions hold to a factor of a few
 
 Runs = dict[str, Run]
 Figure = tuple[float, float]  # a value and its error
@@ -231,29 +229,17 @@ def predicted_costs(runs: Runs) -> str:
     return markdown(("Not run", "Orbitals", "Walkers in all", "Predicted from", "Core-hours"), rows)
 
 
-def blocks(output: Path) -> dict[str, str]:
-    """All tables, by their names in docs/validation.md. The figures go into `output`."""
+def blocks(output: Path) -> list[str]:
+    """All tables. The figures go into `output`."""
     folders = {case: output / f"{case}.run" for case in configs()}
     runs = {case: open_run(folder) for case, folder in folders.items() if (folder / "result.json").exists()}
-    return {
-        "paper-energies": energies(runs),
-        "paper-spin-gaps": spin_gaps(runs),
-        "paper-time-steps": "\n\n".join(time_steps(runs, output)),
-        "paper-cobalt": "\n\n".join(configurations(runs)),
-        "paper-cluster": predicted_costs(runs),
-    }
-
-
-def report(output: Path, write: bool) -> None:
-    if write:
-        for case, path in configs().items():
-            if path.parent == PAPER and not (output / f"{case}.run" / "result.json").exists():
-                raise InputError(f"--write replaces all tables, but {case} has not been run in {output}.")
-    for name, text in blocks(output).items():
-        validation.publish(name, text, write)
-    if write:
-        for figure in output.glob("n2_*.png"):
-            shutil.copy(figure, validation.PAGE.parent)
+    return [
+        energies(runs),
+        spin_gaps(runs),
+        "\n\n".join(time_steps(runs, output)),
+        "\n\n".join(configurations(runs)),
+        predicted_costs(runs),
+    ]
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -263,7 +249,6 @@ def main(words: Sequence[str] | None = None) -> int:
     parser.add_argument("--ranks", type=int, default=1, help="above 1, the cases run under mpiexec")
     parser.add_argument("--max-steps", type=int, help="end each state here, for a trial")
     parser.add_argument("--report", action="store_true", help="run nothing; only print")
-    validation.add_write_flag(parser)
     options, known, worst = parser.parse_args(words), configs(), 0
     try:
         cases = [Path(case).name.removesuffix(".toml") for case in options.cases]
@@ -278,7 +263,7 @@ def main(words: Sequence[str] | None = None) -> int:
                 worst = STOPPED if code == STOPPED else 1
             if code == STOPPED:
                 break
-        report(options.output, options.write and not worst)
+        print(*blocks(options.output), sep="\n\n")
     except (InputError, OSError) as error:
         print(f"paper_tables: {error}", file=sys.stderr)
         return 2

@@ -1,6 +1,6 @@
 """The efficiency of a step on thousands of ranks: the real code for one rank's work, and a model for the network.
 
-    tools/env python -m tools.parallel_model [RUN_DIRECTORY ...] [--output DIR] [--write]
+    tools/env python -m tools.parallel_model [RUN_DIRECTORY ...] [--output DIR]
 
 A run of one state stands for one rank of a large job. By default these are 1e6 and 1e5 walkers of N2, which are kept in
 --output. Its steps are timed with and without the exchange of that job: all spawns are packed for as many peers as
@@ -135,7 +135,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("runs", nargs="*", type=Path)
     parser.add_argument("--output", type=Path, help="a folder that keeps the default runs")
-    validation.add_write_flag(parser)
     options = parser.parse_args()
     rows: list[tuple[str, ...]] = []
     with tempfile.TemporaryDirectory() as scratch:
@@ -151,7 +150,7 @@ def main() -> None:
         "Efficiency",
         "Without overlap",
     )
-    validation.publish("parallel-model", validation.markdown(header, rows), options.write)
+    print(validation.markdown(header, rows))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Whether a run to an `accuracy` finds the molecule that a triplet or a hole sits on, in seeded rows of unequal ones.
 
-    tools/env python -m tools.place_study [--rows 40] [--seed 2000] [--write]
+    tools/env python -m tools.place_study [--rows 40] [--seed 2000]
 
 Even seeds are triplets and odd ones cations. The gaps between the molecules lie between 3 and 10 Å. The right energy is
 PySCF's, in one of two ways:
@@ -151,7 +151,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rows", type=int, default=40)
     parser.add_argument("--seed", type=int, default=2000, help="of the first row")
-    validation.add_write_flag(parser)
     arguments = parser.parse_args()
     found: dict[str, Counter[str]] = {}
     for seed in range(arguments.seed, arguments.seed + arguments.rows):
@@ -167,9 +166,7 @@ def main() -> None:
         )
     verdicts = ("right and reliable", "right, marked", "wrong, marked", "wrong and reliable")
     rows = [(name, own.total(), *(own[verdict] for verdict in verdicts)) for name, own in found.items()]
-    validation.publish(
-        "places", validation.markdown(("", "Runs", *map(str.capitalize, verdicts)), rows), arguments.write
-    )
+    print(validation.markdown(("", "Runs", *map(str.capitalize, verdicts)), rows))
 
 
 if __name__ == "__main__":

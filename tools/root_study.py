@@ -1,6 +1,6 @@
 """Whether the wanted root is found, on random small lattices and Hamiltonians that are hard for a search.
 
-    tools/env python -m tools.root_study [--states 2000] [--walks 200] [--searched 100] [--write]
+    tools/env python -m tools.root_study [--states 2000] [--walks 200] [--searched 100]
 
 Each problem is disconnected, frustrated, highly symmetric or sparse. Its six lowest levels come from dense
 diagonalisation over determinants, which shares no code with hpcguga. There are three trials:
@@ -189,7 +189,6 @@ def main() -> None:
     parser.add_argument("--walks", type=int, default=200, help="states to walk from a solved root")
     parser.add_argument("--searched", type=int, default=100, help="states to walk with nothing solved outright")
     parser.add_argument("--seed", type=int, default=0, help="of the first problem")
-    validation.add_write_flag(parser)
     arguments = parser.parse_args()
     trials = {
         "The defaults": (arguments.states, None),
@@ -201,7 +200,7 @@ def main() -> None:
         found = tally(states, arguments.seed, outright) if states else Counter()
         rows.append((name, found.total(), found["right"], found["unreliable"], found["wrong"]))
     header = ("Run with", "States", "Reliable and right", "Marked unreliable", "Reliable and wrong")
-    validation.publish("roots", validation.markdown(header, rows), arguments.write)
+    print(validation.markdown(header, rows))
 
 
 if __name__ == "__main__":

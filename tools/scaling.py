@@ -1,6 +1,6 @@
 """How the cost grows with the walkers, the ranks and the basis; the memory; the time to start; density matrices.
 
-    tools/env python -m tools.scaling [walkers] [ranks] [start] [basis] [rdm] [--output DIR] [--write]
+    tools/env python -m tools.scaling [walkers] [ranks] [start] [basis] [rdm] [--output DIR]
 
 The machine should be idle. With --output, the runs stay there.
 """
@@ -17,7 +17,7 @@ import pandas
 
 from hpcguga.fciqmc.policy import LEAST_EQUILIBRATION
 from tools import runs
-from tools.validation import add_write_flag, markdown, publish, scientific, spread
+from tools.validation import markdown, scientific, spread
 
 N2 = runs.CONFIGS / "n2_vdz_r2.118.fcidump"
 SETTLING = LEAST_EQUILIBRATION  # steps, after which sampling begins
@@ -109,13 +109,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--output", type=Path, help="a new folder")
-    add_write_flag(parser)
     options = parser.parse_args()
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"there is no part '{min(unknown)}'")
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.parts or parts:
-            publish(f"scaling-{name}", parts[name](options.output or Path(scratch)), options.write)
+            print(parts[name](options.output or Path(scratch)), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
     python -m hpcguga.commands.rehearsals WIDTH FOLDER NAME...
 
-A kernel's machine code depends on the width of a CSF in words, and on nothing else about the system.
+A kernel's machine code depends on the width of a CSF in words, and on nothing else about the system. A new kernel
+for the CPU must be called by one of these runs, or `hpcguga compile` misses it.
 """
 
 import itertools

@@ -2,6 +2,10 @@
 
 Numba compiles for the processor that it runs on, and takes its settings on import. So this runs as a process of its
 own, in which Numba knows of no special instructions and does not optimise.
+
+Neither of NVIDIA's compilers for Numba can take the scalar core. numba-cuda 0.30.4 rejects the 192-bit integers of a
+CSF beyond 128 orbitals, has no `np.floor`, and always fuses multiplications with additions, which changes the bits.
+numba-cuda-mlir 0.6.1 takes neither Numba's compiled functions nor extensions in LLVM's language.
 """
 
 import os

@@ -260,7 +260,7 @@ class ResultTables:
         return self.sums("J of H = J SA.SB; J > 0 is antiferromagnetic", "j", rows, is_fit=True) + [
             _PARAGRAPH.fill(
                 f"No J is given for {_span(fit)}: E = J S(S + 1) / 2 holds for two spin centres, but the open shells "
-                f"lie on {fit['centres']}. [spin_model] fits a J for each pair; see docs/magnetism.md."
+                f"lie on {fit['centres']}. [spin_model] fits a J for each pair; see docs/properties.md."
             )
             for fit in ladders
             if not fit.get("is_coupling", True) and not self._result.get("spin_models")

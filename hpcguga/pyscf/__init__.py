@@ -1,4 +1,4 @@
-"""GUGA-FCIQMC as the solver of PySCF's CASCI and CASSCF. docs/density.md has examples and the limits."""
+"""GUGA-FCIQMC as the solver of PySCF's CASCI and CASSCF. docs/python.md has examples and the limits."""
 
 from hpcguga.pyscf.solver import FCIQMCSolver
 

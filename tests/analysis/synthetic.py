@@ -1,6 +1,9 @@
 """Series with a known answer, and runs that stop on them as a user's would.
 
-`python -m tests.analysis.synthetic` prints a table of docs/validation.md, and with --write puts it there.
+`python -m tests.analysis.synthetic` prints a table. Each cell stands for 400 series, and gives the root mean square of
+miss over error bar, the misses beyond four error bars, and the mean steps taken. "500 under 50" names the correlation
+times of a slow and a fast mode, and "share" is the ratio of their squared errors. "Needed" is the length at which the
+true error meets the target.
 """
 
 import argparse
@@ -98,6 +101,5 @@ def table(models, seeds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    validation.add_write_flag(parser)
-    options = parser.parse_args()
-    validation.publish("synthetic-series", table(MODELS, 400), options.write)
+    parser.parse_args()
+    print(table(MODELS, 400))

@@ -49,7 +49,7 @@ def test_the_report(paper, tmp_path):
     gap = {"corrected_gap": 0.0047, "corrected_error": 1e-4, "reliable": True}
     gaps = [gap | {"to": to} for to in ("triplet", "quintet", "septet")]
     write_result(tmp_path / "n2_gaps_r4.2.run", gaps=gaps)
-    text = "\n".join(paper["blocks"](tmp_path).values())
+    text = "\n".join(paper["blocks"](tmp_path))
     assert row(text, "N 2D - 4S, cc-pVDZ")[0][0] == row(text, "vanilla")[0][0] == "not run"
     assert row(text, "N 2D - 4S, cc-pVTZ")[0][2:6] == ["+0.000", "0.1: met", "no (0.0 σ)", "10.0"]
     assert row(text, "N 2D - 4S, cc-pVQZ")[0][2:5] == ["+0.200", "0.1: **missed**", "yes (16.2 σ)"]

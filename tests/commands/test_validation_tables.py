@@ -1,7 +1,5 @@
-"""The scripts write the blocks of docs/validation.md, in the form that the page has. Their long runs are replaced."""
+"""The tables that the studies in tools/ print. Their long runs are replaced."""
 
-import re
-import shutil
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,57 +21,22 @@ from tools import (
 )
 
 
-@pytest.fixture(autouse=True)
-def page(tmp_path, monkeypatch):
-    copy = Path(shutil.copy(validation.PAGE, tmp_path))
-    monkeypatch.setattr(validation, "PAGE", copy)
-    return copy
+def rows(text):
+    """The lines of a table below its heading, each of which must have as many cells as that."""
+    heading, _, *lines = text.splitlines()
+    assert {line.count(" | ") for line in lines if line.startswith("|")} == {heading.count(" | ")}
+    return lines
 
 
-def block(name):
-    return validation.split(name)[1]
+def test_a_table_escapes_bars_and_fills_short_rows():
+    assert validation.markdown(("a", "|H|"), [("1 ± 2",)]) == "| a | \\|H\\| |\n| --- | --- |\n| 1 ± 2 |  |"
 
 
-def rows(name, text):
-    """The lines of a new table, whose heading must be that of the page's."""
-    assert text.splitlines()[:2] == block(name).splitlines()[:2]
-    return text.splitlines()[2:]
-
-
-def test_a_block_is_replaced_only_when_asked_and_nothing_else_changes(page, capsys):
-    before, old = page.read_text(encoding="utf-8"), block("cost")
-    table = validation.markdown(("a", "|H|"), [(r"\1 ± 2",)])
-    assert table == "| a | \\|H\\| |\n| --- | --- |\n| \\1 ± 2 |  |"
-    validation.publish("cost", table, write=False)
-    assert page.read_text(encoding="utf-8") == before and table in capsys.readouterr().out
-    validation.publish("cost", table, write=True)
-    assert page.read_text(encoding="utf-8") == before.replace(old, table)
-    with pytest.raises(SystemExit, match="begin nothing"):
-        validation.publish("nothing", table, write=True)
-
-
-def test_every_table_of_the_page_is_in_a_block(page):
-    text = page.read_text(encoding="utf-8")
-    for name in re.findall(r"<!-- begin (\S+) -->", text):
-        text = text.replace(block(name), "")
-    assert "\n|" not in text
-
-
-@pytest.mark.parametrize("script", [bias_study, error_study, benchmark], ids=lambda script: script.__name__)
-def test_part_of_a_study_does_not_replace_its_table(script, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["script", "h4", "--write"])
-    with pytest.raises(SystemExit):
-        script.main()
-    assert "--write replaces the whole table" in capsys.readouterr().err
-
-
-def test_the_reader(monkeypatch):
-    old = block("reader").splitlines()
-    monkeypatch.setattr(sys, "argv", ["script", "--orbitals", "3", "--write"])
+def test_the_reader(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["script", "--orbitals", "3"])
     benchmark_reader.main()
-    new = block("reader").splitlines()
-    assert new[:2] == old[:2] and len(new) == len(old)
-    assert new[2].startswith("| 6 orbitals | 231 | 10 kB |") and new[3].startswith("| 3 orbitals, in order | 21 |")
+    small, large, *_ = rows(capsys.readouterr().out.partition("\n")[2].strip())
+    assert small.startswith("| 6 orbitals | 231 | 10 kB |") and large.startswith("| 3 orbitals, in order | 21 |")
 
 
 def test_the_bias():
@@ -81,7 +44,7 @@ def test_the_bias():
     state |= {"reliable": False, "problems": [TOO_SHORT, DRIFTING]}
     result = {"states": [state], "gaps": [], "true": [-1.0], "cpu_seconds": 90}
     text = bias_study.table(list(bias_study.our_rows("x", SimpleNamespace(walkers=2e4, steps=9), result)))
-    assert rows("bias", text) == [
+    assert rows(text) == [
         "| x | 20,000 | 1.5 | singlet | -1.000000 | +1.000 ± 0.020 | -2.00 ± 0.50 | too short; drifting |"
     ]
     assert bias_study.is_honest(result) and not bias_study.is_honest(result | {"states": [state | {"reliable": True}]})
@@ -90,7 +53,7 @@ def test_the_bias():
 def test_the_error_bars():
     misses = [("energy", 1.0, True, 1000), ("energy", -1.0, False, 2000), ("gap", -4.5, True, 2000)]
     text, honest = error_study.report({"h4": misses}, 200)
-    assert not honest and rows("error-bars", text) == [
+    assert not honest and rows(text) == [
         "| H4 chain at 1.8 bohr | 1.00 | 4.50 | 4.5 | 1,500 |",
         "",
         "Of 3 results, 2 were marked reliable, and 1 of those missed by four error bars.",
@@ -98,15 +61,15 @@ def test_the_error_bars():
 
 
 def test_the_synthetic_series():
-    found = rows("synthetic-series", synthetic.table({"no slow mode": synthetic.MODELS["no slow mode"]}, 1))
+    found = rows(synthetic.table({"no slow mode": synthetic.MODELS["no slow mode"]}, 1))
     assert [line.split(" | ")[1] for line in found] == ["2,000", "30,000"]
 
 
-def test_the_paper(tmp_path):
-    for name, text in paper_tables.blocks(tmp_path).items():
-        assert all("not run" in line for line in rows(name, text))
-    assert paper_tables.main(["--report", "--write", "--output", str(tmp_path)]) == 2
-    assert "0.1: met" in block("paper-energies")
+def test_the_paper(tmp_path, capsys):
+    for text in paper_tables.blocks(tmp_path):
+        assert all("not run" in line for line in text.splitlines()[2:])
+    assert paper_tables.main(["--report", "--output", str(tmp_path)]) == 0
+    assert "| N ionisation, cc-pVDZ | not run |" in capsys.readouterr().out
 
 
 @pytest.fixture
@@ -123,7 +86,7 @@ def test_the_benchmark(walks, monkeypatch):
     peer = SimpleNamespace(cost=lambda after: 1000.0, columns={"UniqueDets": [8]})
     monkeypatch.setattr(benchmark.neci, "run", lambda *_: peer)
     text = benchmark.compare_cost(Path("neci"), Path("release"), benchmark.systems(None)[2:], 2)
-    assert rows("cost", text) == [
+    assert rows(text) == [
         "| H12 chain, local orbitals | 0.05 | 250 | 250 | 1,000 | 1.00 (1.00 – 1.00) | 4.0 (4.0 – 4.0) |",
         "|  | 0.35 | 250 | 250 |  | 1.00 (1.00 – 1.00) |  |",
     ]
@@ -134,23 +97,20 @@ def test_the_benchmark(walks, monkeypatch):
 
     monkeypatch.setattr(runs, "run", run)
     monkeypatch.setattr(benchmark, "neci_at_its_best", lambda *_: (2e-4, 3e-4, 40.0, 300.0))
-    assert rows("efficiency", benchmark.compare_efficiency(Path("neci"), Path("release"), 3, 1))[::2] == [
+    assert rows(benchmark.compare_efficiency(Path("neci"), Path("release"), 3, 1))[::2] == [
         "| hpcguga | 5.0e7 | -0.20 ± 0.06 | 3.0 | 8.0, for a root-mean-square miss of 0.22 mEh |",
         "| NECI | 2.8e5 | 0.20 ± 0.30 | 300 | 340, if it has no bias |",
     ]
 
 
-def test_the_scaling(walks, monkeypatch, tmp_path):
-    names = [f"scaling-{part}" for part in ("walkers", "ranks", "start", "basis", "rdm")]
-    old = {name: block(name) for name in names}
+def test_the_scaling(walks, monkeypatch, tmp_path, capsys):
     (tmp_path / "ranks").mkdir()
     monkeypatch.setattr(scaling, "steps_to_hold", lambda *_: 50)
-    monkeypatch.setattr(sys, "argv", ["script", "--write", "--output", str(tmp_path)])
+    monkeypatch.setattr(sys, "argv", ["script", "--output", str(tmp_path)])
     scaling.main()
-    for name in names:
-        assert block(name) != old[name]
-        assert re.sub(r"[\d.,]+", "#", block(name)) == re.sub(r"[\d.,]+", "#", old[name])
-    assert "| cc-pVTZ | 58 | 250 | 1.57e-2 | 5.00e-3 | 6.00e-4 | 2,000 | 1,300 |" in block("scaling-basis")
+    printed = capsys.readouterr().out
+    assert len(printed.strip().split("\n\n")) == 5
+    assert "| cc-pVTZ | 58 | 250 | 1.57e-2 | 5.00e-3 | 6.00e-4 | 2,000 | 1,300 |" in printed
 
 
 def test_the_clusters(tmp_path, monkeypatch):
@@ -161,4 +121,3 @@ def test_the_clusters(tmp_path, monkeypatch):
     (fe2s2 := tmp_path / "FCIDUMP").touch()
     (row,) = cluster_study.Study(fe2s2, Path(), tmp_path).our_rows("singlet_90s")
     assert row == ["Fe2S2", "50,000", "62", "singlet", "-116.605609", "+1.000 ± 0.020", "none", "none", ""]
-    assert block("clusters").splitlines()[0].count(" | ") == len(row) - 1

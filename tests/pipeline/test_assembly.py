@@ -9,7 +9,7 @@ from hpcguga.errors import InputError
 from hpcguga.fciqmc import ONE
 from tests.pipeline.runs import ROOT, replacing
 
-DOCS = (ROOT / "docs/stages.md").read_text(encoding="utf-8")
+DOCS = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
 OWN_TAU = """
 from dataclasses import dataclass
 from hpcguga.plugin import Stage, choice, number, option
@@ -32,7 +32,7 @@ class Tau(Stage):
 
 @pytest.fixture
 def example(job, monkeypatch):
-    """The changes that add the stage of docs/stages.md."""
+    """The changes that add the stage of docs/extending.md."""
     code, config = (re.search(f"```{language}\n(.*?)```", DOCS, re.DOTALL)[1] for language in ("python", "toml"))
     (job.folder / "heavy.py").write_text(code)
     monkeypatch.chdir(job.folder)

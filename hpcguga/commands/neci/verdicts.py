@@ -12,7 +12,7 @@ _REFUSED = {
     "hpcguga has no transcorrelated or non-Hermitian Hamiltonians": "*transcorr* *trans-corr* nonhermitian tchint-lib",
     "hpcguga needs real, spin-restricted orbitals": "uhf lztot kpoints complexorbs_realints twisted-bc",
     "hpcguga walks with the true signs of H": "stoquastize mp2-fixed-node",
-    "hpcguga limits a space only by [system] gas; see docs/gas.md": "excite excit-level excitlevel truncatecas "
+    "hpcguga limits a space only by [system] gas; see docs/systems.md": "excite excit-level excitlevel truncatecas "
     "trunc-nopen* expand*space partiallyfreeze* freezeinner en2-truncated davidson nosingexcits",
     "hpcguga's lattices have only uniform bonds between neighbours; write a FCIDUMP": "next-nearest-hopping "
     "anti-periodic-bc aperiodic tilt",
@@ -31,7 +31,7 @@ _DROPPED = {
     "the run starts on its trial function, and chooses the reference": "start* diagshift jump-shift proje-changeref "
     "no-changeref *-init *-init-* multiple-initial-* replica-single-det-start definedet core-inits",
     "there is no semi-stochastic space": "semi-stochastic *-core *-core-* core-* stochastic-hf-spawning",
-    "the initiator bias is corrected after the walk; see docs/bias.md": "*adaptive-shift aas-* as-offset en2-*",
+    "the initiator bias is corrected after the walk; see docs/method.md": "*adaptive-shift aas-* as-offset en2-*",
     "there is one initiator rule; see [spawning]": "*initiator* min-si-connections",
     "the run chooses its own time step; see [tau]": "tau* *-tau maxwalkerbloom truncate-spawns",
     "the run controls its own shift; see [annihilation]": "*shiftdamp stepsshift fixed-n0",

@@ -1,4 +1,4 @@
-"""Reading and writing FCIDUMP files. docs/fcidump.md has the rules."""
+"""Reading and writing FCIDUMP files. docs/systems.md has the rules."""
 
 from hpcguga.integrals.fcidump.reader import read_fcidump
 from hpcguga.integrals.fcidump.writer import write_fcidump
