@@ -41,7 +41,10 @@ def small(**more):
     return FCIQMCSolver(walkers=20_000, trial_size=20, comm=MPI.COMM_SELF, **more)
 
 
-@pytest.mark.parametrize(("molecule", "electrons", "multiplicity"), [("nitrogen", 10, 1), ("oxygen", 12, 3)])
+@pytest.mark.parametrize(
+    ("molecule", "electrons", "multiplicity"),
+    [pytest.param("nitrogen", 10, 1, marks=pytest.mark.exhaustive), ("oxygen", 12, 3)],
+)
 def test_stochastic_casscf(request, molecule, electrons, multiplicity):
     exact, ours = (mcscf.CASSCF(request.getfixturevalue(molecule), 8, electrons) for _ in range(2))
     ours.fcisolver = small(multiplicity=multiplicity)

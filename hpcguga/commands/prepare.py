@@ -1,6 +1,5 @@
 """`hpcguga prepare`: a molecule's file appears whole or not at all and is never replaced, so this needs no lock."""
 
-import sys
 import time
 from pathlib import Path
 
@@ -21,7 +20,7 @@ def execute(config: Path) -> None:
 
 
 def _show(activity: str) -> None:
-    print(f"{time.strftime('%H:%M:%S')}  {activity}", file=sys.stderr, flush=True)
+    print(f"{time.strftime('%H:%M:%S')}  {activity}", flush=True)
 
 
 def _prepare(checked: Config) -> None:

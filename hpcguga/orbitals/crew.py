@@ -11,10 +11,13 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def deal_out(world: "World", tasks: Sequence[Callable[["World"], T]], size: int) -> list[T]:
-    """The results, on all ranks. A task gets its team. As many ranks work as have room for `size` bytes. Collective."""
+def deal_out(world: "World", tasks: Sequence[Callable[["World"], T]], size: int, shared: bool) -> list[T]:
+    """The results, on all ranks. As many ranks work as have room for `size` bytes each. Collective.
+
+    A task gets its team, which is a single rank unless the tasks are worth being `shared`.
+    """
     world.on_root(lambda: memory.require(size, "Optimising the orbitals", "Give [system] optimise_orbitals = false."))
-    workers = world.crew(size)
+    workers = world.crew(size)[: None if shared else len(tasks)]
     teams = min(len(tasks), len(workers))
     place = workers.index(world.rank) if world.rank in workers else None
 

@@ -45,6 +45,7 @@ _STEPS_PER_WALKER, _LEAST_EFFORT, _ROUND, _PER_INTEGRAL = 2500, 1e7, 1e6, 10
 _CHEAP = 0.05  # of the effort, for a round: then lesser gains are sought too
 _WINDOW = 0.1  # hartree: how near the lowest mean field's selected CI another's must come
 _FINALISTS = 3
+_WORTH_A_TEAM = 15_000  # integrals: with fewer, rows are so short that a team's ranks would mostly wait for each other
 _FOR_A_ROTATION, _FOR_A_SYMMETRY = 1.1, 1.5  # by which factor the cost must fall
 _LITTLE = 0.25  # of the energy that is missed: what is not worth the biases that cancel in shared orbitals
 _PURE = 0.9  # the least weight of the state's irrep in its leading part, if the orbitals mix irreps
@@ -161,7 +162,7 @@ class Optimisation:
         """The results of tasks in such orbitals."""
         irreps = self._plain.irreps
         integrals = max(count_integrals(merged(irreps, irreps, own)) for own in rotations)
-        return deal_out(self._world, tasks, 2 * BYTES_PER_INTEGRAL * integrals)
+        return deal_out(self._world, tasks, 2 * BYTES_PER_INTEGRAL * integrals, integrals > _WORTH_A_TEAM)
 
     def _as_given(self, starts: NDArray[Any], team: "World") -> Sketch:
         sketcher = self._sketcher(team, None)

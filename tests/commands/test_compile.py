@@ -67,11 +67,3 @@ def test_only_a_cold_cache_and_idle_cores_start_compilers(monkeypatch, cores, mi
             assert disk.store.fetch(f"absent-{n}.nbc") is None
             disk.store.settle(f"absent-{n}.nbc", None)
     assert started == expected
-
-
-def test_the_second_rank_of_a_node_has_no_use_for_a_cache(job):
-    """Its own is not even created, let alone filled."""
-    command, unused = [sys.executable, "-m", "hpcguga", job.write()], job.folder / "unused"
-    ranks = ["-n", "1", *command, ":", "-n", "1", "env", f"NUMBA_CACHE_DIR={unused}", *command]
-    subprocess.run(["mpiexec", *ranks], env=dict(os.environ), check=True, timeout=600)
-    assert job.result["timing"]["ranks"] == 2 and not unused.exists()

@@ -93,7 +93,7 @@ def check_all_routes(integrals, places=None):
         sector.draws(weights._replace(even_branches=False), kets, stream("values"))
 
 
-@pytest.mark.parametrize("orbitals", [*range(1, 7), pytest.param(7, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("orbitals", [*range(1, 7), pytest.param(7, marks=pytest.mark.exhaustive)])
 def test_every_element_of_every_spin(orbitals):
     check_all_routes(random_integrals(orbitals, seed=orbitals))
 

@@ -12,6 +12,7 @@ from tools import runs
 from tools.metal_models import CLUSTERS, write_active_space
 
 MULTIPLICITIES = (1, 5)
+CHECKED = {"NUMBA_BOUNDSCHECK": "1"}  # which compiles all kernels anew
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +36,7 @@ def dimer(tmp_path_factory):
     return str(path), np.array(exact)
 
 
-@pytest.mark.parametrize("checks", ["0", pytest.param("1", id="with bounds checks", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("checks", [{}, pytest.param(CHECKED, id="bounds checks", marks=pytest.mark.exhaustive)])
 def test_two_spins_in_optimised_orbitals(dimer, checks):
     config = {
         "system": {"fcidump": dimer[0]},
@@ -43,7 +44,7 @@ def test_two_spins_in_optimised_orbitals(dimer, checks):
         "energy": {"trial_size": 30},  # the default would solve the space outright
         "run": {"walkers": 3000, "max_steps": 1200, "target_error": 0},
     }
-    states = runs.run(config, env={"NUMBA_BOUNDSCHECK": checks})["states"]
+    states = runs.run(config, env=checks)["states"]
     for state, exact in zip(states, dimer[1], strict=True):
         assert abs(state["corrected_energy"] - exact) < 4 * state["corrected_error"] < 2e-4
         assert state["orbitals_relaxed"] and state["occupied_csfs"] > 3 * state["trial_size"]

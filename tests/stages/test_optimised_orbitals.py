@@ -122,7 +122,8 @@ def test_a_trial_function_misses_far_less_in_optimised_orbitals(job):
 
 
 @pytest.mark.mpi
-def test_the_orbitals_have_the_same_bits_on_any_number_of_ranks(tmp_path):
+def test_the_orbitals_have_the_same_bits_on_any_number_of_ranks(tmp_path, monkeypatch):
+    monkeypatch.setattr(optimisation, "_WORTH_A_TEAM", 0)
     world = MPI.COMM_WORLD
     tables = {"system": {"fcidump": N2}, "state": [SINGLET], "run": {"walkers": 12_000, "max_steps": 0}}
     one, every = (Job(world.bcast(tmp_path) / name, **tables) for name in ("one", "all"))
