@@ -2,6 +2,7 @@
 
 import resource
 
+import numpy as np
 import pytest
 from pyscf import mcscf
 from pyscf.mcscf import avas
@@ -17,6 +18,7 @@ from hpcguga.integrals.molecule import (
     reference_energy,
 )
 from hpcguga.integrals.molecule.free_atoms import atomic_density, core_shells
+from hpcguga.integrals.molecule.stability import second_order
 from tests.integrals.test_molecule_checks import options
 from tests.integrals.test_molecule_orbitals import energy, mean_field
 
@@ -121,3 +123,14 @@ def test_a_full_disk_gives_a_message_and_leaves_nothing(tmp_path, more):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("distance", [5.0, 6.0, 7.0, 8.0, 9.0])
+def test_second_order_steps_do_not_mix_nearly_degenerate_cores_of_two_irreps(distance):
+    solver = mean_field(f"Ne 0 0 0; Ne 0 0 {distance}", symmetry="D2h").run(max_cycle=2)
+    mol, start = solver.mol, (np.asarray(solver.mo_coeff), solver.mo_occ)
+    orbitals = second_order(solver).run(*start).mo_coeff
+    outside = [
+        orbitals[:, orbitals.orbsym != own].T @ span for own, span in zip(mol.irrep_id, mol.symm_orb, strict=True)
+    ]
+    assert max(abs(part).max() for part in outside) < 1e-12

@@ -37,9 +37,13 @@ def second_order(solver: Any) -> Any:
         return bool(has_stalled or (change < step["conv_tol"] and gradient < step["conv_tol_grad"]))
 
     def rotated(orbitals: NDArray, rotation: NDArray, log: Any = None) -> NDArray:
-        return np.asarray(orbitals) @ rotation
+        """Orbitals must keep their irreps' labels, or nearly degenerate ones of two irreps would mix in the end."""
+        if len(orbitals) < solver.mol.nao:  # they are a rotation themselves
+            return np.asarray(orbitals) @ rotation
+        return type(newton).rotate_mo(newton, orbitals, rotation, log)
 
-    return solver.newton().set(check_convergence=has_converged, rotate_mo=rotated)
+    newton = solver.newton()
+    return newton.set(check_convergence=has_converged, rotate_mo=rotated)
 
 
 def lowest_state(solver: Any, state: Any, keep_occupations: bool) -> Any:
