@@ -95,7 +95,7 @@ class LeadingCsfs(Stage):
             return
         state, hamiltonian = self._population.states[name], self._population.hamiltonians[name]
         basis, split, system = hamiltonian.basis, hamiltonian.split, state.system
-        turn = (np.eye(state.orbitals) if basis.rotation is None else basis.rotation)[:, list(basis.order)]
+        turn = basis.columns()
         rotation = np.zeros((state.orbitals + len(system.frozen_orbitals), state.orbitals))
         rotation[np.array(system.orbital_numbers) - 1] = turn
         found = WaveFunction(

@@ -47,8 +47,7 @@ def densities_of(vector: NDArray[Any], hamiltonian: Hamiltonian, space: Distinct
     one_body = (coefficients @ excited[own]).reshape(n, n)
     two_body = (excited.T @ excited).toarray().reshape((n,) * 4).transpose(1, 0, 2, 3)
     two_body = two_body - np.einsum("qr,ps->pqrs", np.eye(n), one_body)
-    basis = hamiltonian.basis
-    turn = (np.eye(n) if basis.rotation is None else basis.rotation)[:, list(basis.order)]
+    turn = hamiltonian.basis.columns()
     for _ in range(4):  # each turns the first index, and puts it last
         two_body = np.tensordot(two_body, turn, (0, 1))
     return Densities((turn @ one_body @ turn.T)[None], two_body[None])

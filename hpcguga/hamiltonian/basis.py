@@ -30,6 +30,10 @@ class OrbitalBasis:
         rotation = b"" if self.rotation is None else np.ascontiguousarray(self.rotation, "<f8").tobytes()
         return hashlib.sha256(repr(self.order).encode() + rotation).hexdigest()[:16]
 
+    def columns(self) -> NDArray[np.float64]:
+        """Column k is the orbital at place k of a CSF, in the source's orbitals."""
+        return (np.eye(len(self.order)) if self.rotation is None else self.rotation)[:, list(self.order)]
+
     def irreps(self, source: NDArray[np.uint8]) -> NDArray[np.uint8]:
         """Those of the places of a CSF, given those of the source's orbitals."""
         return merged(source, source, self.rotation)[list(self.order)]

@@ -19,12 +19,12 @@ def deal_out(world: "World", tasks: Sequence[Callable[["World"], T]], size: int,
     world.on_root(lambda: memory.require(size, "Optimising the orbitals", "Give [system] optimise_orbitals = false."))
     workers = world.crew(size)[: None if shared else len(tasks)]
     teams = min(len(tasks), len(workers))
-    place = workers.index(world.rank) if world.rank in workers else None
+    own = workers.index(world.rank) % teams if world.rank in workers else None  # the number of this rank's team
 
     def work(team: "World") -> dict[int, T]:
-        found = {n: tasks[n](team) for n in range((place or 0) % teams, len(tasks), teams)}
+        found = {n: tasks[n](team) for n in range(own or 0, len(tasks), teams)}
         return {} if team.rank else found
 
-    parts = world.gathered_on_node(world.in_teams(None if place is None else place % teams, work) or {})
+    parts = world.gathered_on_node(world.in_teams(own, work) or {})
     results = {n: result for part in parts for n, result in part.items()}
     return world.on_root(lambda: [results[n] for n in range(len(tasks))])

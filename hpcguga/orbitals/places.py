@@ -67,7 +67,7 @@ class Places:
 
     def parts_and_fock(self, basis: OrbitalBasis) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         """The part that each orbital of a basis mostly lies on, and the Fock matrix in those orbitals."""
-        orbitals = self._columns(basis)
+        orbitals = basis.columns()
         return self._weights(basis).argmax(axis=1), orbitals.T @ self._fock @ orbitals
 
     def holds(self, basis: OrbitalBasis, occupations: NDArray[Any]) -> NDArray[np.bool_]:
@@ -101,17 +101,14 @@ class Places:
         mistaken = 0.0 if self.show_in(basis) else max((gap for gap in self.gaps if gap < missed), default=0.0)
         return tuple(mode for mode in (*self.modes, recoupling, SlowMode(mistaken, 0.0)) if mode.stake > _NOTHING)
 
-    def _columns(self, basis: OrbitalBasis) -> NDArray[np.float64]:
-        return (np.eye(len(basis.order)) if basis.rotation is None else basis.rotation)[:, basis.order]
-
     def _weights(self, basis: OrbitalBasis) -> NDArray[np.float64]:
         """Of each orbital on each part."""
-        orbitals = self._columns(basis)
+        orbitals = basis.columns()
         return np.asarray((orbitals * (self._shares @ orbitals)).sum(axis=1).T)
 
     def _matched(self, basis: OrbitalBasis, place: Place) -> tuple[NDArray[Any], float]:
         labels = merged(self._labels, self._labels, basis.rotation)
-        shares = np.square(self._columns(basis).T @ place.orbitals) @ (place.occupations[:, None] == place.occupations)
+        shares = np.square(basis.columns().T @ place.orbitals) @ (place.occupations[:, None] == place.occupations)
         rows, columns = linear_sum_assignment(shares + 2 * (labels[list(basis.order), None] == labels), maximize=True)
         return place.occupations[columns], float((1 - shares[rows, columns]).sum())
 

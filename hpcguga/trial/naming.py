@@ -41,7 +41,7 @@ def _evidence(state: State, hamiltonian: Hamiltonian, whole: NDArray[Any]) -> st
     basis, orbitals = hamiltonian.basis, state.orbitals
     given = list(state.given_basis.order if state.given_basis else range(orbitals))
     steps = np.array(state.guess)[given] if state.reference is None else to_steps(state.reference, orbitals)[0]
-    overlaps = (np.eye(orbitals) if basis.rotation is None else basis.rotation)[np.ix_(given, basis.order)]
+    overlaps = basis.columns()[given]
     # The CSF stays the same if its full orbitals mix, or its empty ones, or those of a run of equal open steps.
     kinds, shells = steps.astype(np.int64), np.flatnonzero(steps % 3)
     kinds[shells] = 4 + np.cumsum(np.diff(kinds[shells], prepend=0) != 0)

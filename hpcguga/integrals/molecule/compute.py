@@ -1,7 +1,6 @@
 """All that is done with PySCF: from the options to the contents of a prepared file, and from these to Molden."""
 
 import json
-import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -25,7 +24,7 @@ from hpcguga.integrals.molecule.mole import build, check_multiplicity, irrep_nam
 from hpcguga.integrals.molecule.options import Groups, MoleculeOptions, Report, Window
 from hpcguga.integrals.molecule.orbital_set import Orbitals, Partition
 from hpcguga.integrals.molecule.orbitals import casscf, localised
-from hpcguga.integrals.molecule.size import refuse_before_scf
+from hpcguga.integrals.molecule.size import pairs, refuse_before_scf
 from hpcguga.integrals.molecule.window import counts_text, doubts, select
 
 NEGLIGIBLE = 1e-12
@@ -184,7 +183,7 @@ def _two_body(solver: Any, coefficients: NDArray, irreps: NDArray, scratch: Path
         factors = np.vstack([lib.pack_tril(block) for block in blocks])
         return _allowed(lambda first, last: factors[:, first:last].T @ factors[:, :last], irreps)
     solver.reset()  # frees the atomic-orbital integrals
-    ours, atomic = math.comb(len(irreps) + 1, 2), math.comb(len(coefficients) + 1, 2)  # pairs
+    ours, atomic = pairs(len(irreps)), pairs(len(coefficients))
     room = [(scratch.parent, ours * ours), (Path(lib.param.TMPDIR), ours * atomic)]
     check_room([(folder, round(8 * _PADDING * values) + _HEADERS) for folder, values in room])
     with h5py.File(scratch, "w", locking=False) as file:
