@@ -13,8 +13,10 @@ from hpcguga.machinery.stage import Stage
 from hpcguga.machinery.world import World
 from hpcguga.method.hamiltonian.arrangement import Hamiltonian, arranged
 from hpcguga.method.hamiltonian.basis import OrbitalBasis
-from hpcguga.method.orbitals.chooser import Choice, Chooser
+from hpcguga.method.orbitals.choice import Choice
+from hpcguga.method.orbitals.chooser import Chooser
 from hpcguga.method.orbitals.cluster import find_cluster, shared_cluster
+from hpcguga.method.orbitals.for_clusters import ClusterOptimiser
 from hpcguga.method.orbitals.places import PlaceFinder, Places
 from hpcguga.method.orbitals.valences import pairings
 from hpcguga.method.settings import RunOptions
@@ -138,9 +140,12 @@ class OrbitalChoice(Stage):
         if len(family) > 1 and (cluster := self._world.on_root(partial(shared_cluster, family, places))):
             by_centres = _by_centres([replace(own, cluster=cluster) for own in family])
             return self._optimised(replace(state, cluster=cluster), by_centres) if by_centres else Choice(basis)
-        chooser = Chooser(self._world, state, given, walkers, self._log, places)
-        choice = chooser.choose(lower_spin)
-        return choice if places else chooser.with_pairings(choice, self._pairings(state, choice))
+        choice = Chooser(self._world, state, given, walkers, self._log, places).choose(lower_spin)
+        return choice if places else self._for_cluster(state).with_pairings(choice, self._pairings(state, choice))
+
+    def _for_cluster(self, state: State) -> ClusterOptimiser:
+        given = self._hamiltonian(state, _given(state))
+        return ClusterOptimiser(self._world, state, given, self._effort(state), self._log)
 
     def _for_halves(self, state: State) -> Choice | None:
         """Optimised orbitals, if the state is named as two halves of a mixed-valence cluster with opposite spins."""
@@ -150,8 +155,7 @@ class OrbitalChoice(Stage):
         if not (state.may_optimise and _is_large(state)) or self._is_solved(state, _given(state)):
             return None
         self._log.info(f"{state.name}: optimising the orbitals")
-        given = self._hamiltonian(state, _given(state))
-        return Chooser(self._world, state, given, self._effort(state), self._log, None).from_halves(cluster, half)
+        return self._for_cluster(state).from_halves(cluster, half)
 
     def _optimised(self, state: State, by_centres: Choice) -> Choice:
         """The choice with the orbitals that all states of its cluster share, unless they would leave their centres."""
@@ -163,10 +167,7 @@ class OrbitalChoice(Stage):
             return by_centres
         if (key := (state.system.digest, basis.key)) not in self._for_parallel_spins:
             self._log.info(f"{state.name}: optimising the orbitals")
-            chooser = Chooser(
-                self._world, state, self._hamiltonian(state, _given(state)), self._effort(state), self._log, None
-            )
-            self._for_parallel_spins[key] = chooser.for_parallel_spins(cluster, basis)
+            self._for_parallel_spins[key] = self._for_cluster(state).for_parallel_spins(cluster, basis)
         found = self._for_parallel_spins[key]
         return by_centres._replace(basis=found) if cluster.in_blocks(found, by_centres.coupling) else by_centres
 

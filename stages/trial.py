@@ -1,5 +1,6 @@
 """Find each state's trial function before the walk, and make a new one if the walkers leave it."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from hashlib import sha256
@@ -32,6 +33,7 @@ from hpcguga.pipeline.config import Config
 from hpcguga.pipeline.footprint.sizes import TrialLimits, top_rung
 from hpcguga.pipeline.setup_cache import SetupCache
 
+_FOR_ROUNDING = 0.7  # of the requested error: the steps then double, which costs less than a much shorter T
 _RIVALS = 'other couplings of its centres lie close, and take long to decay. roots = "spins" may be quicker.'
 
 
@@ -80,6 +82,8 @@ class TrialFunctions(Stage):
                 irrep = before["trial"]["irrep"] if before else state.irrep
                 own = hamiltonians[name].basis.irrep(state.system.integrals.irreps, irrep)
                 self.trials[name] = self._named(name, self._found(name, spaces[name], own))
+            if self._shorten_if_rough(name) and before:
+                schedule.change(name, "the error that is asked for needs a trial function whose H T is not rounded")
             self._describe(name)
         self._series.clear()
         for name, trial in self.trials.items():
@@ -138,6 +142,15 @@ class TrialFunctions(Stage):
                 self.trials[name], new, below, has_average, lambda text: self._log.warn(f"{name}: {text}")
             )
 
+    def _shorten_if_rough(self, name: str) -> bool:
+        """Shorten T if the rounding of H T would take up too much of the requested error. Returns whether it did."""
+        run, differences = self._config.run, self._config.lists["difference"]
+        factor = max([math.sqrt(2), *(math.hypot(*own.terms.values()) for own in differences)])  # √2 is a gap's
+        goal = run.accuracy_value / factor or run.target_error
+        if is_too_rough := 0 < _FOR_ROUNDING * goal < self.trials[name].rounding_error:
+            self.trials[name] = self._search(name).without_rounding(self.trials[name])
+        return is_too_rough
+
     def _search(self, name: str) -> Search:
         state, limits = self._states[name], self._limits
         sizes = limits.size, limits.terms, limits.start_for(top_rung(self._config, state.request))
@@ -192,6 +205,7 @@ class TrialFunctions(Stage):
         remedy = "Keeping it, with a new average" if new is old else "Making a new one, and a new average"
         self._log.warn(f"{name}: the walkers have left the trial function. {remedy}.")
         self.trials[name] = replace(new, irrep=old.irrep, is_rebuilt=True)
+        self._shorten_if_rough(name)
         self._describe(name)
         return True
 
@@ -203,6 +217,7 @@ class TrialFunctions(Stage):
         old = [self.trials[name] for name in members]
         self.trials.update(zip(members, self._search(members[0]).mixed(old, right), strict=True))
         for name in members:
+            self._shorten_if_rough(name)
             self._describe(name)
 
     def enlarge_start(self, name: str, walkers: int) -> None:

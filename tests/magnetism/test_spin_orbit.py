@@ -10,7 +10,7 @@ from hpcguga.machinery.errors import InputError
 from hpcguga.machinery.units import UNITS
 from hpcguga.method.guga.coupling import SpinCoupling
 from hpcguga.method.hamiltonian.basis import OrbitalBasis
-from hpcguga.method.orbitals.chooser import Choice
+from hpcguga.method.orbitals.choice import Choice
 from hpcguga.method.trial.model_spaces import CLOSE
 from hpcguga.stages.orbitals import OrbitalChoice
 from tests.magnetism import determinants

@@ -134,3 +134,16 @@ def test_screening_keeps_the_variational_energy_and_nearly_all_of_the_second_ord
     selection.SelectedCI(ALONE, problem.tables).perturb(state, 15, 1)
     assert state.energy == pytest.approx(whole.energy, abs=1e-9)
     assert 1e-6 < abs(state.pt2_energy / whole.improve(ALONE, problem.tables, 1)[0] - 1) < 0.1
+
+
+def test_the_error_of_a_rounded_product_is_about_the_scatter_of_the_projected_energy(monkeypatch):
+    monkeypatch.setattr(connected, "LEAST_TERM", 3e-3)
+    problem = Problem(molecule_like(6, 1), 6, 0)
+    vector, exact = leading(problem, 40), np.linalg.eigh(problem.matrix)[1][:, 0]
+    energies = []
+    for key in range(40):
+        monkeypatch.setattr(connected, "sieve_for", lambda least, _, key=key: Sieve(least, True, np.uint64(key)))
+        found = connect(ALONE, problem.tables, vector, np.inf, is_rounded=True)
+        energies.append(dense_product(found, problem.csfs) @ exact / (problem.dense(vector) @ exact))
+    assert np.std(energies) < found.rounding_error < 5 * np.std(energies)
+    assert connect(ALONE, problem.tables, vector, np.inf).rounding_error == 0

@@ -5,6 +5,7 @@ import pytest
 
 from hpcguga.machinery.errors import RunError
 from hpcguga.method.convergence.average import ASTRAY_BELOW, NO_LOWER
+from hpcguga.method.selected_ci import connected
 from tests.models import hubbard_chain, listed_integrals, random_integrals
 from tests.oracle import lowest_energy
 from tests.pipeline.runs import N2, SINGLET, TRIPLET, meddling, replacing
@@ -103,3 +104,14 @@ def test_the_statistics_give_the_reported_estimators(job):
     rows = job.statistics.query("state == 'singlet'").tail(2 * state["sampled_steps"])
     projected = rows.trial_origin.iloc[0] + rows.trial_numerator.sum() / rows.trial_denominator.sum()
     assert (state["energy"], state["shift"]) == pytest.approx((projected, rows["shift"].mean()), abs=1e-9)
+
+
+def test_the_rounding_of_h_t_is_in_the_error_and_gives_way_to_a_smaller_one(job, monkeypatch):
+    monkeypatch.setattr(connected, "LEAST_TERM", 1e-2)
+    job.change(system={"fcidump": N2, "optimise_orbitals": False}, state=[SINGLET], run={"walkers": 4000})
+    job.change(energy={"trial_size": 400, "trial_terms": 60_000})
+    rounded = job.run(run={"target_error": 0, "max_steps": 900}).json["states"][0]
+    exact = job.run(run={"target_error": 1e-3, "max_steps": 1800}).json["states"][0]
+    assert exact["trial_size"] < rounded["trial_size"] and "H T is not rounded" in job.log
+    assert rounded["error"] > 5e-3 > 2 * exact["error"]  # the rounding alone has so much, if W is above 0.016
+    assert abs(rounded["energy"] - exact["energy"]) < 3 * rounded["error"]

@@ -10,7 +10,7 @@ from hpcguga.chemistry.integrals.fcidump import read_fcidump
 from hpcguga.machinery import memory
 from hpcguga.machinery.errors import InputError
 from hpcguga.method.convergence.average import OTHER_IRREP
-from hpcguga.method.orbitals import chooser, small_ci
+from hpcguga.method.orbitals import optimiser, small_ci
 from hpcguga.plugin import Stage
 from hpcguga.stages import orbitals
 from tests import oracle
@@ -105,7 +105,7 @@ def test_optimising_can_be_turned_off_and_a_restart_keeps_the_orbitals(small):
 
 
 def test_too_little_memory_is_refused_with_a_remedy(small, monkeypatch):
-    monkeypatch.setattr(chooser, "BYTES_PER_INTEGRAL", memory.available_bytes())
+    monkeypatch.setattr(optimiser, "BYTES_PER_INTEGRAL", memory.available_bytes())
     with pytest.raises(InputError, match="optimise_orbitals = false"):
         small.run()
     assert small.run(system={"optimise_orbitals": False}).states[0].error == 0
@@ -123,7 +123,7 @@ def test_a_trial_function_misses_far_less_in_optimised_orbitals(job):
 
 @pytest.mark.mpi
 def test_the_orbitals_have_the_same_bits_on_any_number_of_ranks(tmp_path, monkeypatch):
-    monkeypatch.setattr(chooser, "_WORTH_A_TEAM", 0)
+    monkeypatch.setattr(optimiser, "_WORTH_A_TEAM", 0)
     world = MPI.COMM_WORLD
     tables = {"system": {"fcidump": N2}, "state": [SINGLET], "run": {"walkers": 12_000, "max_steps": 0}}
     one, every = (Job(world.bcast(tmp_path) / name, **tables) for name in ("one", "all"))

@@ -1,5 +1,6 @@
 """The energy that each state's present population has measured so far. This decides what `reliable` means."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -57,7 +58,7 @@ class Measurements:
         return replace(energy, walkers=clock.walkers, steps=clock.age, hamiltonian=digest)
 
     def verdict(self, name: str) -> Verdict:
-        """The plain energy, with the slow modes allowed for and with every reason to doubt the state."""
+        """The plain energy, with slow modes and the rounding of H T in its error, and with every reason to doubt it."""
         population, trial = self.population, self.population.trials[name]
         if name in population.diverged:
             return Verdict(problems=("the population died out or ran away",))
@@ -70,7 +71,8 @@ class Measurements:
             verdict = verdict.doubted(OTHER_IRREP)
         elif any(self._is_astray(lower, name) for lower in state.below):
             verdict = verdict.doubted(ASTRAY_BELOW)
-        return self.settling(name).allowed_for(verdict, population.schedule.clocks[name].sampled)
+        verdict = self.settling(name).allowed_for(verdict, population.schedule.clocks[name].sampled)
+        return replace(verdict, error=verdict.error and math.hypot(verdict.error, trial.rounding_error))
 
     def settling(self, name: str) -> Settling:
         """Only the states outside its model space count. A run that asks for no error is judged by the default one."""

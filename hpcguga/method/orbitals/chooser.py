@@ -6,84 +6,47 @@ walk's energy goes roughly as
 
     (the PT2 energy of the small CI)² / τ
 
-and the set with the least of that wins. The effort follows from the number of walkers, and never from a clock.
-Orbitals that are not to be optimised go the same way with no rounds. The ranks of a node share the starts.
+and the set with the least of that wins. Orbitals that are not to be optimised go the same way with no rounds.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from hpcguga.chemistry.integrals.gas import same_group
-from hpcguga.method.guga.coupling import USUAL, SpinCoupling
-from hpcguga.method.guga.csf import from_steps
-from hpcguga.method.guga.tables import BYTES_PER_INTEGRAL, Tables
 from hpcguga.method.hamiltonian.arrangement import Hamiltonian
 from hpcguga.method.hamiltonian.basis import OrbitalBasis
-from hpcguga.method.hamiltonian.rotation import count_integrals, merged
 from hpcguga.method.orbitals.characters import irrep_weights, leading_part
-from hpcguga.method.orbitals.factors import Factors
-from hpcguga.method.orbitals.node_tasks import deal_out
+from hpcguga.method.orbitals.choice import LITTLE, Choice
+from hpcguga.method.orbitals.optimiser import MOST_ROUNDS, Optimiser
 from hpcguga.method.orbitals.ordering import FEWEST_SHELLS, Order, likely_orders
 from hpcguga.method.orbitals.places import Places
 from hpcguga.method.orbitals.small_ci import SIZE, SmallCI, Solver, most_open
 from hpcguga.method.orbitals.split import likely_couplings
 from hpcguga.method.orbitals.starts import localised, natural_orbitals
 from hpcguga.method.orbitals.survey import fits, likely_occupations, mean_fields
-from hpcguga.method.states.cluster import Cluster
 from hpcguga.method.states.state import State
 
 if TYPE_CHECKING:
     from hpcguga.machinery.output import Log
     from hpcguga.machinery.world import World
 
-T = TypeVar("T")
-# Effort counts in steps of one walker. A round takes a fixed part, and a part for each integral.
-_STEPS_PER_WALKER, _LEAST_EFFORT, _ROUND, _PER_INTEGRAL = 2500, 1e7, 1e6, 10
 _CHEAP = 0.05  # of the effort: if a round takes less, lesser gains are sought too
-_MOST_ROUNDS, _FINALISTS = 20, 3
+_FINALISTS = 3
 _MOST_RELAXED = 64  # orbitals, for a mean field that is not optimised afterwards
 _WINDOW = 0.1  # hartree: how near the small CI of a mean field must come to the lowest one
-_WORTH_A_TEAM = 15_000  # integrals: with fewer, rows are so short that a team's ranks would mostly wait for each other
 _FOR_A_ROTATION, _FOR_A_SYMMETRY = 1.1, 1.5  # by which factor the cost must fall
 _HOPELESS = 2  # times the PT2 energy above the lowest: only a time step nine times as long would make up for that
-_LITTLE = 0.25  # of the PT2 energy: a smaller gain is not worth the biases that cancel in shared orbitals
 _PURE = 0.9  # the least weight of the state's irrep in its leading part, if the orbitals mix irreps
 _NATURAL, _AS_THEY_ARE = ("the natural orbitals of ", natural_orbitals), ("the orbitals of ", None)
 # Each kind of start wins for some systems. Where the effort allows only one, the first is taken. Orbitals that have
 # given up a symmetry, or that are not to be optimised, start as they are.
 _STARTS, _PLAIN_STARTS = [_NATURAL, ("the localised orbitals of ", localised)], [_AS_THEY_ARE, _NATURAL]
-
-
-class Choice(NamedTuple):
-    """The fields after the coupling are known only for orbitals that were optimised."""
-
-    basis: OrbitalBasis
-    coupling: SpinCoupling = USUAL
-    occupations: tuple[int, ...] | None = None  # of the leading CSF
-    name: str = ""  # of the state that they were optimised for in this set-up
-    energy: float = 0.0  # of its small CI
-    pt2_energy: float = 0.0
-    warnings: tuple[str, ...] = ()
-
-    def save(self) -> dict[str, Any]:
-        """What a checkpoint keeps."""
-        others = {"occupations": self.occupations and list(self.occupations), "warnings": list(self.warnings)}
-        return self.basis.save() | self.coupling.save() | others
-
-    def save_all(self) -> dict[str, Any]:
-        return self.save() | {"optimum": [self.name, self.energy, self.pt2_energy]}
-
-    @classmethod
-    def restored(cls, saved: dict[str, Any]) -> "Choice":
-        occupations = tuple(saved.get("occupations") or ()) or None
-        found = cls(OrbitalBasis.restored(saved), SpinCoupling.restored(saved), occupations, *saved.get("optimum", ()))
-        return found._replace(warnings=tuple(saved.get("warnings", ())))
 
 
 class _Field(NamedTuple):
@@ -94,19 +57,14 @@ class _Field(NamedTuple):
     occupations: NDArray[Any]
 
 
-class Chooser:
-    """This picks one state's orbitals, order and coupling. Its methods are collective.
-
-    `walkers` sets the effort, and with 0 nothing is optimised.
-    """
+class Chooser(Optimiser):
+    """This picks one state's orbitals, order and coupling. Its methods are collective."""
 
     def __init__(
         self, world: "World", state: State, given: Hamiltonian, walkers: int, log: "Log", places: Places | None
     ) -> None:
-        self._world, self._state, self._given, self._log, self._places = world, state, given, log, places
-        self._effort = max(_LEAST_EFFORT, _STEPS_PER_WALKER * walkers) if walkers else 0.0
-        self._made_factors: dict[bytes, Factors] = {}
-        self._latest: dict[str, Tables] = {}
+        super().__init__(world, state, given, walkers, log)
+        self._places = places
 
     def choose(self, lower_spin: Choice | None) -> Choice:
         """`lower_spin` is what was optimised for the same electrons with less spin, if anything."""
@@ -120,7 +78,7 @@ class Chooser:
         rivals: list[SmallCI] = []
         if lower_spin and fields and (recoupled := self._recoupled(lower_spin, fields[0].occupations)):
             shared, own = recoupled
-            if shared.energy - own.energy < _LITTLE * lower_spin.pt2_energy:
+            if shared.energy - own.energy < LITTLE * lower_spin.pt2_energy:
                 self._log.info(f"  {shared.energy:.5f} in {shared.origin}, which it shares")
                 return lower_spin._replace(coupling=shared.coupling)
             rivals.append(own)
@@ -132,7 +90,7 @@ class Chooser:
             orders = self._world.on_root(partial(likely_orders, state, self._given.tables, most_open(starts)))
             given, *rivals = self._each([None], [partial(self._as_given, starts, [order]) for order in orders])
         winner, pt2_energy = self._cheapest(given, self._finalists(self._first_rounds(fields) + rivals))
-        if winner is not given and (rounds := self._rounds(_MOST_ROUNDS, 0.15, [winner])):
+        if winner is not given and (rounds := self._rounds(MOST_ROUNDS, 0.15, [winner])):
             self._tell(f"polishing the best start, at {winner.energy:.5f}")
             (polished,) = self._each([winner.basis.rotation], [partial(self._further, winner, rounds)])
             winner = polished if self._world.on_root(partial(self._has_the_irrep, polished)) else winner
@@ -142,67 +100,6 @@ class Chooser:
             return Choice(basis, winner.coupling)
         occupations = tuple(winner.occupations[list(winner.basis.order)].tolist())
         return Choice(basis, winner.coupling, occupations, state.name, winner.energy, pt2_energy)
-
-    def from_halves(self, cluster: Cluster, half: frozenset[int]) -> Choice:
-        """Optimise for the state in which these centres have parallel spins, and all others the opposite ones.
-
-        Double exchange keeps the spins of each half parallel, so nothing is lost where its centres mix.
-        """
-        state, (basis, by_centres) = self._state, cluster.arranged(cluster.order_for([half]))
-        coupling, rows = SpinCoupling((by_centres.bars[-len(half)],)), cluster.occupations[list(basis.order)]
-        origin = "the pairing " + " | ".join(map(cluster.listed, cluster.both_halves(half)))
-        self._tell(f"optimising them for {origin}")
-
-        def optimised(team: "World") -> tuple[SmallCI, float]:
-            solver = self._solver(team, basis.rotation)
-            csfs = from_steps(coupling.high_spins(rows, state.two_s), state.width)
-            found = solver.from_csfs(origin, basis, coupling, csfs)
-            found = solver.improved(found, max(1, self._rounds(_MOST_ROUNDS, 0.5, [found])))
-            return found, solver.pt2_energy(found)
-
-        ((found, pt2_energy),) = self._each([basis.rotation], [optimised])
-        self._log.info(f"  {found.energy:.5f} from {origin}")
-        leading = tuple(found.occupations[list(basis.order)].tolist())
-        return Choice(found.basis, coupling, leading, state.name, found.energy, pt2_energy)
-
-    def for_parallel_spins(self, cluster: Cluster, basis: OrbitalBasis) -> OrbitalBasis:
-        """A cluster's orbitals in this order, optimised for the state in which all its spins are parallel.
-
-        That state favours no coupling. It would lose nothing by mixing the shells of two centres, so those stay apart.
-        """
-        state, is_open = replace(self._state, two_s=sum(cluster.two_spins)), cluster.occupations == 1
-        may_mix = ~np.outer(is_open, is_open) | (cluster.owners[:, None] == cluster.owners)
-        self._tell("optimising them for parallel spins")
-
-        def optimised(team: "World") -> SmallCI:
-            solver = replace(self._solver(team, basis.rotation), state=state, may_mix=may_mix)
-            csfs = USUAL.extremes(cluster.occupations[list(basis.order)], state.two_s, state.width)
-            found = solver.from_csfs("parallel spins", basis, USUAL, csfs)
-            return solver.improved(found, max(1, self._rounds(_MOST_ROUNDS, 0.5, [found])))
-
-        (found,) = self._each([basis.rotation], [optimised])
-        self._log.info(f"  {found.energy:.5f} from {found.origin}")
-        return found.basis
-
-    def with_pairings(self, best: Choice, pairings: Sequence[tuple[Cluster, frozenset[int]]]) -> Choice:
-        """The lowest of an optimum and these pairings of a mixed-valence cluster, with a warning if several are close.
-
-        No rotation leads from one pairing to another, and nor does a walk in any useful time.
-        """
-        if not pairings:
-            return best
-        found = [self.from_halves(cluster, half) for cluster, half in pairings]
-        best, lowest = min([best, *found], key=lambda choice: choice.energy), min(own.energy for own in found)
-        close = [
-            cluster.naming(max(cluster.both_halves(half), key=len))
-            for (cluster, half), own in zip(pairings, found, strict=True)
-            if own.energy < min(lowest + _LITTLE * best.pt2_energy, best.energy + best.pt2_energy)
-        ]
-        warning = (
-            "its centres have mixed valences, and can be paired in several ways that are too close to rank. Give a "
-            f"[[state]] for each of these `intermediate_spins`: {', '.join(close)}."
-        )
-        return best._replace(warnings=(warning,) * (len(close) > 1))
 
     def _survey(self) -> tuple[NDArray[Any], list[_Field]]:
         """Rows of likely occupations in the source's order, and the low mean fields; all at the state's place."""
@@ -237,7 +134,7 @@ class Chooser:
         def both(team: "World") -> tuple[SmallCI, SmallCI] | None:
             solver, origin = self._solver(team, rotation), f"the orbitals of '{other.name}'"
             shared = solver.begin(origin, rotation, occupations[None], [other.basis.order])
-            shared = solver.improved(shared, _MOST_ROUNDS, rotate=False)
+            shared = solver.improved(shared, MOST_ROUNDS, rotate=False)
             rounds = max(1, self._rounds(2, 0.2, [shared]))
             return (shared, solver.improved(shared, rounds)) if self._has_the_irrep(shared) else None
 
@@ -247,7 +144,7 @@ class Chooser:
         """Its list is selected again, as those of its rivals are, but its orbitals stay."""
         solver = self._solver(team, None)
         found = solver.begin("the given orbitals", None, starts, orders)
-        return solver.improved(found, self._rounds(_MOST_ROUNDS, 0.15, [found]), rotate=False)
+        return solver.improved(found, self._rounds(MOST_ROUNDS, 0.15, [found]), rotate=False)
 
     def _more_fields(self, fields: list[_Field], given: SmallCI) -> list[_Field]:
         """With the occupations that lead in the given orbitals, and with each field again in less symmetry.
@@ -366,41 +263,8 @@ class Chooser:
         order = np.argsort(columns)[list(basis.order)]
         return replace(basis, order=tuple(order.tolist()), rotation=np.ascontiguousarray(basis.rotation[:, columns]))
 
-    def _tell(self, task: str) -> None:
-        self._log.activity = f"choosing the orbitals of '{self._state.name}': {task}"
-
-    def _labels(self, rotation: NDArray[Any] | None) -> NDArray[np.uint64]:
-        """The symmetry labels that are left to the orbitals after a rotation."""
-        return merged(self._given.sectors, self._given.sectors, rotation)
-
     def _keeps_symmetry(self, rotation: NDArray[Any] | None) -> bool:
         return bool((self._labels(rotation) == self._given.sectors).all())
-
-    def _factors(self, rotation: NDArray[Any] | None) -> Factors:
-        """Those in which the orbitals that this rotation mixes may mix."""
-        labels = self._labels(rotation)
-        if (key := labels.tobytes()) not in self._made_factors:
-            self._made_factors[key] = Factors(self._state.system.integrals, labels)
-        return self._made_factors[key]
-
-    def _solver(self, team: "World", rotation: NDArray[Any] | None) -> Solver:
-        return Solver(team, self._state, self._given, partial(self._factors, rotation), self._latest)
-
-    def _cost(self, rotation: NDArray[Any] | None) -> float:
-        """The effort of one round in such orbitals."""
-        return _ROUND + _PER_INTEGRAL * count_integrals(self._labels(rotation))
-
-    def _rounds(self, most: int, share: float, found: list[SmallCI]) -> int:
-        """How many rounds for each of these a share of the effort pays for."""
-        return min(most, int(share * self._effort / sum(self._cost(ci.basis.rotation) for ci in found)))
-
-    def _each(self, rotations: Sequence[NDArray[Any] | None], tasks: Sequence[Callable[["World"], T]]) -> list[T]:
-        """The results of tasks in such orbitals."""
-        irreps, known = self._given.irreps, len(self._state.system.integrals.keys)
-        integrals = max(known if own is None else count_integrals(merged(irreps, irreps, own)) for own in rotations)
-        remedy = "Give [system] " + ("optimise_orbitals = false." if self._effort else 'orbital_order = "file".')
-        shared = integrals > _WORTH_A_TEAM or self._state.system.is_lattice
-        return deal_out(self._world, tasks, 2 * BYTES_PER_INTEGRAL * integrals, shared, remedy)
 
 
 def _shells(occupations: NDArray[Any]) -> int:

@@ -2,10 +2,13 @@
 
 No term H_ji T_i is ever dropped, since that would bias the projected energy. Where the terms are too many, those below
 LEAST_TERM are rounded at random (`guga.sieve`). The CSFs of T have most of the walkers, so their entries are then made
-exactly. What the rounding of the others adds to a projected energy is as likely up as down, and about one LEAST_TERM.
+exactly. The rounding of the others moves a projected energy up or down, by the same amount in every step. If the CSFs
+outside T have the weight W at first order, and about 16 rounded terms reach each of those that matter, that amount is
+
+    σ ≈ 4 LEAST_TERM √W
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import fsum
 from typing import TYPE_CHECKING, Any
 
@@ -34,9 +37,10 @@ if TYPE_CHECKING:
 
 HARTREE = 2.0**42  # of H T, which is summed in integers
 LEAST_TERM = 5e-5  # hartree
+_SCATTER = 4.0  # the factor in σ; repeated roundings gave 3 to 5 for Fe2S2 and Fe4S4
 _SQUARE = 2.0**32  # the unit of its squares
 _EXACT_RESIDUAL, _FEW = 1e-4, 2000  # well above the norm of (H − E) T that comes from rounding so many entries of T
-_LEAST_SAMPLES, _SAMPLES_PER_ADDITION = 100_000, 100
+_LEAST_SAMPLES, _SAMPLES_PER_ADDITION, _SAMPLES_FOR_WEIGHT = 100_000, 100, 10_000
 _ROUND = 1 << 17  # terms that a rank makes between two exchanges
 # A row far longer than the list of doubles recouples dozens of open shells. It would use up the budget for little gain.
 _LONG_ROW, _FEWEST_ROWS = 400_000, 100
@@ -61,17 +65,23 @@ class Connected:
     norm: float  # ⟨T|T⟩
     terms: int  # the length of all rows together
     is_rounded: bool = False
+    rounding_error: float = 0.0  # σ
 
     def improve(self, world: "World", tables: Tables, most: int) -> tuple[float, NDArray[Any]]:
         """The renormalised second-order energy, and the outside CSFs that are largest at first order. Collective."""
+        samples = max(_LEAST_SAMPLES, _SAMPLES_PER_ADDITION * most)  # a diagonal element can cost far more than a term
+        lowering, added_norm, first_order = self.perturbed(world, tables, samples)
+        return -lowering / (1 + added_norm), largest(world, self.store.slots, first_order, most)[0]
+
+    def perturbed(self, world: "World", tables: Tables, samples: int) -> tuple[float, float, NDArray[np.float32]]:
+        """From so many outside CSFs: the lowering of the energy, W, and each slot's size at first order. Collective."""
         slots = self.store.slots
         first_order = np.empty(len(slots), np.float32)
         outside, squares = world.sum([len(slots), _squared_couplings(slots)]).tolist()
-        samples = max(_LEAST_SAMPLES, _SAMPLES_PER_ADDITION * most)  # a diagonal element can cost far more than a term
         sure = squares / _SQUARE / samples if outside > samples else 0.0
         sums = _perturb(tables, workspace(self.store.width).shells, slots, self.energy, self.norm, sure, first_order)
-        lowering, added_norm = world.sum(sums) / HARTREE
-        return float(-lowering / (1 + added_norm)), largest(world, slots, first_order, most)[0]
+        lowering, added_norm = (world.sum(sums) / HARTREE).tolist()
+        return lowering, added_norm, first_order
 
     def is_eigenvector(self, world: "World") -> bool:
         """Whether T is an eigenvector of H, as far as rounding can tell. Collective."""
@@ -91,9 +101,8 @@ def connect(
     """Apply H to the entries `vector`; None if their rows are too long for a `budget` of terms. Collective."""
     store, origin = spread(world, vector), float(diagonals(tables, vector[:1])[0])
     exact = _product_within(world, tables, vector, origin) if is_rounded else None
-    if (
-        terms := add_rows(world, tables, vector, origin, sieve_for(LEAST_TERM * is_rounded, True), budget, store)
-    ) is None:
+    terms = add_rows(world, tables, vector, origin, sieve_for(LEAST_TERM * is_rounded, True), budget, store)
+    if terms is None:
         return None
     if exact is not None:
         places = store.find(vector)
@@ -101,7 +110,9 @@ def connect(
     inside = store.slots[store.slots["amplitude"] != 0]
     product = int(world.sum(np.rint(inside["amplitude"] / ONE * inside["incoming"]).astype(np.int64).sum())) / HARTREE
     norm = fsum((vector["amplitude"] / ONE) ** 2)
-    return Connected(vector, store, origin, origin + product / norm, norm, terms, is_rounded)
+    found = Connected(vector, store, origin, origin + product / norm, norm, terms, is_rounded)
+    outside_weight = found.perturbed(world, tables, _SAMPLES_FOR_WEIGHT)[1] if is_rounded else 0.0
+    return replace(found, rounding_error=_SCATTER * LEAST_TERM * outside_weight**0.5)
 
 
 def _product_within(world: "World", tables: Tables, vector: NDArray[Any], origin: float) -> NDArray[np.float64]:

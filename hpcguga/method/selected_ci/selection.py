@@ -204,22 +204,22 @@ class SelectedCI:
         likest = np.abs(overlaps).argmax()
         return quantised(leading, vectors[likest] * np.sign(overlaps[likest]))
 
-    def connected(self, vector: NDArray[Any]) -> Connected | None:
+    def connected(self, vector: NDArray[Any], may_round: bool = True) -> Connected | None:
         """H applied to the leading entries, as many as the budget allows; None if even one is too many."""
         self._allow_for_shells(vector)
-        size, is_rounded = self._affordable(vector)
+        size, is_rounded = self._affordable(vector, may_round)
         while (found := connect(self._world, self.tables, vector[:size], self._budget, is_rounded)) is None:
             self.row_length = max(self.row_length, 2 * self._budget / size)
             if size == 1:
                 return None
-            size, is_rounded = self._affordable(vector[: size // 2])
+            size, is_rounded = self._affordable(vector[: size // 2], may_round)
         self.row_length = self.row_length if is_rounded else found.terms / size
         return found
 
-    def _affordable(self, vector: NDArray[Any]) -> tuple[int, bool]:
+    def _affordable(self, vector: NDArray[Any], may_round: bool = True) -> tuple[int, bool]:
         """How many leading entries H can be applied to within the budget, and whether that needs rounding."""
         self._measure_rows(vector)
-        if (exact := self.within_budget(len(vector))) == len(vector) or self.has_costly_terms:
+        if (exact := self.within_budget(len(vector))) == len(vector) or self.has_costly_terms or not may_round:
             return exact, False
         rounded = self._world.on_root(partial(self._within_budget_if_rounded, vector))
         return max(exact, rounded), rounded > exact

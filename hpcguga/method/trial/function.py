@@ -55,6 +55,11 @@ class Trial:
     def energy(self) -> float:
         return self.connected.energy if self.connected else self.reference_energy
 
+    @property
+    def rounding_error(self) -> float:
+        """What the rounding of H T adds to the error of a projected energy, however long the walk is."""
+        return self.connected.rounding_error if self.connected else 0.0
+
     def forced_initiators(self, walkers: int) -> NDArray[Any]:
         if self.is_enlarged:
             return self.whole[: walkers // WALKERS_PER_FORCED_OF_LONG]

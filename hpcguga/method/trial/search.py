@@ -291,6 +291,11 @@ class Search:
             new.append(replace(trial, **kept))
         return new
 
+    def without_rounding(self, trial: Trial) -> Trial:
+        """T, shortened until H can be applied to it exactly."""
+        connected = SelectedCI(self.world, self.hamiltonian.tables, self.budget).connected(trial.vector, False)
+        return replace(trial, vector=connected.vector if connected else trial.reference, connected=connected)
+
     def enlarged(self, trial: Trial, below: list[Trial]) -> Trial:
         """The same T, with its selected CI grown to the `start` if that stays the same state."""
         return self._enlarged(trial, [lower.whole for lower in below])
