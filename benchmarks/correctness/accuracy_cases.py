@@ -16,13 +16,18 @@ from benchmarks.runs import CONFIGS
 from benchmarks.speed.cluster_study import FE2S2
 
 _WALKED = 1_000_000  # terms
-_ANTHRACENE = [(-1, 0), (0, 0), (1, 0)]  # the centres of the rings, in steps of a ring's width
+RINGS: dict[str, list[tuple[float, float]]] = {  # the centres of the rings, in steps of a ring's width
+    "anthracene": [(-1, 0), (0, 0), (1, 0)],
+    "biphenyl": [(0, 0), (0, 1.765)],  # flat, and 1.48 Å apart
+    "phenanthrene": [(0, 0), (1, 0), (1.5, math.sqrt(3) / 2)],
+}
 # N2 at 4.2 bohr, and the H12 chain at 3.6 bohr: block2 or PySCF.
 _N2_631G, H12 = [-108.8467667, -108.8418747, -108.831592022, -108.811546234], [-5.78285012, -5.77361031]
+# Published DMRG: the lowest energy of arXiv:2601.04621, and the extrapolated one of HC in hczhai/fe-dimer-data.
+FE4S4, FE2 = -327.2470, -4733.939888
 _SHEET_ATOMS = "; ".join(f"H {3.2 * x:g} {3.2 * y:g} 0" for x in range(4) for y in range(3))
 _SHEET = [-5.85843417, -5.83771190]  # the outright solver takes ten minutes over these
 _BIPHENYL_LEVELS = [-454.85135908, -454.72474626]  # PySCF's full CI
-_BIPHENYL = [(0, 0), (0, 1.765)]  # flat, and 1.48 Å apart
 
 
 @dataclass(frozen=True)
@@ -63,10 +68,11 @@ def _lattice(model: str, shape: list[int], **keys: Any) -> dict[str, Any]:
     return {"lattice": {"model": model, "shape": shape, **keys}}
 
 
-def _pi_system(rings: list[Any], path: Path) -> dict[str, Any]:
-    """Regular hexagons with bonds of 1.40 Å and C–H bonds of 1.08 Å, in canonical Hartree-Fock orbitals of STO-3G."""
-    if path.exists():
-        return _file(path)
+def pi_space(rings: list[tuple[float, float]], symmetry: bool = False) -> tuple[Any, Any]:
+    """PySCF's CASCI of the π electrons, and its orbitals: the canonical ones of Hartree-Fock in STO-3G.
+
+    The rings are regular hexagons with bonds of 1.40 Å, and C–H bonds of 1.08 Å.
+    """
     width = 1.4 * math.sqrt(3)
     outward: dict[tuple[float, float], list[tuple[float, float]]] = {}  # for each carbon, from the rings that have it
     for a, b in rings:
@@ -75,16 +81,22 @@ def _pi_system(rings: list[Any], path: Path) -> dict[str, Any]:
     places = [(x + 1.08 * out[0][0], y + 1.08 * out[0][1]) for (x, y), out in outward.items() if len(out) < 2]
     atoms = [("C", (*place, 0)) for place in outward]
     atoms += [("H", (*place, 0)) for place in places if all(math.dist(place, carbon) > 1 for carbon in outward)]
-    field = scf.RHF(gto.M(atom=atoms, basis="sto-3g", verbose=0)).run()
+    field = scf.RHF(gto.M(atom=atoms, basis="sto-3g", symmetry=symmetry, verbose=0)).run()
     weights = (field.mo_coeff[field.mol.search_ao_label("C 2pz")] ** 2).sum(axis=0)
     active = mcscf.CASCI(field, len(outward), len(outward))
-    write_active_space(path, active, active.sort_mo((weights > 0.1).nonzero()[0], base=0))
+    return active, active.sort_mo((weights > 0.1).nonzero()[0], base=0)
+
+
+def pi_system(name: str, folder: Path) -> dict[str, Any]:
+    """The [system] of one of the RINGS, whose FCIDUMP is kept in this folder."""
+    if not (path := folder / f"{name}.fcidump").exists():
+        write_active_space(path, *pi_space(RINGS[name]))
     return _file(path)
 
 
-def for_tuning(folder: Path, fe2s2: Path | None) -> dict[str, Case]:
-    """Files that the cases need are written into `folder`."""
-    anthracene = _pi_system(_ANTHRACENE, folder / "anthracene.fcidump")
+def for_tuning(folder: Path, systems: Path | None) -> dict[str, Case]:
+    """Files that the cases need are written into `folder`. Those of third parties are in the folder `systems`."""
+    anthracene = pi_system("anthracene", folder)
     nitrogen = _molecule("N 0 0 0", "cc-pvtz", 1, multiplicity=4)
     neon = _molecule("Ne 0 0 0", "aug-cc-pvdz", 1)
     carbon = _molecule("C 0 0 0; C 0 0 2.6", "6-31g", 2)
@@ -106,14 +118,17 @@ def for_tuning(folder: Path, fe2s2: Path | None) -> dict[str, Case]:
         "Hubbard 5×2": Case("lattice", _lattice("hubbard", [5, 2], u=4.0), _spins(1, 3), 1000, None, 1e-7, 10**4),
         "Hubbard ring": Case("lattice", ring, _spins(3), 500, trial_terms=1000),
     }
-    if fe2s2:
+    if systems:
         levels = list(FE2S2.values())[:5]
-        cases["Fe2S2"] = Case("metal dimer", _file(fe2s2), _spins(1, 3, 5, 7, 9), 2000, levels, 3e-5)
+        cases["Fe2S2"] = Case(
+            "metal dimer", _file(systems / "fe2s2.fcidump"), _spins(1, 3, 5, 7, 9), 2000, levels, 3e-5
+        )
+        cases["Fe4S4"] = Case("cluster", _file(systems / "fe4s4.fcidump.gz"), _spins(1), 4000, [FE4S4], 1e-3)
     return cases
 
 
-def set_aside(folder: Path) -> dict[str, Case]:
-    biphenyl = _pi_system(_BIPHENYL, folder / "biphenyl.fcidump")
+def set_aside(folder: Path, systems: Path | None) -> dict[str, Case]:
+    biphenyl = pi_system("biphenyl", folder)
     sheet = _molecule(_SHEET_ATOMS, "sto-6g", 0, active_space={"electrons": 12, "orbitals": 12, "localise": True})
     boron = _molecule("B 0 0 0; H 0 0 3.5", "cc-pvtz", 1)
     chromium = _molecule(
@@ -133,4 +148,7 @@ def set_aside(folder: Path) -> dict[str, Case]:
         "CH2, cc-pVDZ": Case("excited", methylene, _roots("A1"), 1000, trial_terms=_WALKED),
         "Hubbard 6×2": Case("lattice", ladder, _spins(1, 3), 2000, trial_terms=10**5),
     }
+    if systems:
+        dimer = _file(systems / "fe2_48e36o.fcidump.gz")
+        cases["Fe2, (48e, 36o)"] = Case("metal dimer", dimer, _spins(1), 4000, [FE2], 1e-4)
     return {name: replace(case, is_set_aside=True) for name, case in cases.items()}

@@ -1,6 +1,6 @@
 """Whether the best estimate is honest and `accuracy` keeps its word, on systems whose energies are known.
 
-    tools/env python -m benchmarks.correctness.accuracy_study [CASE ...] [--fe2s2 FCIDUMP]
+    tools/env python -m benchmarks.correctness.accuracy_study [CASE ...] [--systems FOLDER]
 
 Each system climbs a ladder of three populations, and walks once without `accuracy`. Those that were set aside are
 then asked, with new seeds, for half, once and twice the error that their ladder ended with.
@@ -200,12 +200,13 @@ def promises(studies: list[Study]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", help='default: all; or "tuning", or "aside"')
-    parser.add_argument("--fe2s2", type=Path, metavar="FCIDUMP", help="Li and Chan's (30e, 20o)")
+    parser.add_argument("--systems", type=Path, metavar="FOLDER", help="has the iron clusters, which are not shipped")
     parser.add_argument("--output", type=Path, default=Path("accuracy.run"), metavar="DIR", help="default: %(default)s")
     options = parser.parse_args()
     (output := options.output.resolve()).mkdir(parents=True, exist_ok=True)
-    tuning = for_tuning(output, options.fe2s2 and options.fe2s2.resolve())
-    known = tuning | set_aside(output)
+    systems = options.systems and options.systems.resolve()
+    tuning = for_tuning(output, systems)
+    known = tuning | set_aside(output, systems)
     groups = {"tuning": list(tuning), "aside": [name for name in known if name not in tuning]}
     names = [name for case in options.cases for name in groups.get(case, [case])] or list(known)
     if unknown := set(names) - known.keys():

@@ -8,23 +8,16 @@ dimensions. What has been run is kept in the output folder, and is not run again
 
 import argparse
 import json
-import os
-import re
-import subprocess
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks import runs, validation
-from benchmarks.references import metal_models
+from benchmarks.references import dmrg, metal_models
 from benchmarks.validation import miss
-from hpcguga.chemistry.integrals.fcidump import read_fcidump, write_fcidump
-from hpcguga.machinery.checkpoint.reading import read_summary
 from hpcguga.method.convergence.average import Verdict
 from hpcguga.method.convergence.combination import heisenberg_fit
 from hpcguga.method.convergence.result import Energy
-from hpcguga.method.hamiltonian.basis import OrbitalBasis
 
 
 class Walk(NamedTuple):
@@ -82,32 +75,16 @@ class Study:
             kept.write_text(json.dumps(runs.run(config | {"state": states}, self._output / name)))
         return dict(json.loads(kept.read_text()))
 
-    def dmrg(self, name: str, state: dict[str, Any], ours: bool) -> list[list[float]]:
-        """Rows of bond dimension, energy and core-seconds, in the file's orbitals or in those of our walk."""
+    def climb(self, name: str, state: dict[str, Any], ours: bool) -> list[dmrg.Level]:
+        """What block2 finds, in the file's orbitals or in those of our walk."""
         multiplicity = state["multiplicity"]
         kept = self._output / f"{name}_{multiplicity}_block2_{'ours' if ours else 'file'}.txt"
         if not kept.exists():
-            path = self._in_our_orbitals(name, state["name"]) if ours else self._fe2s2
-            command = [
-                self._python,
-                Path(__file__).parents[1] / "references/dmrg_reference.py",
-                path,
-                "--as-given",
-                "--irrep",
-                "1",
-            ]
-            command += ["--multiplicity", multiplicity, "--bond-dimensions", *DIMENSIONS]
-            command += ["--start", state["reference"] if ours else FILE_CSFS[multiplicity]]
-            alone = {key: value for key, value in os.environ.items() if key != "LD_LIBRARY_PATH"}
-            kept.write_text(subprocess.check_output(list(map(str, command)), text=True, env=alone))
-        found = re.findall(r"M = +(\d+) +energy (\S+).*after (\d+)", kept.read_text())
-        return [list(map(float, row)) for row in found]
-
-    def _in_our_orbitals(self, name: str, state: str) -> Path:
-        saved = read_summary(self._output / name / "run.run/checkpoint.h5")["states"][state]["stages"]["orbitals"]
-        system, path = read_fcidump(str(self.fcidump(WALKS[name].system))), self._output / f"{name}_ours.fcidump"
-        write_fcidump(path, replace(system, integrals=OrbitalBasis.restored(saved).apply(system.integrals)))
-        return path
+            path = self.fcidump(WALKS[name].system)
+            path = dmrg.in_our_orbitals(path, self._output / name, state["name"]) if ours else path
+            start = state["reference"] if ours else FILE_CSFS[multiplicity]
+            kept.write_text(dmrg.climb(self._python, path, multiplicity, start, DIMENSIONS))
+        return dmrg.levels(kept.read_text())
 
     def our_rows(self, name: str) -> Iterator[list[str]]:
         """Of a ladder's gaps, the true values are those of the energies."""
@@ -115,7 +92,7 @@ class Study:
         if walk.system == "Fe2S2":
             result["true"] = [FE2S2[multiplicity] for multiplicity in walk.multiplicities]
         else:
-            result["true"] = [self.dmrg(name, state, True)[-1][1] for state in result["states"]]
+            result["true"] = [self.climb(name, state, True)[-1].energy for state in result["states"]]
         seconds = f"{result['cpu_seconds']:.0f}"
         heading = [walk.system, f"{walk.walkers:,}", seconds]
         for what, key, entry, true in comparisons(result):
@@ -129,7 +106,7 @@ class Study:
     def peer_rows(self) -> Iterator[list[str]]:
         for state in self.walk("ladder")["states"][:2]:
             for ours in (False, True):
-                climb, true = self.dmrg("ladder", state, ours), FE2S2[state["multiplicity"]]
+                climb, true = self.climb("ladder", state, ours), FE2S2[state["multiplicity"]]
                 cells = [f"{1e3 * (energy - true):.2f} in {seconds:.0f}" for _, energy, seconds in climb]
                 yield [state["name"], "ours" if ours else "the file's", *cells]
 
