@@ -69,6 +69,7 @@ def _upgrade_averages(stages: Tree, walkers: int) -> None:
         correction.setdefault("window", min(max(1, 2_000_000 // walkers), 64))
     if stopping := stages.get("stopping"):
         stopping.setdefault("order", 0)
+        stopping.setdefault("drifted", 0)
         stopping.setdefault("rule", {"steps": [], "errors": []})
         for rung in stopping["rungs"].values():
             rung.setdefault("steps", rung["fields"].get("steps"))

@@ -146,3 +146,18 @@ def test_an_order_to_double_the_steps_stops_at_rung_steps(atom, monkeypatch):
     monkeypatch.setattr(Measurements, "verdict", lambda *own: replace(verdict(*own), problems=(DRIFTING,)))
     atom.run(state=[DOUBLET], run={"max_steps": 1100}, stopping={"rung_steps": 500, "min_steps": 400})
     assert atom.statistics.query("replica == 0").groupby("epoch")["sampling"].sum().tolist()[0] == 500
+
+
+def test_a_rung_outlasts_the_drift_of_the_one_below_also_after_a_restart(atom, monkeypatch):
+    def drifting_at_first(measurements, name):
+        clock = measurements.population.schedule.clocks[name]
+        return replace(
+            verdict(measurements, name), problems=(DRIFTING,) * (clock.walkers == 100 and clock.sampled < 900)
+        )
+
+    verdict = Measurements.verdict
+    monkeypatch.setattr(Measurements, "verdict", drifting_at_first)
+    atom.change(state=[DOUBLET], stopping={"min_steps": None})
+    atom.run(run={"max_steps": 1900})
+    ladder = atom.run(run={"accuracy": "0.5 mEh"}).json["states"][0]["ladder"]
+    assert len(ladder) > 1 and all(rung["steps"] >= 1000 for rung in ladder)

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from hpcguga.machinery.epochs import ByEpoch
 from hpcguga.machinery.options import integer, option
 from hpcguga.machinery.output import Log
+from hpcguga.machinery.statistics.estimate import DRIFTING
 from hpcguga.machinery.units import with_error
 from hpcguga.method.convergence.average import ASTRAY_BELOW, OVERLAP_FALLING
 from hpcguga.method.convergence.checks import CHECKS, Checks
@@ -89,12 +90,14 @@ class Controller:
         self._checks = ByEpoch(schedule, lambda name: Checks())
         self._checks.restore(saved, lambda name: Checks.restored(saved[name]["rule"]))
         self._ladders: dict[str, Ladder] = {}
+        self._drifted: dict[str, int] = {}  # the most sampled steps after which one of its rungs was still drifting
         currents = {}
         for name, state in self._population.states.items():
             is_kept = name in saved and name not in schedule.changed
             ladder = self._ladders[name] = Ladder(
                 state.request.walkers or run.walkers, saved[name]["rungs"] if is_kept else {}
             )
+            self._drifted[name] = saved[name]["drifted"] if is_kept else 0
             current = currents[name] = self._clocks[name].walkers if is_kept else ladder.rungs[0]
             if self._is_planned:
                 ladder.go_on_from(current)
@@ -190,11 +193,12 @@ class Controller:
         return sampled >= self.least_steps(name) and sampled >= self.least_steps(name, not self._sound_rungs(name))
 
     def least_steps(self, name: str, is_first: bool = False) -> int:
-        """The fewest steps that a rung samples."""
+        """The fewest steps that a rung samples. A slow mode that one rung has shown could hide in a shorter one."""
         settling = self.measurements.settling(name)
         if not self._is_planned:
             return settling.least_steps(TO_TARGET) if self._min_steps is None else self._min_steps
         natural = settling.least_steps(FIRST_RUNG if is_first else TO_SETTLE)
+        natural = max(natural, min(self._drifted[name], TO_SETTLE.longest))
         least = natural if self._min_steps is None else max(self._min_steps, TO_SETTLE.shortest)
         return int(min(least, self.rung_steps))
 
@@ -244,6 +248,8 @@ class Controller:
         """Let a state go on, on its rung or on a higher one, until it has sampled so many steps there."""
         ladder, current = self._ladders[name], self.measurements.energy(name)
         ladder.finish(current, limits=[self._target, 0], cut=None)  # it has walked on if a higher root needed it
+        if DRIFTING in current.plain.problems:
+            self._drifted[name] = max(self._drifted[name], self._clocks[name].sampled)
         ladder.go_on_from(walkers)
         self._schedule.ended.pop(name, None)
         self._go_on(name, current.walkers)
@@ -293,6 +299,7 @@ class Controller:
     def save(self, name: str) -> dict[str, Any]:
         saved = {
             "order": self.orders[name][0],
+            "drifted": self._drifted[name],
             "rule": self._checks[name].save(),
             "rungs": self._ladders[name].finished,
         }
