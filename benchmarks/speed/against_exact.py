@@ -17,7 +17,7 @@ from benchmarks.correctness.accuracy_cases import RINGS, pi_space, pi_system
 from benchmarks.references import dmrg
 from benchmarks.validation import miss
 
-_ACCURACY, _DIMENSIONS = "0.5 mEh", (50, 100, 200)
+_ACCURACY, _DIMENSIONS = "0.5 mEh", (25, 50, 100)
 _CASES = "biphenyl", "anthracene"  # both triplets are B1u
 
 

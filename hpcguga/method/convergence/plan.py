@@ -98,25 +98,29 @@ def plan(
     def cost(family: Sequence[str], growth: Growth) -> float:
         return sum(growth.cost(states[name]) for name in family)
 
-    def choices(family: Sequence[str]) -> list[Growth]:
+    def choices(family: Sequence[str]) -> list[tuple[float, Growth]]:
+        """The growths with their costs, cheapest first."""
         every = (Growth(factor, length) for factor in _FACTORS for length in _LENGTHS)
-        return [one for one in every if one.length == 1 or all(one.steps(states[n]) <= most_steps for n in family)]
+        allowed = (one for one in every if one.length == 1 or all(one.steps(states[n]) <= most_steps for n in family))
+        return sorted((cost(family, one), one) for one in allowed)
 
     expected = dict(states)
     for family, growth in zip(families, chosen, strict=True):
         expected |= after(family, growth)
     aim = accuracy if all(error_of(target, expected) <= accuracy for target in targets) else _AIM * accuracy
-    options = [[(one, cost(family, one), after(family, one)) for one in choices(family)] for family in families]
+    options = [choices(family) for family in families]
     while (error := error_of(worst := max(targets, key=lambda t: error_of(t, expected)), expected)) > aim:
-        gains = []
+        best = 0.0, 0, Growth()  # the gain for its cost, the family, and its growth
         for n, family in enumerate(families):
             paid = cost(family, chosen[n])
-            for growth, price, outcome in options[n] if worst.keys() & set(family) else ():
+            for price, growth in options[n] if worst.keys() & set(family) else ():
+                if error**2 - aim**2 < best[0] * (price - paid):  # at this price, even all of the gain is too little
+                    break
                 if price > paid and growth.factor >= chosen[n].factor:
-                    gain = error**2 - max(error_of(worst, expected | outcome), aim) ** 2
-                    gains.append((gain / (price - paid), n, growth))
-        if not gains or max(gains)[0] <= 0:
+                    gain = error**2 - max(error_of(worst, expected | after(family, growth)), aim) ** 2
+                    best = max(best, (gain / (price - paid), n, growth))
+        if best[0] <= 0:
             break
-        _, n, chosen[n] = max(gains)
+        _, n, chosen[n] = best
         expected |= after(families[n], chosen[n])
     return {name: one for family, one in zip(families, chosen, strict=True) for name in family if one != Growth()}
